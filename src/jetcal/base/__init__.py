@@ -1,0 +1,1 @@
+"""What every layer shares: errors, option checking and safe file access."""

@@ -1,0 +1,1 @@
+"""The fitted curve, its inverse and the calibration file."""

@@ -1,0 +1,59 @@
+"""The one place where Numba's options and its cache directory are chosen."""
+
+import os
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_njit: Any = numba.njit
+
+# No flag here lets the compiler assume that NaN or infinity cannot occur.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _private_scratch_directory() -> str | None:
+    """A directory that only this user can write: Numba runs the code it finds in its cache."""
+    if not hasattr(os, "getuid"):
+        return None
+    try:
+        path = Path(tempfile.gettempdir()) / f"jetcal-numba-{os.getuid()}"
+        path.mkdir(mode=0o700, exist_ok=True)
+        status = path.lstat()
+    except OSError:
+        return None
+    return str(path) if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
+
+
+def _compile_lazily(function: Function, options: dict[str, Any]) -> Function:
+    try:
+        return cast(Function, _njit(cache=True, **options)(function))
+    except RuntimeError:  # Neither the installation nor the home directory is writable.
+        pass
+    config: Any = numba.config
+    configured, config.CACHE_DIR = config.CACHE_DIR, _private_scratch_directory() or ""
+    try:
+        return cast(Function, _njit(cache=True, **options)(function))
+    except RuntimeError:
+        return cast(Function, _njit(**options)(function))
+    finally:
+        config.CACHE_DIR = configured
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first call, release the GIL and cache the machine code."""
+    return _compile_lazily(function, _OPTIONS)
+
+
+def summing_kernel(function: Function) -> Function:
+    """A `kernel` whose sums may be reordered, so that they run in vector registers."""
+    return _compile_lazily(function, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
+
+
+def inline(function: Function) -> Function:
+    """A helper for kernels, compiled into each of its callers."""
+    return cast(Function, _njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function))

@@ -1,0 +1,1 @@
+"""Pairs of jets read from ROOT, Parquet and npz files."""

@@ -1,0 +1,1 @@
+"""Pairs of jets, their response histograms and the estimators that read them."""

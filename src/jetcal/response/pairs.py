@@ -1,0 +1,55 @@
+"""Truth jets with their reconstructed partners: what every source of jets hands on."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Floats
+
+CutFlow = dict[str, dict[str, int]]
+"""Counts by kind of object, then by fate. Fates exclude each other, so they sum to the total."""
+
+
+@dataclass(frozen=True)
+class Pairs:
+    """One row per selected truth jet, in flat contiguous arrays of equal length.
+
+    Attributes
+    ----------
+    truth
+        Finite and positive.
+    reco
+        The raw value of the matched jet; NaN where the truth jet has no match.
+    weight
+        Finite, of either sign.
+    event
+        A key shared by the jets of one event, however the input is split or ordered.
+    variables
+        Values to bin by; NaN where one is unknown, as a reco variable is without a match.
+    cutflow
+        What became of every event and jet that was read to make these rows.
+    skipped
+        Input that could not be read and was passed over on request, with the reason.
+    """
+
+    truth: Floats
+    reco: Floats
+    weight: Floats
+    event: NDArray[np.uint64]
+    variables: dict[str, Floats] = field(default_factory=dict)
+    cutflow: CutFlow = field(default_factory=dict)
+    skipped: tuple[str, ...] = ()
+
+    @property
+    def nbytes(self) -> int:
+        columns = (self.truth, self.reco, self.weight, self.event, *self.variables.values())
+        return sum(column.nbytes for column in columns)
+
+
+def add_cutflow(total: CutFlow, part: CutFlow) -> None:
+    """Add the counts of `part` to `total`."""
+    for kind, fates in part.items():
+        counts = total.setdefault(kind, {})
+        for fate, count in fates.items():
+            counts[fate] = counts.get(fate, 0) + count

@@ -1,0 +1,1 @@
+"""Whole studies: settings, the passes over the jets and their results."""

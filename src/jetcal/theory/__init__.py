@@ -1,0 +1,1 @@
+"""Analytic predictions, and the calibration methods that rest on them."""

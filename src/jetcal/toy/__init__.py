@@ -1,0 +1,1 @@
+"""Detector models and the jets sampled from them."""
