@@ -1,0 +1,113 @@
+"""Pairing truth jets with reconstructed ones by their distance in eta and phi.
+
+Jets are flat arrays with offsets by event. A jet with a non-finite direction fails every
+comparison, so it is near nothing.
+"""
+
+import numpy as np
+
+from jetcal.base.arrays import Bools, Floats, Ints
+from jetcal.kernels.jit import inline, kernel
+
+_TURN = 2 * np.pi
+
+
+@inline
+def _distance2(delta_eta: float, delta_phi: float) -> float:
+    # Removing whole turns serves every convention for phi, also a different one on each side.
+    delta_phi -= _TURN * np.rint(delta_phi * (1 / _TURN))
+    return delta_eta * delta_eta + delta_phi * delta_phi
+
+
+@kernel
+def match_nearest(
+    truth_offsets: Ints,
+    truth_eta: Floats,
+    truth_phi: Floats,
+    reco_offsets: Ints,
+    reco_eta: Floats,
+    reco_phi: Floats,
+    max_dr: float,
+    partner: Ints,
+    owner: Ints,
+) -> None:
+    """Fill `partner` (by truth jet) and `owner` (by reco jet), which come in as -1.
+
+    A truth jet takes the nearest reco jet that no closer truth jet holds, and a jet that it
+    displaces chooses again. That gives the pairs of sorting by dR, with nothing to sort.
+    """
+    limit = max_dr * max_dr
+    for event in range(len(truth_offsets) - 1):
+        # Unsigned indices spare the test for a negative one in the inner loop.
+        first, last = np.uint64(reco_offsets[event]), np.uint64(reco_offsets[event + 1])
+        for jet in range(truth_offsets[event], truth_offsets[event + 1]):
+            eta, phi = truth_eta[jet], truth_phi[jet]
+            least, nearest = limit, last
+            for reco in range(first, last):
+                distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
+                nearest = np.uint64(reco) if distance < least else nearest
+                least = distance if distance < least else least
+            if nearest == last:
+                continue
+            if owner[nearest] < 0:
+                owner[nearest], partner[jet] = jet, nearest
+                continue
+
+            seeker = jet
+            while seeker >= 0:
+                eta, phi = truth_eta[seeker], truth_phi[seeker]
+                least, choice = limit, -1
+                for reco in range(reco_offsets[event], reco_offsets[event + 1]):
+                    distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
+                    if not distance < least:
+                        continue
+                    rival = owner[reco]
+                    if rival >= 0:
+                        held = _distance2(
+                            truth_eta[rival] - reco_eta[reco], truth_phi[rival] - reco_phi[reco]
+                        )
+                        if held < distance or (held == distance and rival < seeker):
+                            continue
+                    least, choice = distance, reco
+                partner[seeker] = choice
+                if choice < 0:
+                    break
+                owner[choice], seeker = seeker, owner[choice]
+
+
+@kernel
+def match_stored(
+    index: Floats,
+    offsets: Ints,
+    eta: Floats,
+    phi: Floats,
+    target_offsets: Ints,
+    target_eta: Floats,
+    target_phi: Floats,
+    max_dr: float,
+    target_of: Ints,
+    source_of: Ints,
+) -> None:
+    """Follow each jet's `index` into its event's targets; of two claims, the closer wins."""
+    held = np.full(len(target_eta), max_dr * max_dr)
+    for event in range(len(offsets) - 1):
+        first = target_offsets[event]
+        for jet in range(offsets[event], offsets[event + 1]):
+            if not 0 <= index[jet] < target_offsets[event + 1] - first:
+                continue
+            target = first + int(index[jet])
+            distance = _distance2(eta[jet] - target_eta[target], phi[jet] - target_phi[target])
+            if distance < held[target]:
+                if source_of[target] >= 0:
+                    target_of[source_of[target]] = -1
+                held[target], source_of[target], target_of[jet] = distance, jet, target
+
+
+@kernel
+def flag_crowded(offsets: Ints, eta: Floats, phi: Floats, min_dr: float, crowded: Bools) -> None:
+    """Set `crowded` for jets with another of their event closer than `min_dr`."""
+    for event in range(len(offsets) - 1):
+        for jet in range(offsets[event], offsets[event + 1]):
+            for other in range(jet + 1, offsets[event + 1]):
+                if _distance2(eta[jet] - eta[other], phi[jet] - phi[other]) < min_dr * min_dr:
+                    crowded[jet] = crowded[other] = True

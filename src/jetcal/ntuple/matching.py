@@ -1,0 +1,96 @@
+"""One-to-one matching of jets given as flat arrays with offsets by event."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jetcal.base.arrays import Bools, Floats, Ints
+from jetcal.base.errors import JetcalError
+from jetcal.kernels import match
+
+
+class Directions(NamedTuple):
+    """The jets of event i are those from ``offsets[i]`` up to ``offsets[i + 1]``."""
+
+    offsets: ArrayLike
+    eta: ArrayLike
+    phi: ArrayLike
+
+
+class Matches(NamedTuple):
+    """Positions in the other side's flat arrays, or -1 for a jet with no match."""
+
+    reco_of_truth: Ints
+    truth_of_reco: Ints
+
+
+def kernel_floats(values: ArrayLike) -> Floats:
+    """The one array type that the kernels are compiled for."""
+    return np.require(values, np.float64, ["C", "A", "W", "E"])
+
+
+def _checked(jets: Directions) -> tuple[Ints, Floats, Floats]:
+    offsets = np.require(jets.offsets, np.int64, ["C", "A", "W", "E"])
+    eta, phi = kernel_floats(jets.eta), kernel_floats(jets.phi)
+    if eta.ndim != 1 or eta.shape != phi.shape:
+        raise JetcalError(f"eta and phi must be flat and alike, got {eta.shape} and {phi.shape}")
+    spans = offsets.ndim == 1 and len(offsets) and offsets[0] == 0 and offsets[-1] == len(eta)
+    if not spans or (offsets[1:] < offsets[:-1]).any():
+        raise JetcalError(f"offsets must rise from 0 to the number of jets, {len(eta)}")
+    return offsets, eta, phi
+
+
+def _unmatched(
+    truth: tuple[Ints, Floats, Floats], reco: tuple[Ints, Floats, Floats], max_dr: float
+) -> Matches:
+    if len(truth[0]) != len(reco[0]):
+        raise JetcalError(
+            f"truth jets come in {len(truth[0]) - 1} events, reco jets in {len(reco[0]) - 1}"
+        )
+    if not max_dr > 0:
+        raise JetcalError(f"max_dr must be positive, got {max_dr}")
+    return Matches(np.full(len(truth[1]), -1, np.int64), np.full(len(reco[1]), -1, np.int64))
+
+
+def match_by_distance(truth: Directions, reco: Directions, max_dr: float = 0.2) -> Matches:
+    """Pair jets one to one in order of rising dR, below `max_dr`; ties go to the earlier jet."""
+    truth_arrays, reco_arrays = _checked(truth), _checked(reco)
+    matches = _unmatched(truth_arrays, reco_arrays, max_dr)
+    match.match_nearest(*truth_arrays, *reco_arrays, float(max_dr), *matches)
+    return matches
+
+
+def match_by_index(
+    truth: Directions,
+    reco: Directions,
+    index: ArrayLike,
+    max_dr: float = 0.2,
+    *,
+    stored_with_truth: bool = False,
+) -> Matches:
+    """Pair jets by the position, within the event, that each reco jet stores of its truth jet.
+
+    With `stored_with_truth` the index runs the other way. An index that is negative, out of range
+    or points further than `max_dr` means no match; of two jets with one index, the closer wins.
+    """
+    source, target = _checked(truth), _checked(reco)
+    matches = _unmatched(source, target, max_dr)
+    target_of, source_of = matches
+    if not stored_with_truth:
+        source, target, target_of, source_of = target, source, source_of, target_of
+    positions = kernel_floats(index)
+    if positions.shape != target_of.shape:
+        raise JetcalError(f"got {positions.size} match indices for {len(target_of)} jets")
+    if (np.floor(positions) < positions).any():
+        raise JetcalError("the match index holds values that are not whole numbers")
+    match.match_stored(positions, *source, *target, float(max_dr), target_of, source_of)
+    return matches
+
+
+def crowded(jets: Directions, min_dr: float) -> Bools:
+    """Whether each jet has another of its event closer than `min_dr`."""
+    offsets, eta, phi = _checked(jets)
+    flags = np.zeros(len(eta), np.bool_)
+    match.flag_crowded(offsets, eta, phi, float(min_dr), flags)
+    return flags

@@ -1,0 +1,133 @@
+"""Deciding, from a first look at the data, what each branch and each cut applies to."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+from jetcal.base.errors import JetcalError
+from jetcal.ntuple.collection import Collection
+from jetcal.ntuple.columns import Column
+from jetcal.ntuple.expression import Branch, Call, Node, OfJet, RecoElseTruth, Side, branches_in
+from jetcal.ntuple.options import InputOptions
+from jetcal.ntuple.quantities import Jets, Quantities
+from jetcal.ntuple.skim_format import SkimNote
+from jetcal.ntuple.table import dotted
+
+Level = Literal["event", "truth", "reco", "row", "pair"]
+"""What a value belongs to. A row is a truth jet with its match if it has one; a pair needs one."""
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to turn the columns of any chunk into pairs.
+
+    Attributes
+    ----------
+    sides
+        The kind of jet that each branch describes. Other branches describe the event.
+    jagged
+        Whether an entry is an event with lists of jets, as opposed to one jet.
+    """
+
+    options: InputOptions
+    quantities: Quantities
+    sides: dict[Branch, Side]
+    jagged: bool
+    skim: SkimNote | None
+
+    def level(self, node: Node) -> Level:
+        match node:
+            case Branch():
+                return self.sides.get(node, "event")
+            case OfJet(side, _):
+                return side
+            case RecoElseTruth():
+                return "row"
+            case Call(_, arguments):
+                levels = {self.level(argument) for argument in arguments} - {"event"}
+                if len(levels) > 1:
+                    return "pair" if levels & {"reco", "pair"} else "row"
+                return levels.pop() if levels else "event"
+        return "event"
+
+    def needs_match(self, node: Node) -> bool:
+        return self.level(node) in ("reco", "pair")
+
+    @property
+    def counts_unmatched(self) -> bool:
+        """Whether truth jets with no match are all there, with their weights."""
+        stored = (
+            self.skim.counts_unmatched if self.skim else self.quantities.matched and self.jagged
+        )
+        return stored and not self.needs_match(self.quantities.weight)
+
+
+def _likeness(branch: Branch, jets: Jets) -> int:
+    names = (dotted(own.name) for own in jets.branches)
+    return max(len(os.path.commonprefix([dotted(branch.name), name])) for name in names)
+
+
+def _side(branch: Branch, fitting: list[Side], quantities: Quantities) -> Side:
+    """Lengths tell the collections apart; where they are the same, names do."""
+    if not fitting:
+        raise JetcalError(
+            f"the lists in branch {branch.name!r} go with neither the truth nor the reco jets; "
+            f"pick an element, as in {branch.name}[0], or use count({branch.name})"
+        )
+    if len(fitting) == 1:
+        return fitting[0]
+    to_truth, to_reco = _likeness(branch, quantities.truth), _likeness(branch, quantities.reco)
+    if to_truth == to_reco and quantities.matched:
+        raise JetcalError(
+            f"cannot tell whether branch {branch.name!r} describes truth or reco jets: there are "
+            "as many of each, and its name is no closer to either"
+        )
+    return "truth" if to_truth > to_reco else "reco"
+
+
+def make_plan(
+    options: InputOptions,
+    quantities: Quantities,
+    sample: Mapping[Branch, Column],
+    entries: int,
+    skim: SkimNote | None,
+) -> Plan:
+    """Make the plan from a `sample` of `entries` entries, and refuse options that cannot work."""
+    jets: dict[Side, Jets] = {"truth": quantities.truth, "reco": quantities.reco}
+    collections = {
+        side: Collection(sample, entries, branches_in(jet.value)) for side, jet in jets.items()
+    }
+    jagged = collections["truth"].jagged
+    if jagged != collections["reco"].jagged:
+        raise JetcalError(
+            f"of --truth {options.truth!r} and --reco {options.reco!r}, one has a list of jets "
+            "per entry and the other a single value"
+        )
+    sides: dict[Branch, Side] = {}
+    for branch, column in sample.items():
+        if skim and dotted(branch.name) in skim.reco_columns:
+            sides[branch] = "reco"
+        elif column.offsets is not None:
+            own = [side for side, jet in jets.items() if branch in jet.branches]
+            fitting = own or [side for side in jets if collections[side].fits(column)]
+            sides[branch] = own[-1] if own else _side(branch, fitting, quantities)
+    plan = Plan(options, quantities, sides, jagged, skim)
+    _refuse_unusable(plan, jets)
+    return plan
+
+
+def _refuse_unusable(plan: Plan, jets: Mapping[Side, Jets]) -> None:
+    options, quantities = plan.options, plan.quantities
+    for key in ("leading", "truth_isolation", "reco_isolation", "match_index"):
+        if getattr(options, key) is not None and not plan.jagged:
+            flag = f"--{key.replace('_', '-')}"
+            raise JetcalError(f"{flag} needs the jets of an event in one entry, not flat rows")
+    for side, jet in jets.items():
+        if getattr(options, f"{side}_isolation") and not jet.directed:
+            raise JetcalError(f"--{side}-isolation needs --{side}-eta and --{side}-phi")
+    directed = all(jet.directed for jet in jets.values())
+    if not directed and options.max_dr != InputOptions().max_dr:
+        raise JetcalError("--max-dr needs --truth-eta, --truth-phi, --reco-eta and --reco-phi")
+    if quantities.match_index and plan.level(quantities.match_index) not in jets:
+        raise JetcalError(f"--match-index {options.match_index!r} must have one value per jet")

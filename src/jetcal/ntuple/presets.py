@@ -1,0 +1,94 @@
+"""The branch names of well-known ntuple layouts."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+NO_PRESET = "none"
+
+
+@dataclass(frozen=True)
+class Preset:
+    """Defaults for the input options, by option name.
+
+    Attributes
+    ----------
+    trees
+        What the layout calls its tree.
+    marks
+        Branches by which it is recognised. Where it is also used for collision data, they are
+        all on the reco side.
+    optional
+        Defaults that apply only if the file has their branches.
+    """
+
+    trees: tuple[str, ...]
+    marks: tuple[str, ...]
+    required: Mapping[str, str]
+    optional: Mapping[str, str] = field(default_factory=dict)
+    pileup: str | None = None
+    unit: str = "GeV"
+
+
+_ATLAS_TRUTH = "AntiKt4TruthDressedWZJetsAux"
+_ATLAS_RECO = "AnalysisJetsAuxDyn.JetConstitScaleMomentum"
+
+PRESETS = {
+    "nanoaod": Preset(
+        trees=("Events",),
+        marks=("Jet_pt", "Jet_eta", "Jet_phi"),
+        required={
+            "truth": "GenJet_pt",
+            "truth_eta": "GenJet_eta",
+            "truth_phi": "GenJet_phi",
+            "reco": "Jet_pt*(1-Jet_rawFactor)",
+            "reco_eta": "Jet_eta",
+            "reco_phi": "Jet_phi",
+        },
+        optional={"weight": "genWeight", "event": "event"},
+        pileup="Pileup_nTrueInt",
+    ),
+    "physlite": Preset(
+        trees=("CollectionTree", "EventData"),
+        marks=(f"{_ATLAS_RECO}_pt",),
+        required={
+            "truth": f"{_ATLAS_TRUTH}.pt",
+            "truth_eta": f"{_ATLAS_TRUTH}.eta",
+            "truth_phi": f"{_ATLAS_TRUTH}.phi",
+            "reco": f"{_ATLAS_RECO}_pt",
+            "reco_eta": f"{_ATLAS_RECO}_eta",
+            "reco_phi": f"{_ATLAS_RECO}_phi",
+        },
+        optional={
+            "weight": "EventInfoAuxDyn.mcEventWeights[0]",
+            "event": "EventInfoAuxDyn.eventNumber",
+        },
+        pileup="EventInfoAuxDyn.averageInteractionsPerCrossing",
+        unit="MeV",
+    ),
+    "delphes": Preset(
+        trees=("Delphes",),
+        marks=("Jet.PT", "Jet.Eta", "Jet.Phi"),
+        required={
+            "truth": "GenJet.PT",
+            "truth_eta": "GenJet.Eta",
+            "truth_phi": "GenJet.Phi",
+            "reco": "Jet.PT",
+            "reco_eta": "Jet.Eta",
+            "reco_phi": "Jet.Phi",
+        },
+        # Event.Number is no use as a key: it starts again in every file.
+        optional={"weight": "Event.Weight[0]"},
+    ),
+    "jra": Preset(
+        trees=("t",),
+        marks=("refpt", "jtpt"),
+        required={"truth": "refpt", "reco": "jtpt"},
+        optional={"reco_eta": "jteta", "weight": "weight", "event": "evt"},
+    ),
+    "pairs": Preset(
+        trees=("pairs",),
+        marks=("truth", "reco"),
+        required={"truth": "truth", "reco": "reco"},
+        optional={"reco_eta": "eta", "weight": "weight", "event": "event"},
+    ),
+}

@@ -1,0 +1,186 @@
+"""The input options as parsed expressions, checked against the branches of a table."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from jetcal.base.errors import JetcalError
+from jetcal.ntuple.detection import has_branches
+from jetcal.ntuple.expression import (
+    Branch,
+    Call,
+    Node,
+    Number,
+    OfJet,
+    RecoElseTruth,
+    Side,
+    branches_in,
+    conjuncts,
+)
+from jetcal.ntuple.options import UNITS_PER_GEV, InputOptions
+from jetcal.ntuple.parser import parse
+from jetcal.ntuple.presets import PRESETS
+from jetcal.ntuple.table import BadFileError, Table
+
+_REMEDIES = {
+    "eta": "give --reco-eta",
+    "abseta": "give --reco-eta",
+    "pileup": "name its branch with --variable pileup=BRANCH",
+}
+
+
+@dataclass(frozen=True)
+class Jets:
+    """One side's value in GeV, and its direction where that is known."""
+
+    value: Node
+    eta: Node | None
+    phi: Node | None
+
+    @property
+    def directed(self) -> bool:
+        return self.eta is not None and self.phi is not None
+
+    @property
+    def branches(self) -> list[Branch]:
+        return branches_in(self.value, self.eta, self.phi)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """All that is computed from a table to make pairs.
+
+    Attributes
+    ----------
+    ranking
+        What makes a truth jet a leading one, if only those are wanted.
+    cuts
+        Each simple condition, with the text of the cut that it is part of.
+    """
+
+    truth: Jets
+    reco: Jets
+    weight: Node
+    event: Node | None
+    match_index: Node | None
+    ranking: Node | None
+    cuts: tuple[tuple[str, Node], ...]
+    variables: dict[str, Node]
+
+    @property
+    def matched(self) -> bool:
+        """Whether the jets still have to be matched, as opposed to being stored in pairs."""
+        return self.match_index is not None or (self.truth.directed and self.reco.directed)
+
+    @property
+    def branches(self) -> list[Branch]:
+        others = (self.weight, self.event, self.match_index, self.ranking)
+        cuts = (node for _, node in self.cuts)
+        jets = (*self.truth.branches, *self.reco.branches)
+        return branches_in(*jets, *others, *cuts, *self.variables.values())
+
+
+def _checked(table: Table, node: Node, purpose: str) -> Node:
+    for branch in branches_in(node):
+        if branch.name in _REMEDIES and not table.has(branch.name) and purpose in ("--by", "--cut"):
+            raise BadFileError(f"{table.path}: {branch.name} is unknown; {_REMEDIES[branch.name]}")
+        try:
+            table.locate(branch.name)
+        except BadFileError as error:
+            raise BadFileError(f"{error}, needed for {purpose}") from None
+    return node
+
+
+def _option(table: Table, options: InputOptions, key: str) -> Node | None:
+    text = getattr(options, key)
+    flag = f"--{key.replace('_', '-')}"
+    return None if text is None else _checked(table, parse(text, table.has), flag)
+
+
+def parse_jets(table: Table, options: InputOptions, side: Side) -> Jets:
+    """One side of resolved `options`."""
+    preset, text = PRESETS.get(options.preset or ""), getattr(options, side)
+    if side == "truth" and preset and text == preset.required[side] and not table.has(text):
+        raise BadFileError(
+            f"{table.path} has no truth jets (no branch {text!r}): collision data cannot be used; "
+            "if it is simulation, name them with --truth"
+        )
+    value = _option(table, options, side)
+    if value is None:
+        raise BadFileError(
+            f"{table.path} fits no preset: give --truth and --reco (jetcal inspect suggests them)"
+        )
+    if not branches_in(value):
+        raise JetcalError(f"--{side} {text!r} uses no branch")
+    if (per_gev := UNITS_PER_GEV[options.unit or "GeV"]) != 1:
+        value = Call("/", (value, Number(per_gev)))
+    return Jets(value, *(_option(table, options, f"{side}_{angle}") for angle in ("eta", "phi")))
+
+
+def vocabulary(
+    table: Table, options: InputOptions, jets: Mapping[Side, Jets], eta: Node | None
+) -> dict[str, Node]:
+    """The names that cuts and binnings may use beside those of branches."""
+    named: dict[str, Node] = {}
+    for side, jet in jets.items():
+        parts = {side: jet.value, f"{side}_eta": jet.eta, f"{side}_phi": jet.phi}
+        named |= {name: OfJet(side, node) for name, node in parts.items() if node is not None}
+    preset = PRESETS.get(options.preset or "")
+    if preset and preset.pileup and table.has(preset.pileup):
+        named["pileup"] = Branch(preset.pileup)
+
+    def name_eta(node: Node) -> None:
+        named.update(eta=node, abseta=Call("abs", (node,)))
+
+    if eta is not None or table.has("eta"):
+        name_eta(eta or Branch("eta"))
+    if "eta" in options.variable:
+        name_eta(parse(options.variable["eta"], table.has, named))
+    defined = {name: text for name, text in options.variable.items() if name != "eta"}
+    return named | {name: parse(text, table.has, named) for name, text in defined.items()}
+
+
+def parse_variables(
+    table: Table, names: Sequence[str], named: Mapping[str, Node]
+) -> dict[str, Node]:
+    return {name: _checked(table, parse(name, table.has, named), "--by") for name in names}
+
+
+def _ranking(table: Table, options: InputOptions, truth: Jets) -> Node:
+    """Leading means in pT even when mass is calibrated, if the preset knows these jets' pT."""
+    usual = PRESETS[options.preset].required if options.preset in PRESETS else {}
+    same_jets = options.truth_eta and options.truth_eta == usual.get("truth_eta")
+    if same_jets and has_branches(table, usual["truth"]):
+        return parse(usual["truth"], table.has)
+    return truth.value
+
+
+def parse_quantities(table: Table, options: InputOptions, variables: Sequence[str]) -> Quantities:
+    """Parse resolved `options`, and the `variables` to bin by."""
+    truth, reco = parse_jets(table, options, "truth"), parse_jets(table, options, "reco")
+    matched = options.match_index is not None or (truth.directed and reco.directed)
+    eta: Node | None
+    if reco.eta is None:
+        eta = truth.eta and OfJet("truth", truth.eta)
+    elif not matched:
+        eta = OfJet("truth", reco.eta)  # One row holds both jets; a skim's unmatched rows have it.
+    else:
+        eta = RecoElseTruth(reco.eta, truth.eta) if truth.eta else OfJet("reco", reco.eta)
+    named = vocabulary(table, options, {"truth": truth, "reco": reco}, eta)
+    for name in options.variable:
+        _checked(table, named[name], f"--variable {name}")
+    weight = _option(table, options, "weight") or Number(1.0)
+    in_cuts = {"weight": weight, **named} if options.weight else named
+    return Quantities(
+        truth=truth,
+        reco=reco,
+        weight=weight,
+        event=_option(table, options, "event"),
+        match_index=_option(table, options, "match_index"),
+        ranking=_ranking(table, options, truth) if options.leading else None,
+        cuts=tuple(
+            (text, part)
+            for text in options.cut
+            for part in conjuncts(_checked(table, parse(text, table.has, in_cuts), "--cut"))
+        ),
+        variables=parse_variables(table, variables, named),
+    )
