@@ -42,7 +42,7 @@ def open_container(path: str) -> Container:
         stream = resources.enter_context(opened)
         magic = stream.read(4)
         if magic == b"root":
-            return RootFile(path)
+            return RootFile(path, stream, resources)
         if magic == b"PAR1":
             return _SingleTable(_parquet_table(path, stream), resources.pop_all())
         if magic.startswith(b"PK"):

@@ -4,6 +4,7 @@ Opening a large tree costs more than reading a chunk of it. The pool belongs to 
 not to a dataset, because a worker gets a new copy of the dataset with every task.
 """
 
+import os
 import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -35,6 +36,17 @@ _lock = threading.Lock()
 _handles: dict[Location, _Handle] = {}  # The least recently used comes first.
 
 
+def _forget() -> None:
+    """A forked child must not share file positions, or wait for threads that it does not have."""
+    global _lock
+    _lock = threading.Lock()
+    _handles.clear()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget)
+
+
 def _close_idle(locations: Iterable[Location], keep: int = 0) -> None:
     idle = [key for key in locations if key in _handles and not _handles[key].users]
     for location in idle[: max(len(idle) - keep, 0)]:
@@ -61,7 +73,7 @@ def release(locations: Iterable[Location]) -> None:
 def borrow(location: Location) -> Iterator[Table]:
     """The table, which stays open until the block ends."""
     with _lock:
-        handle = _handles[location] = _handles.pop(location, None) or _Handle()
+        handle = _handles[location] = _handles.pop(location, _Handle())
         handle.users += 1
     try:
         with handle.opening:

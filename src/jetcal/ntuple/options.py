@@ -8,6 +8,7 @@ from jetcal.base.options import Options, one_of
 from jetcal.ntuple.parser import check_limits
 from jetcal.ntuple.presets import NO_PRESET, PRESETS
 
+DEFAULT_MAX_DR = 0.2
 MAX_EXPRESSIONS = 100
 RESERVED_NAMES = ("truth", "reco", "weight", "event", "abseta")
 UNITS_PER_GEV = {"MeV": 1000.0, "GeV": 1.0}
@@ -53,20 +54,27 @@ class InputOptions(Options):
     """How to get pairs out of ntuples. What is left out comes from the preset."""
 
     preset: Annotated[str, one_of(*PRESETS, NO_PRESET)] | None = Field(
-        None, description=f"File layout: {', '.join(PRESETS)} or {NO_PRESET}. Detected by default."
+        default=None,
+        description=f"File layout: {', '.join(PRESETS)} or {NO_PRESET}. Detected by default.",
     )
     tree: str | None = Field(
-        None, min_length=1, description="Path of the TTree or RNTuple. Detected by default."
+        default=None, min_length=1, description="Path of the TTree or RNTuple. Detected by default."
     )
-    truth: Expression | None = Field(None, description="Truth value: a branch or an expression.")
-    reco: Expression | None = Field(None, description="Raw reco value: a branch or an expression.")
+    truth: Expression | None = Field(
+        default=None, description="Truth value: a branch or an expression."
+    )
+    reco: Expression | None = Field(
+        default=None, description="Raw reco value: a branch or an expression."
+    )
     truth_eta: Expression | None = Field(
-        None, description="Truth jet eta. With all four directions, jets are matched by dR."
+        default=None, description="Truth jet eta. With all four directions, jets are matched by dR."
     )
-    truth_phi: Expression | None = Field(None, description="Truth jet phi, in radians.")
-    reco_eta: Expression | None = Field(None, description="Reco jet eta.")
-    reco_phi: Expression | None = Field(None, description="Reco jet phi, in radians.")
-    weight: Expression | None = Field(None, description="Event or jet weight; 1 for no weights.")
+    truth_phi: Expression | None = Field(default=None, description="Truth jet phi, in radians.")
+    reco_eta: Expression | None = Field(default=None, description="Reco jet eta.")
+    reco_phi: Expression | None = Field(default=None, description="Reco jet phi, in radians.")
+    weight: Expression | None = Field(
+        default=None, description="Event or jet weight; 1 for no weights."
+    )
     cut: Annotated[list[Expression], BeforeValidator(_listed)] = Field(
         default_factory=list,
         max_length=MAX_EXPRESSIONS,
@@ -74,23 +82,29 @@ class InputOptions(Options):
         "reco are in GeV, branches as stored. Repeatable.",
     )
     unit: Annotated[str, one_of(*UNITS_PER_GEV)] | None = Field(
-        None, description="Unit of truth and reco in the files: MeV or GeV."
+        default=None, description="Unit of truth and reco in the files: MeV or GeV."
     )
-    max_dr: float = Field(0.2, gt=0, description="Jets match only below this dR.")
+    max_dr: float = Field(
+        default=DEFAULT_MAX_DR, gt=0, description="Jets match only below this dR."
+    )
     match_index: Expression | None = Field(
-        None, description="Match by this stored index, e.g. Jet_genJetIdx; dR is still checked."
+        default=None,
+        description="Match by this stored index, e.g. Jet_genJetIdx; dR is still checked.",
     )
     truth_isolation: float | None = Field(
-        None, gt=0, description="Drop truth jets with another truth jet within this dR."
+        default=None, gt=0, description="Drop truth jets with another truth jet within this dR."
     )
     reco_isolation: float | None = Field(
-        None, gt=0, description="Drop pairs whose reco jet has another reco jet within this dR."
+        default=None,
+        gt=0,
+        description="Drop pairs whose reco jet has another reco jet within this dR.",
     )
     leading: int | None = Field(
-        None, ge=1, description="Use only this many leading truth jets of each event."
+        default=None, ge=1, description="Use only this many leading truth jets of each event."
     )
     event: Expression | None = Field(
-        None, description="Branch with the event number, which keeps an event's rows together."
+        default=None,
+        description="Branch with the event number, which keeps an event's rows together.",
     )
     variable: Annotated[
         dict[str, Expression], BeforeValidator(_definitions), AfterValidator(_usable_names)
@@ -100,5 +114,5 @@ class InputOptions(Options):
         description="NAME=EXPRESSION: name a quantity to bin by or cut on. Repeatable.",
     )
     skip_bad_files: bool = Field(
-        False, description="Pass over input that cannot be read, and record it."
+        default=False, description="Pass over input that cannot be read, and record it."
     )

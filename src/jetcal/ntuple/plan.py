@@ -1,18 +1,18 @@
 """Deciding, from a first look at the data, what each branch and each cut applies to."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Literal
 
 from jetcal.base.errors import JetcalError
+from jetcal.ntuple.chunks import SAMPLE_ENTRIES, entries_per_chunk
 from jetcal.ntuple.collection import Collection
-from jetcal.ntuple.columns import Column
 from jetcal.ntuple.expression import Branch, Call, Node, OfJet, RecoElseTruth, Side, branches_in
-from jetcal.ntuple.options import InputOptions
+from jetcal.ntuple.options import DEFAULT_MAX_DR, InputOptions
 from jetcal.ntuple.quantities import Jets, Quantities
 from jetcal.ntuple.skim_format import SkimNote
-from jetcal.ntuple.table import dotted
+from jetcal.ntuple.table import Table, dotted
 
 Level = Literal["event", "truth", "reco", "row", "pair"]
 """What a value belongs to. A row is a truth jet with its match if it has one; a pair needs one."""
@@ -35,6 +35,7 @@ class Plan:
     sides: dict[Branch, Side]
     jagged: bool
     skim: SkimNote | None
+    chunk_entries: int
 
     def level(self, node: Node) -> Level:
         match node:
@@ -64,8 +65,9 @@ class Plan:
 
 
 def _likeness(branch: Branch, jets: Jets) -> int:
-    names = (dotted(own.name) for own in jets.branches)
-    return max(len(os.path.commonprefix([dotted(branch.name), name])) for name in names)
+    """The most leading characters that its name shares with a branch of these jets."""
+    letters = (map(str.__eq__, dotted(branch.name), dotted(own.name)) for own in jets.branches)
+    return max(sum(takewhile(bool, agreeing)) for agreeing in letters)
 
 
 def _side(branch: Branch, fitting: list[Side], quantities: Quantities) -> Side:
@@ -87,13 +89,14 @@ def _side(branch: Branch, fitting: list[Side], quantities: Quantities) -> Side:
 
 
 def make_plan(
-    options: InputOptions,
-    quantities: Quantities,
-    sample: Mapping[Branch, Column],
-    entries: int,
-    skim: SkimNote | None,
+    table: Table, options: InputOptions, quantities: Quantities, skim: SkimNote | None
 ) -> Plan:
-    """Make the plan from a `sample` of `entries` entries, and refuse options that cannot work."""
+    """Make the plan from the first entries of a table, and refuse options that cannot work."""
+    entries = min(table.entries, SAMPLE_ENTRIES)
+    values = branches_in(quantities.truth.value, quantities.reco.value)
+    # Directions belong to their jets by definition, and each branch read here delays the start.
+    directions = {*quantities.truth.branches, *quantities.reco.branches} - set(values)
+    sample = table.read([b for b in quantities.branches if b not in directions], 0, entries)
     jets: dict[Side, Jets] = {"truth": quantities.truth, "reco": quantities.reco}
     collections = {
         side: Collection(sample, entries, branches_in(jet.value)) for side, jet in jets.items()
@@ -105,14 +108,17 @@ def make_plan(
             "per entry and the other a single value"
         )
     sides: dict[Branch, Side] = {}
-    for branch, column in sample.items():
+    for branch in quantities.branches:
+        listed = jagged if branch in directions else sample[branch].offsets is not None
+        own = [side for side, jet in jets.items() if branch in jet.branches]
         if skim and dotted(branch.name) in skim.reco_columns:
             sides[branch] = "reco"
-        elif column.offsets is not None:
-            own = [side for side, jet in jets.items() if branch in jet.branches]
-            fitting = own or [side for side in jets if collections[side].fits(column)]
-            sides[branch] = own[-1] if own else _side(branch, fitting, quantities)
-    plan = Plan(options, quantities, sides, jagged, skim)
+        elif listed and own:
+            sides[branch] = own[-1]
+        elif listed:
+            fitting = [side for side in jets if collections[side].fits(sample[branch])]
+            sides[branch] = _side(branch, fitting, quantities)
+    plan = Plan(options, quantities, sides, jagged, skim, entries_per_chunk(sample, entries))
     _refuse_unusable(plan, jets)
     return plan
 
@@ -127,7 +133,7 @@ def _refuse_unusable(plan: Plan, jets: Mapping[Side, Jets]) -> None:
         if getattr(options, f"{side}_isolation") and not jet.directed:
             raise JetcalError(f"--{side}-isolation needs --{side}-eta and --{side}-phi")
     directed = all(jet.directed for jet in jets.values())
-    if not directed and options.max_dr != InputOptions().max_dr:
+    if not directed and options.max_dr != DEFAULT_MAX_DR:
         raise JetcalError("--max-dr needs --truth-eta, --truth-phi, --reco-eta and --reco-phi")
     if quantities.match_index and plan.level(quantities.match_index) not in jets:
         raise JetcalError(f"--match-index {options.match_index!r} must have one value per jet")

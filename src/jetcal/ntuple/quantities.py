@@ -154,8 +154,10 @@ def _ranking(table: Table, options: InputOptions, truth: Jets) -> Node:
     return truth.value
 
 
-def parse_quantities(table: Table, options: InputOptions, variables: Sequence[str]) -> Quantities:
-    """Parse resolved `options`, and the `variables` to bin by."""
+def parse_quantities(
+    table: Table, options: InputOptions, variables: Sequence[str], if_known: Sequence[str] = ()
+) -> Quantities:
+    """Parse resolved `options`, the `variables` to bin by, and those of `if_known` that exist."""
     truth, reco = parse_jets(table, options, "truth"), parse_jets(table, options, "reco")
     matched = options.match_index is not None or (truth.directed and reco.directed)
     eta: Node | None
@@ -170,6 +172,7 @@ def parse_quantities(table: Table, options: InputOptions, variables: Sequence[st
         _checked(table, named[name], f"--variable {name}")
     weight = _option(table, options, "weight") or Number(1.0)
     in_cuts = {"weight": weight, **named} if options.weight else named
+    known = [name for name in if_known if name in named or table.has(name)]
     return Quantities(
         truth=truth,
         reco=reco,
@@ -182,5 +185,5 @@ def parse_quantities(table: Table, options: InputOptions, variables: Sequence[st
             for text in options.cut
             for part in conjuncts(_checked(table, parse(text, table.has, in_cuts), "--cut"))
         ),
-        variables=parse_variables(table, variables, named),
+        variables=parse_variables(table, [*known, *variables], named),
     )

@@ -2,8 +2,9 @@
 
 import threading
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import cached_property
-from typing import Any
+from typing import IO, Any
 
 import uproot
 
@@ -16,12 +17,12 @@ _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
 
 class TreeTable(Table):
-    def __init__(self, path: str, name: str, tree: Any, file_identity: str) -> None:
+    def __init__(self, path: str, name: str, tree: Any, origin: str) -> None:
         self._branches = {
             key: branch for key, branch in tree.iteritems(recursive=True) if not branch.branches
         }
         # A copy that was updated afterwards keeps its UUID, so the size of the data counts too.
-        identity = f"{file_identity}:{name}:{tree.num_entries}:{tree.member('fZipBytes')}"
+        identity = f"{origin}:{tree.num_entries}:{tree.member('fZipBytes')}"
         super().__init__(path, name, tree.num_entries, identity, self._branches)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
@@ -37,7 +38,7 @@ class TreeTable(Table):
 
 
 class NTupleTable(Table):
-    def __init__(self, path: str, name: str, ntuple: Any, file_identity: str) -> None:
+    def __init__(self, path: str, name: str, ntuple: Any, origin: str) -> None:
         self._ntuple, self._lock = ntuple, threading.Lock()
         # RNTuple.keys() takes time quadratic in the fields: ten seconds for a NanoAOD file.
         records = ntuple.field_records
@@ -51,7 +52,7 @@ class NTupleTable(Table):
                 self._field_ids["/".join(paths[-1])] = number
         for parts in paths:
             self._field_ids.pop("/".join(parts[:-1]), None)
-        identity = f"{file_identity}:{name}:{ntuple.num_entries}"
+        identity = f"{origin}:{ntuple.num_entries}"
         super().__init__(path, name, ntuple.num_entries, identity, self._field_ids)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
@@ -67,26 +68,19 @@ class NTupleTable(Table):
 
 
 class RootFile(Container):
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, stream: IO[bytes], resources: ExitStack) -> None:
         self.path = path
         self._tables: dict[str, Table] = {}
-        self._file = uproot.ReadOnlyFile(path, array_cache=None)
-        try:
-            size, expected = self._file.source.num_bytes, self._file.fEND
-            if size < expected:
-                raise BadFileError(f"{path} is truncated: it has {size} of {expected} bytes")
-            self._directory = self._file.root_directory
-        except BaseException:
-            self.close()
-            raise
-
-    @cached_property
-    def _identity(self) -> str:
-        if self._file.uuid.int or is_url(self.path):
-            return str(self._file.uuid)
+        # Given a name, uproot would parse it as a URL and open it anew for every basket.
+        # A real URL it reads better by itself, with several requests at once.
+        file = uproot.ReadOnlyFile(path if is_url(path) else stream, array_cache=None)
+        resources.callback(file.close)
+        if (size := stream.seek(0, 2)) < file.fEND:
+            raise BadFileError(f"{path} is truncated: it has {size} of {file.fEND} bytes")
         # ROOT's "reproducible" mode leaves the UUID zero.
-        with open(self.path, "rb") as stream:  # noqa: PTH123
-            return fingerprint(stream)
+        self._identity = str(file.uuid) if file.uuid.int else fingerprint(stream)
+        self._directory = file.root_directory
+        self._resources = resources.pop_all()
 
     @cached_property
     def trees(self) -> list[str]:
@@ -96,7 +90,8 @@ class RootFile(Container):
 
     def table(self, tree: str | None) -> Table:
         name = (tree or "").strip("/")
-        if name.partition(";")[0] not in self.trees:
+        without_cycle = name.partition(";")[0]
+        if without_cycle not in self.trees:
             held = ", ".join(self.trees[:20]) or "none"
             raise BadFileError(
                 f"no tree {name!r} in {self.path}{suggest(name, self.trees)}; its trees: {held}"
@@ -105,7 +100,9 @@ class RootFile(Container):
             with reading(self.path):
                 stored = self._directory[name]
                 kind = TreeTable if isinstance(stored, uproot.TTree) else NTupleTable
-                self._tables[name] = kind(self.path, name, stored, self._identity)
+                self._tables[name] = kind(
+                    self.path, name, stored, f"{self._identity}:{without_cycle}"
+                )
         return self._tables[name]
 
     def note(self, name: str) -> str | None:
@@ -113,4 +110,4 @@ class RootFile(Container):
             return str(self._directory[name]) if name in self._directory else None
 
     def close(self) -> None:
-        self._file.close()
+        self._resources.close()

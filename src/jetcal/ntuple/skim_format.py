@@ -25,7 +25,7 @@ class SkimNote:
 
 def read_skim_note(container: Container, tree: str | None) -> SkimNote | None:
     """The note, if `tree` is the main tree of a skim."""
-    text = container.note(NOTE_NAME) if tree == PAIRS_TREE else None
+    text = container.note(NOTE_NAME) if (tree or "").partition(";")[0] == PAIRS_TREE else None
     if text is None:
         return None
     try:

@@ -101,7 +101,7 @@ def _split_factor(text: str, base: Path) -> tuple[str, float]:
         name, number = quoted[2], quoted[3] or "1"
     elif plain := _WITH_FACTOR.fullmatch(text):
         name, number = plain[1], plain[2]
-        if re.search(r"\.root:[^;]+;\d+$", text):  # That is a tree's cycle.
+        if re.search(r":(?!//)[^;:]+;\d+$", text):  # That is a tree's cycle.
             return text, 1.0
     else:
         return text, 1.0

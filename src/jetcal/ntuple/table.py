@@ -111,7 +111,10 @@ class Table(ABC):
         return name if self.candidates(name) == [stored] else stored
 
     def has(self, name: str) -> bool:
-        return bool(self.candidates(name)) or self._member(name) is not None
+        try:
+            return bool(self.candidates(name)) or self._member(name) is not None
+        except BadFileError:  # An unreadable object matters only once it is really needed.
+            return False
 
     def _member(self, name: str) -> tuple[str, list[str]] | None:
         """Split a name into a branch of records, such as an unsplit object, and a path inside."""

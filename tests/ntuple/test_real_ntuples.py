@@ -1,0 +1,93 @@
+"""Files from the experiments, and the commands that are suggested for unknown layouts."""
+
+import csv
+import shlex
+
+import numpy as np
+import pytest
+import uproot
+from ntuple_makers import nano_events, read_all, write_tree
+
+from jetcal.base.errors import JetcalError
+from jetcal.ntuple.dataset import open_dataset
+from jetcal.ntuple.describe import describe
+from jetcal.ntuple.friend import write_friends
+from jetcal.ntuple.options import InputOptions
+from jetcal.ntuple.skim import skim
+
+
+def suggested(path):
+    """The options of the command that `describe` suggests."""
+    words = shlex.split(describe(path, InputOptions()).command)
+    assert words[:3] == ["jetcal", "derive", str(path)] and words[-2:] == ["-o", "out"]
+    flags = zip(words[3:-2:2], words[4:-2:2], strict=True)
+    return {flag[2:].replace("-", "_"): value for flag, value in flags}
+
+
+def test_skims_give_the_independently_computed_numbers(samples, tmp_path):
+    rows = list(csv.DictReader((samples / "expected.csv").read_text().splitlines()))
+    assert len(rows) >= 12
+    for row in rows:
+        path = samples / row["file"]
+        no_preset = row["file"] in ("cms_treemaker.root", "cms_bacon.root")
+        skim(
+            [path], tmp_path / "skim.root", InputOptions.parse(suggested(path) if no_preset else {})
+        )
+        with uproot.open(tmp_path / "skim.root") as file:
+            truth, reco = file["pairs"].arrays(["truth", "reco"], library="np", how=tuple)
+        response = (reco / truth)[truth >= 30]
+        found = [len(truth), len(response), np.median(response), response.mean()]
+        assert found == pytest.approx([float(v) for v in list(row.values())[1:]], abs=6e-6), path
+
+
+def test_the_presets_own_tree_wins_and_an_empty_file_opens(samples):
+    with open_dataset([samples / "cms_dy_twotrees.root"], InputOptions()) as dataset:
+        assert dataset.inputs[0]["tree"] == "Events"
+    with open_dataset([samples / "cms_dy_empty.root"], InputOptions(), ["eta"]) as dataset:
+        assert dataset.chunks == [] and "no entries" in dataset.warnings[0]
+
+
+def test_collision_data_can_be_calibrated_but_not_derived_from(samples, tmp_path):
+    path = samples / "cms_data_no_truth.root"
+    description = describe(path, InputOptions())
+    assert description.command is None and "no truth jets" in description.notes[0]
+    assert description.trees["Events"] == 40 and description.branches["Jet_pt"] == "float[]"
+    (friend,) = write_friends([path], tmp_path, InputOptions(), ["eta"], lambda y, v: (y, v["eta"]))
+    with uproot.open(friend) as written, uproot.open(path) as source:
+        etas = source["Events/Jet_eta"].array().tolist()
+        assert written["jetcal/jetcal_factor"].array().tolist() == etas
+
+
+def test_mev_is_never_converted_twice(samples):
+    path, truth = samples / "atlas_physlite_rntuple.root", "AntiKt4TruthDressedWZJetsAux:.pt/1000"
+    with pytest.raises(JetcalError, match="--unit"):
+        read_all(path, truth=truth)
+    reco = "AnalysisJetsAuxDyn:JetConstitScaleMomentum_pt/1000"
+    by_hand = read_all(path, ["pileup"], truth=truth, reco=reco, unit="GeV", cut="truth >= 30")
+    assert by_hand.cutflow["truth jets"]["paired"] == 380
+
+
+def test_branches_are_guessed_for_an_atlas_style_tree(tmp_path):
+    events, branches = nano_events(50), {}
+    for prefix, jets in (("truth_jet", events["GenJet"]), ("jet", events["Jet"])):
+        branches |= {
+            f"{prefix}_pt": jets.pt * 1000,
+            f"{prefix}_eta": jets.eta,
+            f"{prefix}_phi": jets.phi,
+        }
+    branches |= {"mcEventWeights": [[2.0, 3.0]] * 50, "eventNumber": events["event"]}
+    path = write_tree(tmp_path / "my jets.root", {"n": [1]}, "metadata")
+    write_tree(path, branches, "nominal", update=True)
+    options = suggested(path)
+    assert (options["tree"], options["unit"], options["event"]) == ("nominal", "MeV", "eventNumber")
+    pairs = read_all(path, **options)
+    assert set(pairs.weight) == {2} and 0.8 < np.nanmedian(pairs.reco / pairs.truth) < 1.2
+
+
+def test_no_command_is_suggested_without_recognisable_jets(tmp_path):
+    np.savez(tmp_path / "a.npz", x=[1.0], y=[2.0])
+    description = describe(tmp_path / "a.npz", InputOptions())
+    assert description.command is None and "--truth" in description.notes[0]
+    assert description.branches == {"x": "float64", "y": "float64"}
+    command = describe(tmp_path / "a.npz", InputOptions(truth="x", reco="2 * y")).command
+    assert command.endswith("--truth x --reco '2 * y' -o out")
