@@ -3,6 +3,7 @@
 import json
 import pickle
 import shutil
+import uuid
 from concurrent.futures import ThreadPoolExecutor
 from itertools import pairwise
 from pathlib import Path
@@ -140,6 +141,24 @@ def test_weighted_and_unweighted_files_do_not_mix(files):
         assert dataset.warnings == ["there is no genWeight, so events are not weighted"]
     with pytest.raises(JetcalError, match="differ in layout: --weight"):
         read_all(files, skip_bad_files=True)
+
+
+def test_an_unused_weight_is_a_warning(tmp_path):
+    np.savez(tmp_path / "a.npz", x=[1.0], y=[1.0], mcWeight=[2.0])
+    for weight, warnings in ((None, 1), ("1", 0)):
+        options = InputOptions(truth="x", reco="y", weight=weight)
+        with open_dataset([tmp_path / "a.npz"], options) as dataset:
+            assert sum("'mcWeight'" in text for text in dataset.warnings) == warnings
+
+
+def test_files_without_a_uuid_are_told_apart_by_content(tmp_path):
+    for name, value in (("a", 1.0), ("b", 2.0)):
+        settings = {"compression": None, "uuid_function": lambda: uuid.UUID(int=0)}
+        with uproot.recreate(tmp_path / f"{name}.root", **settings) as file:
+            file.mktree("t", {"truth": "f8", "reco": "f8"})
+            file["t"].extend({"truth": np.array([value]), "reco": np.array([value])})
+    shutil.copy(tmp_path / "a.root", tmp_path / "c.root")
+    assert list(read_all(tmp_path).truth) == [1, 2]
 
 
 def test_a_constant_event_number_is_a_warning(tmp_path):

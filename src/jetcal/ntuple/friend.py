@@ -117,9 +117,7 @@ def write_friends(
                 with new_root_file(output) as file:
                     for start, stop in friend.ranges():
                         append(file, FRIEND_TREE, friend.batch(start, stop))
-                    file["jetcal_input"] = ascii(Source(source.path, table.tree).specification)[
-                        1:-1
-                    ]
+                    file["jetcal_input"] = Source(source.path, table.tree).specification
             written.append(output)
         except BadFileError as error:
             if not options.skip_bad_files:

@@ -26,7 +26,11 @@ class TreeTable(Table):
         super().__init__(path, name, tree.num_entries, identity, self._branches)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
-        return self._branches[stored].array(entry_start=start, entry_stop=stop)
+        branch = self._branches[stored]
+        # uproot 5.7 fails on objects like TLorentzVector if a range ends where a basket does.
+        if isinstance(branch.interpretation, uproot.AsStridedObjects):
+            return branch.array(entry_start=start, entry_stop=stop + 1)[: stop - start]
+        return branch.array(entry_start=start, entry_stop=stop)
 
     def type_of(self, stored: str) -> str:
         return str(self._branches[stored].typename)

@@ -11,6 +11,7 @@ from jetcal.ntuple.chunks import SAMPLE_ENTRIES, Chunk, entry_ranges
 from jetcal.ntuple.detection import choose_table, resolve
 from jetcal.ntuple.expression import Branch
 from jetcal.ntuple.formats import open_container
+from jetcal.ntuple.guessing import guess_event_branches
 from jetcal.ntuple.handles import Location
 from jetcal.ntuple.options import InputOptions
 from jetcal.ntuple.plan import Plan, make_plan
@@ -124,8 +125,14 @@ def _doubts(plan: Plan, table: Table) -> list[str]:
     options, wanted = plan.options, plan.quantities
     doubts = []
     preset = PRESETS.get(options.preset or "")
-    if preset and options.weight is None and preset.required.get("truth_eta"):
-        doubts.append(f"there is no {preset.optional['weight']}, so events are not weighted")
+    if options.weight is None:
+        if likely := guess_event_branches(list(map(table.short_name, table.names)))["weight"]:
+            doubts.append(
+                f"events are not weighted, though there is a branch {likely[0]!r}; "
+                "give it as --weight, or confirm with --weight 1"
+            )
+        elif preset and "truth_eta" in preset.required:  # An experiment's own format has weights.
+            doubts.append(f"there is no {preset.optional['weight']}, so events are not weighted")
     if not wanted.matched and wanted.truth.phi and wanted.reco.phi:
         doubts.append("not all four directions are given, so jets are taken as already paired")
     if wanted.match_index and not (wanted.truth.directed and wanted.reco.directed):

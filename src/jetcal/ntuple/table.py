@@ -27,6 +27,8 @@ def reading(path: str) -> Iterator[None]:
         raise
     except Exception as error:  # Damaged bytes surface as nearly any type of exception.
         cause = "no such file" if isinstance(error, FileNotFoundError) else reason(error)
+        if isinstance(error, LookupError):  # Its text is a bare key.
+            cause = f"{type(error).__name__} {cause}"
         raise BadFileError(f"cannot read {path}: {cause:.200}") from error
 
 
