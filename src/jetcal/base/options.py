@@ -1,5 +1,6 @@
 """Typed options that are checked once, before any work starts."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -9,15 +10,31 @@ from pydantic_core import ErrorDetails
 from jetcal.base.errors import JetcalError, suggest
 
 
+def _choose(value: object, choices: tuple[str, ...]) -> str:
+    def plain(text: object) -> str:
+        return re.sub(r"[\s_-]", "", str(text).lower())
+
+    for choice in choices:
+        if plain(choice) == plain(value):
+            return choice
+    raise ValueError(f"{value!r} is not one of {', '.join(choices)}{suggest(str(value), choices)}")
+
+
 def one_of(*choices: str) -> BeforeValidator:
     """Accept one of `choices` in any letter case, and keep its proper spelling."""
-    spellings = {choice.lower(): choice for choice in choices}
+    return BeforeValidator(lambda value: _choose(value, choices))
 
-    def normalise(value: object) -> str:
-        key = str(value).strip().lower()
-        if key not in spellings:
-            raise ValueError(f"{value!r} is not one of {', '.join(choices)}{suggest(key, choices)}")
-        return spellings[key]
+
+def normalise_kind(*kinds: str) -> BeforeValidator:
+    """Accept a table whose `kind` is one of `kinds`, or that kind's name alone."""
+
+    def normalise(value: Any) -> Any:
+        table = {"kind": value} if isinstance(value, str) else value
+        if not isinstance(table, Mapping):
+            return table
+        if "kind" not in table:
+            raise ValueError(f"kind is missing; it is one of {', '.join(kinds)}")
+        return {**table, "kind": _choose(table["kind"], kinds)}
 
     return BeforeValidator(normalise)
 

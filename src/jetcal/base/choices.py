@@ -1,0 +1,13 @@
+"""The named choices of a study. Nothing heavy is imported, so that `--help` can list them."""
+
+from typing import Annotated
+
+from jetcal.base.options import one_of
+
+ESTIMATORS = ("mean", "median", "mode", "peak")
+METHODS = ("plain", "iterated", "corrected", "exact")
+EXTRAPOLATIONS = ("constant", "linear")
+
+EstimatorName = Annotated[str, one_of(*ESTIMATORS)]
+MethodName = Annotated[str, one_of(*METHODS)]
+Extrapolation = Annotated[str, one_of(*EXTRAPOLATIONS)]

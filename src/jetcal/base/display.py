@@ -1,0 +1,100 @@
+"""Results shown the same way in a terminal and in a notebook."""
+
+import html
+import io
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from rich import box
+from rich.console import Console, Group
+from rich.table import Table
+from rich.text import Text
+
+MOST_ROWS = 130
+
+
+def with_error(value: float, error: float) -> str:
+    """``0.9645 ± 0.0016``: the digits follow the error. Empty if there is no value."""
+    if not math.isfinite(value):
+        return ""
+    if not (math.isfinite(error) and error > 0):
+        return f"{value:.4f}"
+    digits = min(max(1 - math.floor(math.log10(error)), 0), 7)
+    return f"{value:.{digits}f} ± {error:.{digits}f}"
+
+
+def plain(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.6g}"
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A titled table of text. Rows whose numbers are in `troubled` stand out."""
+
+    title: str
+    columns: Sequence[str] = ()
+    rows: Sequence[Sequence[str]] = ()
+    troubled: frozenset[int] = frozenset()
+    notes: Sequence[str] = field(default_factory=tuple)
+    justify_left: bool = False
+
+    def _shown(self) -> tuple[list[int], list[str]]:
+        """The rows that fit, troubled ones first in line, and the notes."""
+        order = sorted(range(len(self.rows)), key=lambda row: row not in self.troubled)
+        hidden = len(order) - MOST_ROWS
+        more = [f"{hidden} more rows are not shown."] if hidden > 0 else []
+        return sorted(order[:MOST_ROWS]), [*more, *self.notes]
+
+    def __rich__(self) -> Group:
+        shown, notes = self._shown()
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for column in self.columns:
+            # Text keeps rich from reading brackets in users' names as markup.
+            side = "left" if self.justify_left else "right"
+            table.add_column(Text(column), justify=side, overflow="fold")  # type: ignore[arg-type]
+        for row in shown:
+            style = "yellow" if row in self.troubled else None
+            table.add_row(*map(Text, self.rows[row]), style=style)
+        return Group(Text(self.title, style="bold"), *[table] * bool(shown), *map(Text, notes))
+
+    def text(self) -> str:
+        buffer = io.StringIO()
+        Console(file=buffer, width=400, color_system=None, force_jupyter=False).print(self)
+        return "\n".join(line.rstrip() for line in buffer.getvalue().splitlines())
+
+    def html(self) -> str:
+        def line(tag: str, cells: Sequence[str], troubled: bool = False) -> str:
+            start = '<tr style="background:#fff3cd;color:#000">' if troubled else "<tr>"
+            return start + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        shown, notes = self._shown()
+        body = "".join(line("td", self.rows[row], row in self.troubled) for row in shown)
+        table = f"<table><thead>{line('th', self.columns)}</thead><tbody>{body}</tbody></table>"
+        paragraphs = "".join(f"<p>{html.escape(note)}</p>" for note in notes)
+        return f"<p><b>{html.escape(self.title)}</b></p>{table if shown else ''}{paragraphs}"
+
+
+class Displayed:
+    """Gives a result its printed forms, from the one `Sheet` that it describes itself with."""
+
+    def _sheet(self) -> Sheet:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self._sheet().text()
+
+    def __rich__(self) -> Sheet:
+        return self._sheet()
+
+    def _repr_html_(self) -> str:
+        return self._sheet().html()
+
+
+def cutflow_sheet(cutflow: dict[str, dict[str, int]]) -> Sheet:
+    rows = [
+        (kind, fate, f"{n:,}") for kind, fates in cutflow.items() for fate, n in fates.items() if n
+    ]
+    return Sheet("Cut flow", ("of", "fate", "count"), rows, justify_left=True)

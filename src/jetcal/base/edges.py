@@ -1,0 +1,59 @@
+"""Bin edges as users give them."""
+
+import itertools
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat
+
+from jetcal.base.options import as_list
+
+MAX_EDGES = 1001
+
+_CMS_ABS_ETA = (
+    *(0.0, 0.087, 0.174, 0.261, 0.348, 0.435, 0.522, 0.609, 0.696, 0.783, 0.879, 0.957, 1.044),
+    *(1.131, 1.218, 1.305, 1.392, 1.479, 1.566, 1.653, 1.74, 1.83, 1.93, 2.043, 2.172, 2.322),
+    *(2.5, 2.65, 2.853, 2.964, 3.139, 3.314, 3.489, 3.664, 3.839, 4.013, 4.191, 4.363, 4.538),
+    *(4.716, 4.889, 5.191),
+)
+_NAMED_EDGES = {
+    ("abseta", "cms"): list(_CMS_ABS_ETA),
+    ("eta", "cms"): [*(-edge for edge in _CMS_ABS_ETA[:0:-1]), *_CMS_ABS_ETA],
+}
+
+
+def _check_ascending(edges: list[float]) -> list[float]:
+    if not 2 <= len(edges) <= MAX_EDGES:
+        raise ValueError(f"needs 2 to {MAX_EDGES} edges, got {len(edges)}")
+    for low, high in itertools.pairwise(edges):
+        if not low < high:
+            raise ValueError(f"edges must be sorted and distinct, but {high:g} follows {low:g}")
+    return edges
+
+
+def _read_variables(by: Any) -> Any:
+    """Take ``name=edges`` texts or a mapping, and spell out named edges."""
+    if isinstance(by, str | list | tuple):
+        texts, by = [by] if isinstance(by, str) else by, {}
+        for text in texts:
+            name, _, edges = (part.strip() for part in str(text).rpartition("="))
+            if not name:
+                raise ValueError(f"{text!r} is not NAME=EDGES, such as eta=-2.5,0,2.5 or eta=cms")
+            if name in by:
+                raise ValueError(f"{name!r} is given twice")
+            by[name] = edges
+    if not isinstance(by, dict):
+        return by
+    return {
+        name: _NAMED_EDGES.get((name, edges.lower()), edges) if isinstance(edges, str) else edges
+        for name, edges in by.items()
+    }
+
+
+Edges = Annotated[list[float], BeforeValidator(as_list), AfterValidator(_check_ascending)]
+EdgesByVariable = Annotated[dict[str, Edges], BeforeValidator(_read_variables)]
+TruthValues = Annotated[
+    list[PositiveFloat],
+    BeforeValidator(as_list),
+    Field(min_length=1, max_length=MAX_EDGES),
+    AfterValidator(lambda values: sorted(set(values))),
+]

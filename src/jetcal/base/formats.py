@@ -1,0 +1,30 @@
+"""The header that says what a stored file is, and which version of its format it has."""
+
+import json
+from typing import Any
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.version import __version__
+
+
+def header(kind: str, version: int) -> dict[str, Any]:
+    return {"format": f"jetcal {kind}", "format_version": version, "written_by": __version__}
+
+
+def parse_versioned(text: str, kind: str, newest: int, source: object) -> dict[str, Any]:
+    """The JSON object in `text`, without its header, once that is known to be readable."""
+    try:
+        stored = json.loads(text)
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise JetcalError(f"{source} is truncated or is not JSON: {error}") from error
+    if not isinstance(stored, dict) or stored.pop("format", None) != f"jetcal {kind}":
+        raise JetcalError(f"{source} is not a jetcal {kind} file")
+    version, writer = stored.pop("format_version", None), stored.pop("written_by", "?")
+    if not isinstance(version, int) or version < 1:
+        raise JetcalError(f"{source} has no valid format version, but {version!r}")
+    if version > newest:
+        raise JetcalError(
+            f"{source} has format version {version}, from jetcal {writer}, which is newer than "
+            f"version {newest} that jetcal {__version__} reads; upgrade jetcal"
+        )
+    return stored

@@ -1,0 +1,74 @@
+"""Named columns of equal length."""
+
+import csv
+import io
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from jetcal.base.display import Displayed, Sheet, plain
+from jetcal.base.errors import suggest
+from jetcal.base.files import PathLike, write_text
+
+
+def _csv_cell(value: object) -> str:
+    if isinstance(value, float):
+        return "" if math.isnan(value) else f"{value:.12g}"
+    if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return "'" + value  # A spreadsheet would run it as a formula.
+    return str(value)
+
+
+class Table(Displayed):
+    """A NumPy array for each column name; NaN stands for a value that could not be had.
+
+    ``len(table)`` counts rows, iterating gives the names, and ``dict(table)`` suits pandas.
+    """
+
+    def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
+        arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
+        self._columns = {name: np.array(a) for name, a in zip(columns, arrays, strict=True)}
+
+    def __getitem__(self, name: str) -> NDArray[Any]:
+        if name not in self._columns:
+            raise KeyError(f"no column {name!r}{suggest(str(name), self._columns)}")
+        return self._columns[name]
+
+    def __len__(self) -> int:
+        return len(next(iter(self._columns.values())))
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._columns)
+
+    def keys(self) -> list[str]:
+        """The column names, in order."""
+        return list(self._columns)
+
+    def where(self, rows: ArrayLike = True, /, **equal_to: object) -> Self:
+        """The rows that a mask selects and whose columns have the given values."""
+        mask = np.broadcast_to(rows, len(self)).astype(bool)
+        for name, value in equal_to.items():
+            mask &= self[name] == value
+        return type(self)({name: column[mask] for name, column in self._columns.items()})
+
+    def _rows(self) -> Iterator[tuple[Any, ...]]:
+        return zip(*(column.tolist() for column in self._columns.values()), strict=True)
+
+    def save(self, path: PathLike) -> None:
+        """Write a CSV file, in which NaN is an empty cell."""
+        buffer = io.StringIO()
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerows(map(_csv_cell, row) for row in (self.keys(), *self._rows()))
+        write_text(path, buffer.getvalue())
+
+    def _sheet(self) -> Sheet:
+        rows = [[plain(value) for value in row] for row in self._rows()]
+        return Sheet(f"{len(self)} rows", self.keys(), rows)
+
+
+def stack(tables: Sequence[Table]) -> dict[str, NDArray[Any]]:
+    """The rows of tables that share their columns, one after another."""
+    return {name: np.concatenate([table[name] for table in tables]) for name in tables[0]}

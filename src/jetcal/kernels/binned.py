@@ -1,0 +1,80 @@
+"""A histogram read as a continuous distribution.
+
+`counts` has an underflow and an overflow around the bins between `edges`. Inside a bin the
+density is a straight line whose slope comes from the two neighbours, which keeps quantiles
+accurate even when a bin is half as wide as the distribution.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.kernels.jit import inline, kernel
+
+
+@inline
+def tilt(edges: Floats, counts: Floats, k: Any) -> Any:
+    """The density's rise across bin k, which ends at `edges[k]`, as a fraction of its mean."""
+    if k < 2 or k > len(edges) - 2 or counts[k] <= 0:
+        return 0.0
+    before, width = edges[k - 1] - edges[k - 2], edges[k] - edges[k - 1]
+    after = edges[k + 1] - edges[k]
+    slope = (counts[k + 1] / after - counts[k - 1] / before) / (width + (before + after) / 2)
+    return min(max(slope * width * width / counts[k], -2.0), 2.0)
+
+
+@kernel
+def cumulative(edges: Floats, counts: Floats, points: Floats, out: Floats) -> None:
+    """For each row of `counts`, the weight below each of that row's ascending `points`."""
+    for row in range(len(counts)):
+        weights = counts[row]
+        k, below = 1, weights[0]
+        for j in range(points.shape[1]):
+            point = points[row, j]
+            while k < len(edges) and point >= edges[k]:
+                below += weights[k]
+                k += 1
+            out[row, j] = below
+            if k < len(edges) and weights[k] != 0 and point > edges[k - 1]:
+                u = (point - edges[k - 1]) / (edges[k] - edges[k - 1])
+                out[row, j] += weights[k] * u * (1 + tilt(edges, weights, k) * (u - 1) / 2)
+
+
+@inline
+def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
+    """Where in bin k the weight from the bin's start reaches `missing`."""
+    if k == 0 or k == len(edges):
+        return -math.inf if k == 0 else math.inf
+    share, half = min(max(missing / weights[k], 0.0), 1.0), tilt(edges, weights, k) / 2
+    root = (1 - half) + math.sqrt(max((1 - half) ** 2 + 4 * half * share, 0.0))
+    return edges[k - 1] + (edges[k] - edges[k - 1]) * (2 * share / root if share > 0 else 0.0)
+
+
+@kernel
+def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats) -> None:
+    """Each row's quantiles: infinite in the under- or overflow, NaN without positive weight.
+
+    Negative weights can make the cumulative weight cross a level several times, and an empty
+    stretch can hold it there. The quantile is midway between the first and the last crossing.
+    """
+    running = np.zeros(counts.shape[1] + 1)
+    for row in range(len(counts)):
+        weights = counts[row]
+        for k in range(len(weights)):
+            running[k + 1] = running[k] + weights[k]
+        total = running[len(weights)]
+        for j in range(probabilities.shape[1]):
+            level = probabilities[row, j] * total
+            if not (total > 0 and 0 < level < total):
+                out[row, j] = math.nan
+                continue
+            first, last = 0, len(weights) - 1
+            while running[first + 1] < level:
+                first += 1
+            while running[last] > level:
+                last -= 1
+            low = _crossing(edges, weights, first, level - running[first])
+            high = _crossing(edges, weights, last, level - running[last])
+            out[row, j] = (low + high) / 2

@@ -1,0 +1,120 @@
+"""Toy jets of one narrow truth bin, drawn and histogrammed in one loop.
+
+Jets are made `BLOCK` at a time, so that every step but the fill runs in vector registers.
+The truth values are stratified: each block has one jet in each of `BLOCK` equally likely slices
+of the bin. The model is therefore evaluated once per bin, however many jets are drawn.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Floats, Ints
+from jetcal.kernels.axis import BINS, single_response_bin
+from jetcal.kernels.evaluate import calibrate_block
+from jetcal.kernels.jit import kernel, summing_kernel
+from jetcal.kernels.random import BLOCK, WARM_UP, Singles, Words, draw_normals
+
+# How a normal number t becomes a response, given the location and the spread.
+GAUSSIAN, LOG_NORMAL, TABULATED = range(3)
+
+SHAPE_STEPS = 512
+SHAPE_REACH = 8
+SHAPE_GRID = np.arange(-SHAPE_REACH * SHAPE_STEPS, SHAPE_REACH * SHAPE_STEPS + 1) / SHAPE_STEPS
+"""The values of t at which a `TABULATED` shape gives its fluctuation."""
+
+STRATA = (np.array([int(f"{i:b}".zfill(9)[::-1], 2) for i in range(BLOCK)]) + 0.5) / BLOCK
+"""Quantiles of the truth spectrum, in an order that spreads a part of a block evenly too."""
+
+
+@kernel
+def _smear(shape: int, table: Floats, location: Singles, spread: Singles, t: Singles) -> None:
+    if shape == LOG_NORMAL:
+        for i in range(BLOCK):
+            t[i] = location[i] * math.exp(spread[i] * t[i] / location[i])
+        return
+    if shape == TABULATED:
+        for i in range(BLOCK):
+            position = (np.float64(t[i]) + SHAPE_REACH) * SHAPE_STEPS
+            k = np.int32(position)
+            t[i] = table[k] + (position - k) * (table[k + 1] - table[k])
+    for i in range(BLOCK):
+        t[i] = location[i] + spread[i] * t[i]
+
+
+@kernel
+def _keep_above(threshold: float, jets: int, strata: Floats, truth: Floats, raw: Singles) -> int:
+    kept = 0
+    for i in range(jets):
+        truth[kept], raw[kept] = strata[i], raw[i]
+        kept += truth[kept] * raw[kept] >= threshold
+    return kept
+
+
+@summing_kernel
+def _add_sums(jets: int, truth: Floats, response: Singles, sums: Floats) -> None:
+    x = r = r2 = 0.0
+    for i in range(jets):
+        value = np.float64(response[i])
+        x += truth[i]
+        r += value
+        r2 += value * value
+    sums[0] += x
+    sums[1] += r
+    sums[2] += r2
+
+
+@kernel
+def _count(jets: int, response: Singles, bins: NDArray[np.int32], counts: Ints) -> None:
+    for i in range(BLOCK):
+        bins[i] = single_response_bin(response[i])
+    for i in range(jets):
+        counts[np.uint32(bins[i]) & np.uint32(BINS - 1)] += 1
+
+
+@kernel
+def sample_and_fill(
+    state: Words,
+    jets: int,
+    strata: Floats,
+    location: Singles,
+    spread: Singles,
+    shape: int,
+    table: Floats,
+    threshold: float,
+    limits: Floats,
+    layout: Ints,
+    pieces: Floats,
+    counts: Ints,
+    sums: Floats,
+) -> None:
+    """Add `jets` jets to `counts[k]`, and their x, r and r² to `sums[k]`.
+
+    Row 0 takes the raw response. Row k + 1 takes the same jets after the calibration that
+    row k of `limits` and `layout` describes. Jets below the reco `threshold` are lost.
+    `location` and `spread` are fractions of the truth values `strata`.
+    """
+    raw, calibrated = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
+    truth, reco, result = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
+    integers, scratch = np.empty(BLOCK, np.int32), np.empty(BLOCK, np.int64)
+    for i in range(BLOCK):
+        truth[i] = strata[i]
+    for block in range(-WARM_UP, (jets + BLOCK - 1) // BLOCK):
+        draw_normals(state, WARM_UP + 1 + block, integers, raw)
+        if block < 0:
+            continue
+        _smear(shape, table, location, spread, raw)
+        size = min(BLOCK, jets - block * BLOCK)
+        if threshold > -math.inf:
+            size = _keep_above(threshold, size, strata, truth, raw)
+        _count(size, raw, integers, counts[0])
+        _add_sums(size, truth, raw, sums[0])
+        for row in range(len(limits)):
+            for i in range(BLOCK):
+                reco[i] = truth[i] * raw[i]
+            calibrate_block(reco, limits[row], layout[row], pieces, scratch, result)
+            for i in range(BLOCK):
+                calibrated[i] = np.float32(result[i]) / np.float32(truth[i])
+            _count(size, calibrated, integers, counts[row + 1])
+            _add_sums(size, truth, calibrated, sums[row + 1])

@@ -1,0 +1,90 @@
+"""The four ways to say where a distribution is centred and how wide it is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Bools, Floats
+from jetcal.response import status
+from jetcal.response.core import fit_core
+from jetcal.response.distributions import Distributions
+from jetcal.response.median import fit_median
+from jetcal.response.moments import fit_mean
+from jetcal.response.peak import fit_peak
+
+# Below these numbers of effective jets an estimator's error cannot be trusted.
+_FEWEST_JETS = {"mean": 10, "median": 10, "mode": 50, "peak": 400}
+
+# Large-sample errors run small with few jets. Those of the centre and the width are scaled by
+# 1 + c / sqrt(effective jets), with c set from the pulls of simulated samples.
+_SMALL_SAMPLE = {"mean": (0.0, 1.5), "median": (0.2, 0.0), "mode": (1.3, 2.4), "peak": (2.6, 1.5)}
+
+
+@dataclass(frozen=True)
+class Estimates:
+    """One measurement per distribution. A value that could not be had is NaN."""
+
+    centre: Floats
+    width: Floats
+    centre_error: Floats
+    width_error: Floats
+    status: NDArray[np.object_]
+
+    @property
+    def usable(self) -> Bools:
+        return np.array([word in status.USABLE for word in self.status], dtype=bool)
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """`mean`, `median`, `mode` (a Gaussian fit within ±`core_window` σ) or `peak`."""
+
+    name: str
+    core_window: float = 1.5
+
+    @property
+    def fewest_jets(self) -> float:
+        narrowness = max(1.5 / self.core_window, 1) if self.name == "mode" else 1
+        return _FEWEST_JETS[self.name] * narrowness**5
+
+    def __call__(self, rows: Distributions, floors: Floats | None = None) -> Estimates:
+        """Measure each row. The median and the mode take its shape only from above its floor."""
+        floors = np.full(len(rows), -np.inf) if floors is None else floors
+        # Quantiles in the overflow are infinite; the status below reports them.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            fits = fit_mean(rows) if self.name == "mean" else self._fit_shape(rows, floors)
+            fits[:, 2:] *= 1 + np.outer(rows.effective_jets**-0.5, _SMALL_SAMPLE[self.name])
+            overflowing = np.abs(rows.counts[:, [0, -1]]).sum(axis=1) > 0.05 * rows.weight
+            unresolved = np.zeros(len(rows), dtype=bool)
+            if self.name != "mean":
+                unresolved = _allow_for_coarse_bins(rows, fits)
+        failed = ~np.isfinite(fits).all(axis=1)
+        words = np.full(len(rows), status.OK, dtype=object)
+        words[failed] = status.FIT_FAILED
+        words[unresolved | (failed & overflowing & np.isinf(floors))] = status.OFF_AXIS
+        words[rows.effective_jets < self.fewest_jets] = status.TOO_FEW_JETS
+        words[rows.weight <= 0] = status.NEGATIVE_WEIGHT
+        words[~rows.variances.any(axis=1)] = status.EMPTY
+        fits[words != status.OK] = np.nan
+        centre, width, centre_error, width_error = fits.T
+        return Estimates(centre, width, centre_error, width_error, words)
+
+    def _fit_shape(self, rows: Distributions, floors: Floats) -> Floats:
+        if self.name == "median":
+            return fit_median(rows, floors)
+        return fit_core(rows, self.core_window, floors) if self.name == "mode" else fit_peak(rows)
+
+
+def _allow_for_coarse_bins(rows: Distributions, fits: Floats) -> Bools:
+    """Mend the fits of distributions narrower than a bin, and tell which are beyond mending."""
+    moments = fit_mean(rows)
+    bin_widths = np.pad(np.diff(rows.edges), 1, constant_values=np.inf)
+    centre = np.where(np.isfinite(fits[:, 0]), fits[:, 0], moments[:, 0])
+    step = bin_widths[np.searchsorted(rows.edges, centre)]
+    coarse = np.fmin(fits[:, 1], moments[:, 1]) < step
+    fits[coarse, 2:] = np.hypot(fits[coarse, 2:], step[coarse, None] / np.sqrt(12))
+    # When all jets lie this close together, every centre is as good as the mean, which is exact.
+    point_like = moments[:, 1] < np.minimum(step / 2, 0.002 * np.abs(centre))
+    fits[point_like] = moments[point_like]
+    return np.asarray(coarse & ~point_like & (step > 0.02 * np.abs(centre)))

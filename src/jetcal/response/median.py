@@ -1,0 +1,46 @@
+"""The median and half the 68% interquantile range."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jetcal.base.arrays import Floats
+from jetcal.response.distributions import Distributions, ratio
+
+
+def _sparsity(rows: Distributions, score: Floats, lowest_score: Floats) -> Floats:
+    """1 / density at the quantile with this normal score, from two quantiles around it.
+
+    Differences in normal scores make this exact for a Gaussian, so the step can be wide.
+    """
+    step = np.minimum(3 * np.maximum(rows.effective_jets, 1) ** -0.2, 1 - 0.3 * np.abs(score))
+    scores = np.column_stack([np.maximum(score - step, lowest_score), score + step])
+    slope = ratio(np.diff(rows.quantiles(ndtr(scores))), np.diff(scores))[:, 0]
+    return np.asarray(slope * np.sqrt(2 * np.pi) * np.exp(score**2 / 2))
+
+
+def fit_median(rows: Distributions, floors: Floats) -> Floats:
+    """Centre, width and their errors. Below its floor a row's weight counts but has no shape."""
+    total = rows.counts.sum(axis=1)
+    hidden = np.where(
+        np.isfinite(floors), ratio(rows.weight_below(floors[:, None])[:, 0], total), 0
+    )
+    lowest_score = ndtri(np.clip(hidden * (1 + 1e-9), 0, 0.5))
+    low_score, zeros = np.maximum(lowest_score, -1), np.zeros(len(rows))
+    scores = np.column_stack([low_score, zeros, zeros + 1])
+    levels = ndtr(scores)
+    quantiles = rows.quantiles(levels)
+    sparsity = np.column_stack([_sparsity(rows, score, lowest_score) for score in scores.T])
+
+    # The three quantiles cut the jets into four classes, each with its own pull on them.
+    squares = np.diff(
+        rows.variance_below(quantiles), prepend=0, append=rows.variances.sum(axis=1)[:, None]
+    )
+    is_below = np.arange(4)[:, None] <= np.arange(3)
+    influence = (levels[:, None, :] - is_below) * sparsity[:, None, :]
+    on_width = (influence[..., 2] - influence[..., 0]) / (1 - low_score[:, None])
+    errors = [
+        ratio(np.sqrt((np.maximum(squares, 0) * pull**2).sum(axis=1)), total)
+        for pull in (influence[..., 1], on_width)
+    ]
+    width = (quantiles[:, 2] - quantiles[:, 0]) / (1 - low_score)
+    return np.column_stack([quantiles[:, 1], width, *errors])

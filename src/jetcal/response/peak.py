@@ -1,0 +1,74 @@
+"""The maximum of the density, from a polynomial fitted to its logarithm around the core."""
+
+import numpy as np
+from numpy.polynomial import legendre
+
+from jetcal.base.arrays import Floats
+from jetcal.response.core import fit_core
+from jetcal.response.distributions import Distributions, ratio
+
+WINDOW = 1.5
+# A cubic is less noisy, but misses the peak of a skewed distribution by up to 0.02σ.
+QUINTIC_FROM_JETS = 10_000
+
+_SLICE_EDGES = np.linspace(-1, 1, 49)
+_SLICES = (_SLICE_EDGES[1:] + _SLICE_EDGES[:-1]) / 2
+_NEWTON_STEPS = 8
+
+
+def _basis(u: Floats, degree: int, derivative: int = 0) -> Floats:
+    return np.asarray(legendre.legval(u, legendre.legder(np.eye(degree + 1), derivative)).T)
+
+
+def _fit_log_density(shares: Floats, variances: Floats, degree: int) -> tuple[Floats, Floats]:
+    """Poisson-likelihood coefficients for each row, and their sandwich covariance."""
+    design = _basis(_SLICES, degree)
+    gaussian = np.exp(-((WINDOW * _SLICES) ** 2) / 2)
+    start = np.linalg.lstsq(design, np.log(gaussian / gaussian.sum()))[0]
+    coefficients = np.tile(start, (len(shares), 1))
+    for _ in range(_NEWTON_STEPS):
+        expected = np.exp(np.clip(coefficients @ design.T, -20, 5))
+        inverse = np.linalg.inv((design.T * expected[:, None, :]) @ design)
+        step = np.einsum("nij,nj->ni", inverse, (shares - expected) @ design)
+        coefficients += step / np.maximum(np.abs(step).max(axis=1, keepdims=True), 1)
+    coefficients[np.abs(step).max(axis=1) > 1e-6] = np.nan
+    return coefficients, inverse @ ((design.T * variances[:, None, :]) @ design) @ inverse
+
+
+def _maximum(coefficients: Floats, covariance: Floats) -> Floats:
+    """Position, width and their errors, in units of the half window."""
+    degree = coefficients.shape[1] - 1
+
+    def derivative(u: Floats, order: int) -> Floats:
+        return np.asarray((_basis(u, degree, order) * coefficients).sum(axis=1))
+
+    def error(gradient: Floats) -> Floats:
+        return np.asarray(np.sqrt(np.einsum("ni,nij,nj->n", gradient, covariance, gradient)))
+
+    u = _SLICES[np.argmax(coefficients @ _basis(_SLICES, degree).T, axis=1)]
+    for _ in range(5):
+        u = u + np.clip(ratio(derivative(u, 1), -derivative(u, 2)), -0.1, 0.1)
+    u[np.abs(u) > 0.9] = np.nan
+    variance = ratio(np.ones_like(u), -derivative(u, 2))
+    on_position = _basis(u, degree, 1) * variance[:, None]
+    on_curvature = _basis(u, degree, 2) + derivative(u, 3)[:, None] * on_position
+    width_error = error(on_curvature) * variance**1.5 / 2
+    return np.column_stack([u, np.sqrt(variance), error(on_position), width_error])
+
+
+def fit_peak(rows: Distributions) -> Floats:
+    """Centre, width sqrt(-ρ/ρ'') and their errors, one column each."""
+    core = fit_core(rows, WINDOW, np.full(len(rows), -np.inf))
+    centre, reach = core[:, 0], WINDOW * core[:, 1]
+    fits = np.full((len(rows), 4), np.nan)
+    plenty = rows.effective_jets >= QUINTIC_FROM_JETS
+    for degree, chosen in ((3, ~plenty), (5, plenty)):
+        picked = np.flatnonzero(chosen & np.isfinite(centre))
+        if len(picked):
+            edges = centre[picked, None] + reach[picked, None] * _SLICE_EDGES
+            counts, variances = rows[picked].rebinned(edges)
+            total = counts.sum(axis=1, keepdims=True)
+            fits[picked] = _maximum(*_fit_log_density(counts / total, variances / total**2, degree))
+    fits *= reach[:, None]
+    fits[:, 0] += centre
+    return fits

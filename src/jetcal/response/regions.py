@@ -1,0 +1,91 @@
+"""Regions: the grid of bins in eta and other variables, each with a calibration of its own."""
+
+import bisect
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.errors import JetcalError
+from jetcal.kernels.locate import Indices, first_guesses, refine_regions
+
+
+def check_region(region: int, count: int) -> None:
+    if not 0 <= region < count:
+        raise JetcalError(f"there is no region {region}: they are numbered 0 to {count - 1}")
+
+
+@dataclass(frozen=True)
+class Regions:
+    """Bins [low, high) in each named variable, numbered with the last variable running fastest."""
+
+    names: tuple[str, ...] = ()
+    edges: tuple[tuple[float, ...], ...] = ()
+
+    @classmethod
+    def from_edges(cls, by: Mapping[str, list[float]]) -> "Regions":
+        return cls(tuple(by), tuple(tuple(map(float, edges)) for edges in by.values()))
+
+    def as_dict(self) -> dict[str, list[float]]:
+        return {name: list(edges) for name, edges in zip(self.names, self.edges, strict=True)}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(edges) - 1 for edges in self.edges)
+
+    @property
+    def count(self) -> int:
+        return math.prod(self.shape)
+
+    def position(self, region: int) -> tuple[int, ...]:
+        """The bin number in each variable."""
+        return tuple(int(index) for index in np.unravel_index(region, self.shape))
+
+    def bounds(self, region: int) -> dict[str, tuple[float, float]]:
+        axes = zip(self.names, self.edges, self.position(region), strict=True)
+        return {name: (edges[index], edges[index + 1]) for name, edges, index in axes}
+
+    def label(self, region: int) -> str:
+        """Such as ``eta 0 to 1.3``; empty when there are no variables."""
+        bounds = self.bounds(region).items()
+        return ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in bounds)
+
+    def nearest(self, region: int, candidates: list[int]) -> int:
+        """The candidate that is the fewest bins away."""
+        here = self.position(region)
+        return min(candidates, key=lambda other: math.dist(here, self.position(other)))
+
+    def containing(self, bounds: Mapping[str, tuple[float, float]]) -> int | None:
+        """The one region that holds all of a box, if there is one."""
+        region = 0
+        for name, edges in zip(self.names, self.edges, strict=True):
+            low, high = bounds[name]
+            index = bisect.bisect_right(edges, low) - 1
+            if not (0 <= index < len(edges) - 1 and high <= edges[index + 1]):
+                return None
+            region = region * (len(edges) - 1) + index
+        return region
+
+    def columns(self, region: int) -> dict[str, float]:
+        """The region's bounds as the cells of a table."""
+        sides = ("low", "high")
+        bounds = self.bounds(region).items()
+        return {
+            f"{name}_{side}": v
+            for name, ends in bounds
+            for side, v in zip(sides, ends, strict=True)
+        }
+
+    def locate(self, variables: Mapping[str, Floats], jets: int) -> Indices:
+        """Each jet's region; `count` outside the edges, and `count + 1` if a variable is NaN."""
+        region = np.zeros(jets, np.int32)
+        for name, (edges, guesses) in zip(self.names, self._lookups, strict=True):
+            refine_regions(flat_floats(variables[name]), edges, guesses, self.count, region)
+        return region
+
+    @cached_property
+    def _lookups(self) -> list[tuple[Floats, Indices]]:
+        return [(edges, first_guesses(edges)) for edges in map(np.array, self.edges)]
