@@ -1,0 +1,164 @@
+"""The curve f fitted to measured points: increasing, smooth, and with an error band.
+
+The penalty acts on the slope f' as a function of u = ln(x + x0), where x0 is the resolution at
+the low end. Straight lines are free of it, so a linear detector is fitted with no bias.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import lsq_linear
+from scipy.special import chdtrc
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.curve import (
+    Curve,
+    NotIncreasingError,
+    basis,
+    coefficient_positions,
+    subdivided,
+)
+from jetcal.calibration.points import Points
+from jetcal.calibration.smoothing import smooth
+
+# The curve reaches the outer points' edges, but no further than this factor past the points.
+REACH = 1.3
+
+_BREAKS_PER_E_FOLD = 7
+_MOST_INTERVALS = 60
+# Priors, as fractions of the mean slope, on the slope's first and second derivative in u.
+_TYPICAL_DRIFT = 1.0
+_TYPICAL_BEND = 0.1
+_LEAST_SLOPE = 0.02
+_FALL_SIGNIFICANCE = 5
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A fitted response.
+
+    Attributes
+    ----------
+    kind
+        ``spline``, or for sparse points ``line`` or ``constant`` (a constant response).
+    band_x, band
+        The statistical error on f / x, at these x.
+    """
+
+    curve: Curve
+    kind: str
+    points: Points
+    band_x: Floats
+    band: Floats
+
+    @property
+    def pulls(self) -> Floats:
+        points = self.points
+        return (points.response - self.curve(points.x) / points.x) / points.response_error
+
+    def response_error(self, x: Floats) -> Floats:
+        """The band at x. Beyond the fitted range it stays at its last value."""
+        held = np.clip(x, *self.curve.x_range)
+        return np.asarray(np.interp(held, self.band_x, self.band * self.band_x) / held)
+
+
+def _refuse_falling(points: Points) -> None:
+    y, error = points.response * points.x, points.response_error * points.x
+    fall = np.triu((y[:, None] - y) / np.hypot(error[:, None], error))
+    if fall.max() > _FALL_SIGNIFICANCE:
+        first, last = np.unravel_index(np.argmax(fall), fall.shape)
+        raise NotIncreasingError(
+            f"the reco value falls from {y[first]:.4g} to {y[last]:.4g} between x = "
+            f"{points.x[first]:.4g} and {points.x[last]:.4g}, so it cannot be inverted; "
+            "choose bins that leave this range out"
+        )
+
+
+def _weighted_design(breaks: Floats, points: Points) -> tuple[Floats, Floats]:
+    design = basis(breaks, points.x) / (points.x * points.response_error)[:, None]
+    return design, points.response / points.response_error
+
+
+def _fit_straight(points: Points, ends: Floats, intercept: bool) -> tuple[Floats, Floats]:
+    positions = coefficient_positions(ends)
+    shapes = np.column_stack([positions, np.ones_like(positions)] if intercept else [positions])
+    design, data = _weighted_design(ends, points)
+    solver = shapes @ np.linalg.pinv(design @ shapes)
+    return solver @ data, solver
+
+
+def _slope_derivatives(breaks: Floats, offset: float) -> tuple[Floats, Floats]:
+    """Matrices whose squared norms are the integrals of (df'/du)² and (d²f'/du²)² over u."""
+    nodes, node_weights = np.polynomial.legendre.leggauss(4)
+    widths = np.diff(breaks)[:, None]
+    x = (breaks[:-1, None] + widths * (nodes + 1) / 2).ravel()
+    shifted = (x + offset)[:, None]
+    measure = np.sqrt((widths * node_weights / 2).reshape(-1, 1) / shifted)
+    drift = shifted * basis(breaks, x, 2)
+    return measure * drift, measure * (drift + shifted**2 * basis(breaks, x, 3))
+
+
+def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
+    y = points.response * points.x
+    slope = max(np.ptp(y) / np.ptp(points.x), 0.1 * np.abs(points.response[-1]))
+    offset = min(points.width[0] * points.x[0] / slope, 5 * points.x[0])
+    span = math.log((ends[1] + offset) / (ends[0] + offset))
+    intervals = min(max(math.ceil(span * _BREAKS_PER_E_FOLD), 6), 2 * len(points), _MOST_INTERVALS)
+    breaks = np.geomspace(ends[0] + offset, ends[1] + offset, intervals + 1) - offset
+    breaks[[0, -1]] = ends
+    positions = coefficient_positions(breaks)
+
+    # Solving for the first coefficient and the slopes between the others keeps them all of one
+    # size, and makes "increasing" a simple bound.
+    steps = np.concatenate([positions[:1], np.diff(positions)])
+    to_coefficients = np.tril(np.ones((len(steps), len(steps)))) * steps * slope
+    design, data = _weighted_design(breaks, points)
+    drift, bend = (part @ to_coefficients / slope for part in _slope_derivatives(breaks, offset))
+    design = np.vstack([design @ to_coefficients, drift / _TYPICAL_DRIFT])
+    data = np.pad(data, (0, len(drift)))
+    _, singular, directions = np.linalg.svd(bend, full_matrices=False)
+    roughness = (singular[:, None] * directions)[:-3]
+
+    smoothed = smooth(design, data, roughness, _TYPICAL_BEND)
+    solution = smoothed.coefficients
+    if solution[1:].min() < _LEAST_SLOPE:
+        lower = np.concatenate([[-np.inf], np.full(len(steps) - 1, _LEAST_SLOPE)])
+        stacked = np.vstack([design, roughness / smoothed.amplitude])
+        padded = np.pad(data, (0, len(roughness)))
+        solution = lsq_linear(stacked, padded, bounds=(lower, np.inf), method="bvls").x
+    return breaks, to_coefficients @ solution, to_coefficients @ smoothed.spread
+
+
+def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Floats]:
+    if len(points) in (2, 3):
+        coefficients, spread = _fit_straight(points, ends, intercept=True)
+        design, data = _weighted_design(ends, points)
+        misfit = ((design @ coefficients - data) ** 2).sum()
+        if coefficients[-1] > coefficients[0]:
+            if len(points) == 2 or chdtrc(1, misfit) > 0.01:
+                return "line", ends, coefficients, spread
+            return "spline", *_fit_spline(points, ends)
+    if len(points) > 3:
+        return "spline", *_fit_spline(points, ends)
+    return "constant", ends, *_fit_straight(points, ends, intercept=False)
+
+
+def fit_response(points: Points, extrapolation: str) -> Fit | None:
+    """Fit the simplest curve that the points call for, or return None if they allow none.
+
+    Constant extrapolation needs f > 0, so low points at which it is not are left out.
+    """
+    if len(points):
+        _refuse_falling(points)
+    for first in range(len(points)):
+        kept = points[first:]
+        low, high = max(kept.x_low[0], kept.x[0] / REACH), min(kept.x_high[-1], kept.x[-1] * REACH)
+        ends = np.array([min(low, kept.x[0]), max(high, kept.x[-1])])
+        kind, breaks, coefficients, spread = _fit_simplest(kept, ends)
+        positive = coefficients[0] > 2 * np.linalg.norm(spread[0])
+        if coefficients[-1] > coefficients[0] and (positive or extrapolation == "linear"):
+            band_x = subdivided(breaks, math.ceil(48 / len(breaks)))
+            band = np.linalg.norm(basis(breaks, band_x) @ spread, axis=1) / band_x
+            return Fit(Curve(breaks, coefficients, extrapolation), kind, kept, band_x, band)
+    return None
