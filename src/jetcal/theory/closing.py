@@ -1,0 +1,96 @@
+"""The exact method: the curve g = f + δ under which the estimator closes.
+
+δ is a spline in units of the resolution, penalised in size and curvature. The data choose the
+penalty, so δ follows the non-closure that they resolve and not their noise.
+"""
+
+import math
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.curve import Curve, NotIncreasingError, basis, subdivided
+from jetcal.calibration.smoothing import smooth
+from jetcal.theory.evidence import Evidence, Trial
+
+_BREAKS_PER_LENGTH = 2
+_TYPICAL_SIZE = 0.1
+_LEAST_SLOPE_RATIO = 0.25
+_PROBE = 1e-3
+_AIM = 0.05
+_MOST_STEPS = 15
+_SETTLED = 0.05
+
+
+class _Corrections:
+    """The curves f + δ, by δ's coefficients."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.f, self.grid = evidence.f, evidence.grid
+        self.base = self.f(self.grid)
+        # δ changes over a resolution, or over a fifth of x where the resolution is finer.
+        slope = np.maximum(self.f(self.grid, 1), 0.2 * np.ptp(self.base) / np.ptp(self.grid))
+        width = evidence.width(self.grid)
+        length = np.maximum(width / slope, 0.2 * np.abs(self.grid))
+        along = cumulative_trapezoid(1 / length, self.grid, initial=0)
+        breaks = np.linspace(0, along[-1], math.ceil(along[-1] * _BREAKS_PER_LENGTH) + 1)
+        # Polynomials through the logarithms keep the kinks of measured widths out of g''.
+        span = np.arcsinh(self.grid / length.min())
+        along = np.polynomial.Chebyshev.fit(span, along, 7)(span)
+        size = np.exp(np.polynomial.Chebyshev.fit(span, np.log(width), 3)(span))
+        self.shapes = basis(breaks, along) * size[:, None]
+        fine = subdivided(breaks, 4)
+        stacked = np.vstack([basis(breaks, fine), basis(breaks, fine, 2)])
+        self.roughness = np.linalg.qr(stacked * np.sqrt(fine[1])).R
+
+    def curve(self, coefficients: Floats) -> Curve:
+        values = self.base + self.shapes @ coefficients
+        return Curve.through(self.grid, values, self.f.extrapolation)
+
+    def is_tame(self, coefficients: Floats) -> bool:
+        values = self.base + self.shapes @ coefficients
+        steep = np.diff(values) > _LEAST_SLOPE_RATIO * np.diff(self.base)
+        return bool(
+            steep.all() and (self.f.extrapolation == "linear" or values[0] > self.base[0] / 4)
+        )
+
+
+def solve_closure(evidence: Evidence, plain: Trial) -> Curve:
+    """Gauss-Newton steps on the closure at the targets, each halved until it is a gain."""
+    family, known = _Corrections(evidence), np.isfinite(plain.closure)
+
+    def pulls(coefficients: Floats) -> Floats:
+        try:
+            closure = evidence.trial(family.curve(coefficients)).closure
+        except NotIncreasingError:
+            return np.full(known.sum(), np.nan)
+        return np.asarray(((closure - 1) / plain.error)[known])
+
+    def cost(coefficients: Floats, residuals: Floats, amplitude: float) -> float:
+        return float(
+            (residuals**2).sum() + ((family.roughness @ coefficients / amplitude) ** 2).sum()
+        )
+
+    current = np.zeros(family.shapes.shape[1])
+    residuals = ((plain.closure - 1) / plain.error)[known]
+    for _ in range(_MOST_STEPS):
+        probes = [pulls(current + probe) - residuals for probe in np.eye(len(current)) * _PROBE]
+        jacobian = np.nan_to_num(np.column_stack(probes)) / _PROBE
+        # Far from the solution the linear model is rough, so aim only part of the way.
+        slack = max(1.0, _AIM * np.abs(residuals).max())
+        wanted = (jacobian @ current - residuals) / slack
+        goal = smooth(jacobian / slack, wanted, family.roughness, _TYPICAL_SIZE)
+        before = cost(current, residuals / slack, goal.amplitude)
+        for fraction in 0.5 ** np.arange(6):
+            candidate = current + fraction * (goal.coefficients - current)
+            moved = pulls(candidate) if family.is_tame(candidate) else residuals * np.nan
+            if cost(candidate, moved / slack, goal.amplitude) < before:
+                break
+        else:
+            break
+        change = np.abs(moved - residuals).max()
+        current, residuals = candidate, moved
+        if change < _SETTLED or np.abs(residuals).max() < 1:
+            break
+    return family.curve(current)

@@ -1,0 +1,41 @@
+"""Corrected numerical inversion: g = f + a1 / (1 + exp((x - a2) / a3))."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.optimize import least_squares
+from scipy.special import expit
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.curve import Curve, NotIncreasingError
+from jetcal.theory.evidence import Evidence, Trial
+
+_REJECTED = 1e9
+
+
+def corrected_curve(evidence: Evidence, parameters: Sequence[float]) -> Curve:
+    a1, a2, a3 = parameters
+    f, grid = evidence.f, evidence.grid
+    return Curve.through(grid, f(grid) + a1 * expit((a2 - grid) / a3), f.extrapolation)
+
+
+def fit_corrected(evidence: Evidence, plain: Trial) -> list[float]:
+    """The parameters that bring the closure nearest to 1 over all targets."""
+    first, last = evidence.targets[[0, -1]]
+    width = evidence.width(evidence.targets[:1])[0]
+    known = np.isfinite(plain.closure)
+    # Offsets keep the finite-difference steps, which are relative, away from zero.
+    units, offsets = np.array([width, first, first]), np.array([10.0, 1.0, 0.0])
+
+    def pulls(scaled: Floats) -> Floats:
+        try:
+            trial = evidence.trial(corrected_curve(evidence, ((scaled - offsets) * units).tolist()))
+        except NotIncreasingError:
+            return np.full(known.sum(), _REJECTED)
+        return np.nan_to_num(((trial.closure - 1) / plain.error)[known], nan=_REJECTED)
+
+    reach = last / first + 1
+    bounds = np.array([[-3, 0, 0.2], [3, reach, reach]]) + offsets
+    start = np.array([0, 1, 1]) + offsets
+    best = least_squares(pulls, start, bounds=tuple(bounds), diff_step=1e-4, ftol=1e-4, max_nfev=40)
+    return [float(value) for value in (best.x - offsets) * units]

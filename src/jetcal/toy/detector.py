@@ -1,0 +1,88 @@
+"""A model at one eta: the distribution of the reco value y for each truth value x."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
+from jetcal.toy.shapes import LogNormal
+from jetcal.toy.spec import ModelSpec
+
+_GRID_STEP = 0.02
+# Limits on σ / f for a log-normal: past the first it is refused, and past the second its
+# mean no longer rises with x.
+_WIDEST_LOG_NORMAL = 2.0
+_TAME_LOG_NORMAL = 0.9
+
+
+@dataclass(frozen=True)
+class Detector:
+    spec: ModelSpec
+    eta: Floats | float = 0.0
+
+    def _factor(self, name: str) -> Floats | float:
+        profile = self.spec.eta
+        if profile is None:
+            return 1.0
+        return np.asarray(np.interp(np.abs(self.eta), profile.abseta, getattr(profile, name)))
+
+    def location(self, x: Floats) -> Floats:
+        return self.spec.response(x, self.eta) * self._factor("response")
+
+    def spread(self, x: Floats) -> Floats:
+        return self.spec.resolution(x) * self._factor("resolution")
+
+    def reco(self, x: Floats, t: Floats) -> Floats:
+        """The quantile of y with normal score t."""
+        return self.spec.shape.reco(self.location(x), self.spread(x), t)
+
+    def probability_below(self, x: Floats, y: Floats) -> Floats:
+        return self.spec.shape.probability_below(self.location(x), self.spread(x), y)
+
+    def log_density(self, x: Floats, y: Floats) -> Floats:
+        return self.spec.shape.log_density(self.location(x), self.spread(x), y)
+
+    def calibrated_width(self, x: float) -> float:
+        """About σ / f' at a positive x."""
+        low, high = self.location(np.array([0.99 * x, 1.01 * x]))
+        return float(self.spread(np.array(x)) * 0.02 * x / (high - low))
+
+    def check(self, x: Floats) -> None:
+        """Refuse truth values at which the model has no distribution."""
+        if isinstance(self.spec.shape, LogNormal):
+            unusable = self.spread(x) > _WIDEST_LOG_NORMAL * self.location(x)
+            if unusable.any():
+                raise JetcalError(
+                    f"shape: a log-normal needs f above σ / 2, which fails up to x = "
+                    f"{x[unusable].max():.4g}; start at a higher x or lower the resolution"
+                )
+
+    def domain(self, points: Floats) -> tuple[float, float]:
+        """The stretch of f that the closure at `points` depends on, as far as f is defined."""
+        first, last = float(points.min()), float(points.max())
+        lowest, highest = self.spec.response.x_range
+        log_normal = isinstance(self.spec.shape, LogNormal)
+        if (
+            lowest >= 0
+            or log_normal
+            or self.spec.resolution.stochastic
+            or not self.spec.resolution.noise
+        ):
+            lowest = max(lowest, first / 50)
+        if log_normal:
+            x = np.geomspace(lowest, first, 200)
+            lowest = x[self.spread(x) > _TAME_LOG_NORMAL * self.location(x)].max(initial=lowest)
+        low = max(lowest, first - 12 * self.calibrated_width(first))
+        high = min(highest, last + 12 * self.calibrated_width(last))
+        return min(low, first * 0.99), max(high, last * 1.01)
+
+    def grid(self, points: Floats) -> Floats:
+        """Values of x over the domain, close enough for a spline to stand in for f."""
+        self.check(points)
+        low, high = self.domain(points)
+        unit = low / 10 if low > 0 else 2 * min(self.calibrated_width(points.min()), points.min())
+        start, stop = np.arcsinh(np.array([low, high]) / unit)
+        count = max(math.ceil((stop - start) / _GRID_STEP), 20)
+        return np.asarray(unit * np.sinh(np.linspace(start, stop, count)))
