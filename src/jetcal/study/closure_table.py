@@ -1,0 +1,168 @@
+"""The closure table, and the verdict on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri
+
+from jetcal.base.arrays import Bools, Ints
+from jetcal.base.display import MOST_ROWS, Sheet, plain, with_error
+from jetcal.base.table import Table
+from jetcal.response import status
+
+COLUMNS = (
+    *("x", "x_low", "x_high", "jets", "status", "response", "response_error"),
+    *("closure", "closure_error", "closure_exact", "closure_first_order"),
+    *("resolution", "resolution_error", "resolution_exact", "resolution_first_order"),
+    *("resolution_divide_by_r", "resolution_uncalibrated"),
+    *("effective_jets", "efficiency", "efficiency_error"),
+)
+
+NARROW = 1.02
+"""A bin whose edges differ by less than this factor stands for the one x at its middle."""
+
+# The chance that a calibration exactly at the tolerance in every bin is failed all the same.
+_FALSE_ALARM = 0.025
+
+
+def variables_of(table: Table) -> list[str]:
+    """The names of the variables that a table of results is binned in."""
+    return [name[:-4] for name in table if name.endswith("_low") and name != "x_low"]
+
+
+def region_labels(table: Table) -> list[str]:
+    """Such as ``eta 0 to 1.3`` for each row; empty texts if there are no regions."""
+    ranges = [
+        [
+            f"{name} {a:g} to {b:g}"
+            for a, b in zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
+        ]
+        for name in variables_of(table)
+    ]
+    return [", ".join(parts) for parts in zip(*ranges, strict=True)] or [""] * len(table)
+
+
+def region_numbers(table: Table) -> tuple[Ints, list[str]]:
+    """Each row's region, and the label of each region."""
+    labels = region_labels(table)
+    order = {label: number for number, label in enumerate(dict.fromkeys(labels))}
+    return np.array([order[label] for label in labels], dtype=np.int64), list(order)
+
+
+def bin_labels(table: Table) -> list[str]:
+    """``30-50`` for a wide bin, and ``20`` for a narrow one."""
+    bins = zip(table["x"], table["x_low"], table["x_high"], strict=True)
+    return [f"{x:.5g}" if high < NARROW * low else f"{low:.5g}-{high:.5g}" for x, low, high in bins]
+
+
+def usable_rows(table: Table) -> Bools:
+    return np.isin(table["status"], status.USABLE)
+
+
+def _worst_row(table: Table) -> int:
+    """The bin that is furthest from 1 once its error is allowed for."""
+    return int(np.argmax(np.abs(table["closure"] - 1) - 2 * table["closure_error"]))
+
+
+class ClosureTable(Table):
+    """The columns of closure.csv, with one row per estimator, region and truth bin."""
+
+    def _sheet(self) -> Sheet:
+        return self._by_region() if len(self) > MOST_ROWS and variables_of(self) else self._by_bin()
+
+    def _by_region(self) -> Sheet:
+        numbers, labels = region_numbers(self)
+        rows, troubled = [], set()
+        for name, number in dict.fromkeys(
+            zip(self["estimator"].tolist(), numbers.tolist(), strict=True)
+        ):
+            bins = self.where(numbers == number, estimator=name)
+            good, summary = bins.where(usable_rows(bins)), ["", "", ""]
+            if len(good):
+                worst = _worst_row(good)
+                value = with_error(good["closure"][worst], good["closure_error"][worst])
+                summary = [
+                    f"{good['x_low'][0]:.4g}-{good['x_high'][-1]:.4g}",
+                    value,
+                    f"{good['x'][worst]:.4g}",
+                ]
+            if len(good) < len(bins):
+                troubled.add(len(rows))
+            rows.append(
+                [
+                    name,
+                    labels[number],
+                    str(bins["jets"].sum()),
+                    f"{len(good)} of {len(bins)}",
+                    *summary,
+                ]
+            )
+        heads = ("estimator", "region", "jets", "bins measured", "x", "worst closure", "at x")
+        return Sheet("Closure by region", heads, rows, frozenset(troubled))
+
+    def _by_bin(self) -> Sheet:
+        def measured(name: str) -> list[str]:
+            return list(map(with_error, self[name], self[f"{name}_error"]))
+
+        columns = {
+            "estimator": self["estimator"].tolist(),
+            "region": region_labels(self),
+            "x": bin_labels(self),
+            "jets": [plain(jets) for jets in self["jets"].tolist()],
+            "response": measured("response"),
+            "closure": measured("closure"),
+            "predicted": [with_error(value, 0) for value in self["closure_exact"]],
+            "resolution": [with_error(value, 0) for value in self["resolution"]],
+            "status": self["status"].tolist(),
+        }
+        if not variables_of(self):
+            del columns["region"]
+        troubled = frozenset(np.flatnonzero(~usable_rows(self)).tolist())
+        return Sheet("Closure", list(columns), list(zip(*columns.values(), strict=True)), troubled)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """Whether closure is within the tolerance: None if none was given."""
+
+    passed: bool | None
+    message: str
+    tolerance: float | None
+
+
+def failing_rows(table: Table, tolerance: float) -> Bools:
+    """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
+    usable = usable_rows(table)
+    allowance = -ndtri(_FALSE_ALARM / max(usable.sum(), 1))
+    excess = np.abs(table["closure"] - 1) - tolerance
+    return np.asarray(usable & (excess > allowance * table["closure_error"]))
+
+
+def _describe_worst(table: Table, among: Bools) -> str:
+    rows = table.where(among)
+    row = _worst_row(rows)
+    place: Iterator[str] = filter(None, [f"x = {rows['x'][row]:.4g}", region_labels(rows)[row]])
+    value = with_error(rows["closure"][row], rows["closure_error"][row])
+    return f"{value} for the {rows['estimator'][row]} at {', '.join(place)}"
+
+
+def judge(table: Table, tolerance: float | None) -> Verdict:
+    usable = usable_rows(table)
+    if not usable.any():
+        return Verdict(
+            False if tolerance else None, "Closure could be measured in no bin.", tolerance
+        )
+    count = f"{usable.sum()} measured bins"
+    if tolerance is None:
+        worst = _describe_worst(table, usable)
+        return Verdict(None, f"No tolerance was set. The worst of {count} is {worst}.", None)
+    limit, failing = f"±{tolerance * 100:g}%", failing_rows(table, tolerance)
+    if failing.any():
+        worst = _describe_worst(table, failing)
+        message = f"Closure is outside {limit} in {failing.sum()} of {count}. The worst is {worst}."
+        return Verdict(False, message, tolerance)
+    message = f"Closure is within {limit} in all {count}, allowing for their errors."
+    if vague := (table["closure_error"][usable] > tolerance).sum():
+        message += f" In {vague} of them the error is larger than the tolerance."
+    return Verdict(True, message, tolerance)

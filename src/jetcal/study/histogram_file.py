@@ -1,0 +1,116 @@
+"""The histogram file: a tally, with a record of where it came from, in a ROOT file."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.files import PathLike, atomic_path, reason
+from jetcal.base.formats import header, parse_versioned
+from jetcal.kernels import fill
+from jetcal.response.binning import Binning
+from jetcal.response.histogram import PackedHistogram
+from jetcal.study.tally import PackedTally, Tally
+
+FORMAT_VERSION = 1
+
+_RECORD = "jetcal_histograms"
+_BASKET_ROWS = 1 << 20
+
+
+def digest(value: Any) -> str:
+    """A short fingerprint of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _write_tree(file: Any, name: str, columns: Mapping[str, Any]) -> None:
+    tree = file.mktree(name, {key: column.dtype for key, column in columns.items()})
+    for start in range(0, len(next(iter(columns.values()))), _BASKET_ROWS):
+        tree.extend({key: column[start : start + _BASKET_ROWS] for key, column in columns.items()})
+
+
+@dataclass(frozen=True)
+class HistogramFile:
+    binning: Binning
+    packed: PackedTally
+    record: dict[str, Any]
+
+    def tally(self) -> Tally:
+        tally = Tally.empty(self.binning, list(self.packed.histograms))
+        tally.add(self.packed)
+        return tally
+
+    def write(self, path: PathLike, browsable: Mapping[str, Any] | None = None) -> None:
+        """`browsable` are boost histograms to store beside the tally, for people to look at."""
+        import uproot
+
+        stored = {
+            **header("histogram", FORMAT_VERSION),
+            "binning": self.binning.as_dict(),
+            "histograms": list(self.packed.histograms),
+            "cutflow": self.packed.cutflow,
+            "skipped": self.packed.skipped,
+            "record": self.record,
+        }
+        # A file object, because uproot reads a colon in a name as the start of an object's path.
+        with (
+            atomic_path(path) as scratch,
+            scratch.open("w+b") as stream,
+            uproot.recreate(stream, compression=uproot.ZSTD(1)) as file,
+        ):
+            file[_RECORD] = json.dumps(stored)
+            for name, packed in self.packed.histograms.items():
+                w, w2 = packed.contents.T
+                _write_tree(file, f"{name}/bins", {"index": packed.index, "w": w, "w2": w2})
+                _write_tree(file, f"{name}/sums", {"value": packed.sums.ravel()})
+                _write_tree(file, f"{name}/spectrum", {"value": packed.spectrum.ravel()})
+            for name, histogram in (browsable or {}).items():
+                file[name] = histogram
+
+    @classmethod
+    def read(cls, path: PathLike) -> "HistogramFile":
+        try:
+            with _open(path) as file:
+                if _RECORD not in file:
+                    raise JetcalError(f"{path} is not a histogram file from `jetcal fill`")
+                stored = parse_versioned(str(file[_RECORD]), "histogram", FORMAT_VERSION, path)
+                binning = Binning.from_dict(stored["binning"])
+                packed = {name: _read_packed(file[name], binning) for name in stored["histograms"]}
+            tally = PackedTally(packed, stored["cutflow"], stored["skipped"])
+            return cls(binning, tally, stored["record"])
+        except JetcalError:
+            raise
+        except Exception as error:  # uproot has no one exception for a damaged file.
+            raise JetcalError(f"cannot read the histogram file {path}: {reason(error)}") from error
+
+
+def _open(path: PathLike) -> Any:
+    import uproot
+
+    return uproot.open(Path(path), handler=uproot.MemmapSource, array_cache=None)
+
+
+def _read_packed(directory: Any, binning: Binning) -> PackedHistogram:
+    def column(path: str) -> Any:
+        return directory[path].array(library="np")
+
+    return PackedHistogram(
+        column("bins/index"),
+        np.column_stack([column("bins/w"), column("bins/w2")]),
+        column("sums/value").reshape(binning.regions.count, binning.cells, fill.SUMS),
+        column("spectrum/value").reshape(binning.regions.count, fill.SPECTRUM_BINS),
+    )
+
+
+def is_histogram_file(path: PathLike) -> bool:
+    """False too for a file that cannot be read: the ntuple reader explains those."""
+    try:
+        with _open(path) as file:
+            return _RECORD in file
+    except Exception:
+        return False

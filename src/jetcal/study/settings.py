@@ -1,0 +1,274 @@
+"""Every setting of a study. A key here is a keyword, a configuration key and a flag."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from jetcal.base.choices import ESTIMATORS, METHODS, EstimatorName, Extrapolation, MethodName
+from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
+from jetcal.base.files import PathLike, read_toml
+from jetcal.base.options import Options, as_list
+from jetcal.ntuple.options import InputOptions
+
+MAX_REGIONS = 2000
+
+
+def _whole_number(value: Any) -> Any:
+    """Let 1e7 stand for 10000000."""
+    return float(value) if isinstance(value, str) and "e" in value.lower() else value
+
+
+def _names(value: Any) -> Any:
+    return [name for item in as_list(value) for name in as_list(item)]
+
+
+def _threshold(value: Any) -> float | str:
+    word = str(value).strip().lower()
+    try:
+        return word if word in ("auto", "none") else float(word)
+    except ValueError:
+        raise ValueError(f"{value!r} is not a number, auto or none") from None
+
+
+def _model(value: Any) -> Any:
+    if hasattr(value, "as_dict"):
+        return value.as_dict()
+    return str(value) if isinstance(value, Path) else value
+
+
+def _paths(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [str(item) if isinstance(item, Path) else item for item in items]
+
+
+Count = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le=10**13)]
+Estimators = Annotated[
+    list[EstimatorName],
+    BeforeValidator(_names),
+    AfterValidator(lambda names: list(dict.fromkeys(names))),
+    Field(min_length=1),
+]
+_ESTIMATOR_HELP = f"The centre to calibrate: {', '.join(ESTIMATORS)}. Repeatable."
+
+
+class MethodSettings(Options):
+    """How a calibration is made from a response."""
+
+    estimator: Estimators = Field(default=["median"], description=_ESTIMATOR_HELP)
+    core_window: float = Field(
+        default=1.5, ge=0.5, le=5, description="Half-width of the mode's Gaussian fit, in σ."
+    )
+    method: MethodName = Field(default="plain", description=f"One of {', '.join(METHODS)}.")
+    iterations: int = Field(
+        default=1, ge=1, le=10, description="How often the iterated method inverts again."
+    )
+    corrected_parameters: Annotated[list[float], BeforeValidator(as_list)] | None = Field(
+        default=None, description="a1,a2,a3 of the corrected method. Fitted by default."
+    )
+    by: EdgesByVariable = Field(
+        default_factory=dict,
+        description="Calibrate separately in bins of eta, abseta, pileup or a branch: "
+        "eta=-2.5,0,2.5, or eta=cms for the 82 CMS bins. Repeatable.",
+    )
+
+    @field_validator("by")
+    @classmethod
+    def _check_regions(cls, by: dict[str, list[float]]) -> dict[str, list[float]]:
+        regions = 1
+        for edges in by.values():
+            regions *= len(edges) - 1
+        if regions > MAX_REGIONS:
+            raise ValueError(f"{regions} regions exceed the limit of {MAX_REGIONS}")
+        if "x" in by:
+            raise ValueError("x is the truth value, whose edges are `bins`")
+        if "abseta" in by and by["abseta"][0] < 0:
+            raise ValueError("abseta edges cannot be negative")
+        return by
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        given = self.corrected_parameters
+        if given is not None and (len(given) != 3 or given[2] <= 0):
+            raise ValueError("corrected_parameters: needs a1,a2,a3 with a3 above zero")
+        if given is not None and self.method != "corrected":
+            raise ValueError(f"corrected_parameters needs method corrected, not {self.method}")
+        if self.iterations != 1 and self.method != "iterated":
+            raise ValueError(f"iterations needs method iterated, not {self.method}")
+        return self
+
+
+class StudySettings(MethodSettings):
+    """How jets are binned, fitted and judged."""
+
+    bins: Edges | None = Field(
+        default=None, description="Truth edges, such as 30,50,80. Automatic by default."
+    )
+    extrapolation: Extrapolation = Field(
+        default="constant",
+        description="Beyond the fitted range, constant freezes the factor and linear continues f.",
+    )
+    tolerance: float | None = Field(
+        default=None, gt=0, lt=1, description="Fail if closure is significantly further from 1."
+    )
+    reco_threshold: Annotated[float | str, BeforeValidator(_threshold)] = Field(
+        default="auto", description="The raw reco value below which jets are lost, auto or none."
+    )
+    recover: bool = Field(
+        default=False, description="Recover the median and the mode in bins cut by the threshold."
+    )
+    seed: int = Field(default=0, ge=0, description="Seeds toy jets, and the held-out events.")
+
+    @field_validator("bins")
+    @classmethod
+    def _check_bins(cls, bins: list[float] | None) -> list[float] | None:
+        if bins is not None and bins[0] < 0:
+            raise ValueError("truth edges cannot be negative")
+        return bins
+
+
+class SampleSettings(StudySettings):
+    """A study of jets that someone else simulated."""
+
+    holdout: float = Field(
+        default=0.0, ge=0, lt=1, description="Fraction of events kept out of the fit, for closure."
+    )
+    response_scale: float = Field(
+        default=1.0, gt=0, description="The typical reco / truth, if that is far from 1."
+    )
+
+
+class FileSettings(SampleSettings, InputOptions):
+    files: Annotated[list[str], BeforeValidator(_paths)] = Field(default_factory=list)
+
+    def input_options(self) -> InputOptions:
+        """Those that were given, and no defaults, which would override a preset's."""
+        given = self.model_fields_set & set(InputOptions.model_fields)
+        return InputOptions.parse(self.model_dump(include=given))
+
+
+class ModelChoice(Options):
+    model: Annotated[str | dict[str, Any], BeforeValidator(_model)] = Field(
+        default="paper",
+        description="A TOML file, or paper, linear, cuberoot, calorimeter or tabulated.",
+    )
+    sigma: float | None = Field(
+        default=None, gt=0, description="A constant resolution in GeV, in place of the model's."
+    )
+
+
+class ModelSettings(ModelChoice, MethodSettings):
+    estimator: Estimators = Field(default=list(ESTIMATORS), description=_ESTIMATOR_HELP)
+    points: TruthValues | None = Field(
+        default=None, description="Truth values, such as 20,25. The model's by default."
+    )
+
+
+class ToySettings(ModelSettings, StudySettings):
+    estimator: Estimators = Field(default=["mean", "mode", "median"], description=_ESTIMATOR_HELP)
+    extrapolation: Extrapolation = Field(
+        default="linear", description=StudySettings.model_fields["extrapolation"].description
+    )
+    jets: Count = Field(default=1_000_000, description="Jets per bin, in each of the two passes.")
+
+    @model_validator(mode="after")
+    def _check_layout(self) -> Self:
+        if self.bins and self.points:
+            raise ValueError("give narrow bins with `points` or wide ones with `bins`, not both")
+        return self
+
+
+class SimulationSettings(ModelChoice):
+    events: Count = Field(default=100_000, description="Events, of seven truth jets on average.")
+    seed: int = Field(default=0, ge=0, description="Seeds the events.")
+
+
+class PaperSettings(Options):
+    jets: Count = Field(default=10_000_000, description="Jets for each Monte Carlo point.")
+    seed: int = Field(default=0, ge=0, description="Seeds the jets.")
+
+
+ANALYSIS_KEYS = frozenset(
+    {"estimator", "core_window", "method", "iterations", "corrected_parameters"}
+    | {"extrapolation", "tolerance", "reco_threshold", "recover"}
+)
+"""The settings that act on finished histograms, and so may change after the fill."""
+
+FIXED_BY_CALIBRATION = ANALYSIS_KEYS - {"tolerance", "reco_threshold", "recover"}
+
+
+class Execution(Options):
+    """Where the work runs. None of it changes a result."""
+
+    threads: int | None = Field(
+        default=None, ge=1, le=1024, description="Threads; by default the CPUs this job may use."
+    )
+    workers: int | None = Field(
+        default=None,
+        ge=1,
+        le=1024,
+        description="Run on a local Dask cluster of this many processes.",
+    )
+    scheduler: str | None = Field(
+        default=None, description="Run on the Dask cluster at this address."
+    )
+    checkpoint_every: float = Field(
+        default=30.0, ge=0, description="Seconds between the checkpoints that --resume uses."
+    )
+
+    @model_validator(mode="after")
+    def _check_cluster(self) -> Self:
+        if self.workers and self.scheduler:
+            raise ValueError("give workers or scheduler, not both")
+        return self
+
+
+def normalise_keys(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Keys may be written as their flags are."""
+    return {key.lower().replace("-", "_"): value for key, value in values.items()}
+
+
+def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
+    """Make the paths in a configuration file relative to that file, where they exist there."""
+
+    def anchored(text: Any) -> Any:
+        if not isinstance(text, str) or "://" in text:
+            return text
+        mark, name = ("@", text[1:]) if text.startswith("@") else ("", text)
+        first = name.replace(":", "/").replace(" ", "/").split("/")[0]
+        found = first not in ("", "~") and (first in (".", "..") or any(directory.glob(first)))
+        return f"{mark}{directory / name}" if found else text
+
+    if "files" in values:
+        values["files"] = [anchored(item) for item in _paths(values["files"])]
+    if isinstance(values.get("model"), str) and (directory / values["model"]).is_file():
+        values["model"] = str(directory / values["model"])
+    return values
+
+
+def gather(config: PathLike | None, given: Mapping[str, Any]) -> dict[str, Any]:
+    """The keys of a configuration file, overridden by those given."""
+    stored = {}
+    if config is not None:
+        stored = anchor_paths(normalise_keys(read_toml(config)), Path(config).absolute().parent)
+    return gather_over(stored, given)
+
+
+def gather_over(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`stored` overridden by `given`, less what no longer applies."""
+    given = {key: value for key, value in given.items() if value is not None}
+    # Of two settings that exclude each other, the one given replaces the one stored.
+    for pair in ({"bins", "points"}, {"workers", "scheduler"}):
+        if pair & set(given):
+            stored = {key: value for key, value in stored.items() if key not in pair}
+    if str(given.get("method", stored.get("method"))).lower() != str(stored.get("method")).lower():
+        stored = {
+            k: v for k, v in stored.items() if k not in ("iterations", "corrected_parameters")
+        }
+    return {**stored, **given}
+
+
+def split_execution(values: Mapping[str, Any]) -> tuple[dict[str, Any], Execution]:
+    running = {key: value for key, value in values.items() if key in Execution.model_fields}
+    return {k: v for k, v in values.items() if k not in running}, Execution.parse(running)
