@@ -1,0 +1,1 @@
+"""Calibrations in the formats that analyses read."""

@@ -1,0 +1,114 @@
+"""correctionlib's JSON, schema 2."""
+
+import gzip
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.files import PathLike, atomic_path
+from jetcal.base.version import __version__
+from jetcal.calibration.data import CalibrationData
+from jetcal.output.export.pieces import FORMULA, Pieces, comparison_scale, cubic_pieces
+
+TOLERANCE = 1e-6
+
+_INPUT_NAMES = {"eta": "JetEta", "abseta": "JetEta", "phi": "JetPhi", "rho": "Rho", "npv": "NPV"}
+
+
+def _input_name(variable: str) -> str:
+    return _INPUT_NAMES.get(variable, variable)
+
+
+def _formula(expression: str, variable: str, *parameters: float) -> dict[str, Any]:
+    node = {"nodetype": "formula", "expression": expression, "parser": "TFormula"}
+    return {**node, "variables": [variable], **({"parameters": parameters} if parameters else {})}
+
+
+def _transform(variable: str, rule: Any, content: Any) -> dict[str, Any]:
+    return {"nodetype": "transform", "input": variable, "rule": rule, "content": content}
+
+
+def _binning(variable: str, edges: Any, content: Any, flow: Any) -> dict[str, Any]:
+    return {
+        "nodetype": "binning",
+        "input": variable,
+        "edges": edges,
+        "content": content,
+        "flow": flow,
+    }
+
+
+def _region_node(pieces: Pieces, reco: str) -> dict[str, Any]:
+    knots = pieces.knots.tolist()
+    cubics = [
+        {"nodetype": "formularef", "index": 0, "parameters": [z, y, *higher]}
+        for y, (z, *higher) in zip(knots, pieces.terms.tolist(), strict=False)
+    ]
+    # A clamping binning picks the outer piece but would let its cubic run on.
+    clip = _formula("min(max(x,[0]),[1])", reco, knots[0], knots[-1])
+    return _transform(reco, clip, _binning(reco, knots, cubics, "clamp"))
+
+
+def _nest(calibration: CalibrationData, nodes: list[dict[str, Any]]) -> dict[str, Any]:
+    regions = calibration.regions
+    for name, edges in reversed(list(zip(regions.names, regions.edges, strict=True))):
+        size, variable = len(edges) - 1, _input_name(name)
+        starts = range(0, len(nodes), size)
+        nodes = [_binning(variable, edges, nodes[k : k + size], 1.0) for k in starts]
+        if name == "abseta":
+            nodes = [_transform(variable, _formula("abs(x)", variable), node) for node in nodes]
+    return nodes[0]
+
+
+def _check(
+    path: Path, name: str, calibration: CalibrationData, tables: list[Pieces], inputs: list[str]
+) -> None:
+    import correctionlib
+
+    correction = correctionlib.CorrectionSet.from_file(str(path))[name]
+    for region, pieces in enumerate(tables):
+        reco = pieces.probes()
+        values: dict[str, Any] = {"JetEta": 0.0, inputs[1]: reco}
+        for variable, (low, high) in calibration.regions.bounds(region).items():
+            values[_input_name(variable)] = (low + high) / (-2 if variable == "abseta" else 2)
+        wanted = calibration.calibrate(
+            reco, np.full(len(reco), region, np.int32), np.empty(len(reco))
+        )
+        found = reco * np.asarray(correction.evaluate(*(values[key] for key in inputs)))
+        worst = np.max(np.abs(found - wanted) / comparison_scale(reco, wanted))
+        if not worst <= TOLERANCE:
+            raise JetcalError(f"the export reads back {worst:.2g} off, so it was not kept")
+
+
+def write_correction(calibration: CalibrationData, path: PathLike, name: str, reco: str) -> None:
+    """Write plain JSON, or gzip if `path` ends in .gz, and keep it only if it reads back right."""
+    binned = [_input_name(variable) for variable in calibration.regions.names]
+    inputs = ["JetEta", reco, *(variable for variable in binned if variable != "JetEta")]
+    if len(set(binned)) < len(binned) or len(set(inputs)) < len(inputs):
+        raise JetcalError(
+            f"two of the variables {', '.join(calibration.regions.names)} and the reco value "
+            "would be the same correctionlib input"
+        )
+    tables = [cubic_pieces(part.curve, TOLERANCE / 5) for part in calibration.parts]
+    description = (
+        f"Factor on the raw {reco} that calibrates the {calibration.estimator.name} "
+        f"({calibration.method} numerical inversion, jetcal {__version__})"
+    )
+    correction = {
+        "name": name,
+        "description": description,
+        "version": 1,
+        "inputs": [{"name": variable, "type": "real"} for variable in inputs],
+        "output": {"name": "correction", "type": "real"},
+        "generic_formulas": [_formula(FORMULA, reco)],
+        "data": _nest(calibration, [_region_node(pieces, reco) for pieces in tables]),
+    }
+    content = json.dumps({"schema_version": 2, "corrections": [correction]}).encode()
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(
+            gzip.compress(content, 6, mtime=0) if scratch.suffix == ".gz" else content
+        )
+        _check(scratch, name, calibration, tables, inputs)
