@@ -1,0 +1,137 @@
+"""Calibration and closure for jets that are already in memory."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.calibration.calibration import Calibration, data_of, pick_variables
+from jetcal.study.array_source import ArraySource, split_by
+from jetcal.study.closure_table import ClosureTable
+from jetcal.study.engine import start_engine
+from jetcal.study.inheriting import inherited_study_settings
+from jetcal.study.running import fit_calibrations, run_closure
+from jetcal.study.settings import Execution, SampleSettings, gather_over
+
+
+def _warn(messages: Sequence[str]) -> None:
+    for message in messages:
+        warnings.warn(message, JetcalWarning, stacklevel=3)
+
+
+def derive(
+    truth: Any,
+    reco: Any,
+    weight: Any = None,
+    *,
+    estimator: str = "median",
+    method: str = "plain",
+    bins: Any = None,
+    by: Mapping[str, tuple[Any, Any]] | None = None,
+    core_window: float = 1.5,
+    iterations: int = 1,
+    corrected_parameters: Sequence[float] | None = None,
+    extrapolation: str = "constant",
+    reco_threshold: float | str = "auto",
+    recover: bool = False,
+    threads: int | None = None,
+) -> Calibration:
+    """Derive a calibration by numerical inversion (arXiv:1609.05195).
+
+    Whatever deserves a look, such as a threshold or a sparse region, raises a `JetcalWarning`.
+
+    Parameters
+    ----------
+    truth, reco
+        The true and the raw value of each jet, as NumPy or Awkward arrays. A NaN in `reco`
+        marks a truth jet that was not reconstructed.
+    weight
+        One per jet or per event, of either sign.
+    estimator
+        ``median``, which always closes, ``mean``, ``mode`` (a Gaussian fit within
+        ±`core_window` σ) or ``peak``. The last three miss by up to several percent where the
+        response bends within a resolution, unless `method` mends that.
+    method
+        ``plain``, ``iterated`` (`iterations` times), ``corrected`` (with `corrected_parameters`,
+        or fitted ones) or ``exact``.
+    bins
+        Truth edges. The curve is fitted to finer cells inside them.
+    by
+        For each variable its values and its edges: ``{"eta": (eta, [-2.5, 0, 2.5])}``.
+    extrapolation
+        Beyond the fitted range ``constant`` freezes the factor, and ``linear`` continues f.
+    reco_threshold, recover
+        Bins biased by a threshold on `reco` are left out, or with `recover` corrected for it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> truth = rng.uniform(20, 200, 200_000)
+    >>> calibration = derive(truth, rng.normal(0.8 * truth, 5))
+    >>> round(calibration.apply(80.0))
+    100
+    """
+    values, edges = split_by(by or {})
+    if without_edges := [name for name in values if name not in edges]:
+        raise JetcalError(f"by: {without_edges[0]} needs its edges, as (values, edges)")
+    settings = SampleSettings.parse(
+        {
+            "estimator": estimator,
+            "method": method,
+            "bins": bins,
+            "by": edges,
+            "core_window": core_window,
+            "iterations": iterations,
+            "corrected_parameters": corrected_parameters,
+            "extrapolation": extrapolation,
+            "reco_threshold": reco_threshold,
+            "recover": recover,
+        }
+    )
+    if len(settings.estimator) > 1:
+        raise JetcalError("estimator: a calibration has one; call derive once for each")
+    source = ArraySource(truth, reco, weight, values, settings)
+    with start_engine(Execution.parse({"threads": threads})) as engine:
+        (calibration,), _, messages = fit_calibrations(source, source.fill_raw(engine), engine)
+    _warn(messages)
+    return Calibration(calibration)
+
+
+def closure(
+    calibration: Calibration,
+    truth: Any,
+    reco: Any,
+    weight: Any = None,
+    *,
+    by: Mapping[str, Any] | None = None,
+    bins: Any = None,
+    reco_threshold: float | str | None = None,
+    recover: bool | None = None,
+    threads: int | None = None,
+) -> ClosureTable:
+    """Apply a calibration jet by jet, and tabulate its closure beside the predictions.
+
+    The jets that made the calibration flatter it; use others where you can.
+
+    Parameters
+    ----------
+    truth, reco, weight
+        As for `derive`: `reco` is the raw value.
+    by
+        The values of the calibration's variables, as ``{"eta": eta}``. A pair (values, edges)
+        shows closure in other bins, or in bins of a further variable.
+    bins, reco_threshold, recover
+        By default as the calibration was derived.
+    """
+    data = data_of(calibration)
+    values, edges = split_by(by or {})
+    variables = {name: values[name] for name in edges} | pick_variables(data.regions.names, values)
+    given = {"bins": bins, "reco_threshold": reco_threshold, "recover": recover}
+    merged = gather_over(inherited_study_settings(data), given)
+    settings = SampleSettings.parse({**merged, "by": calibration.by | edges})
+    source = ArraySource(truth, reco, weight, variables, settings)
+    with start_engine(Execution.parse({"threads": threads})) as engine:
+        study = run_closure(source, engine, [data])
+    _warn(study.warnings)
+    return study.closure

@@ -1,0 +1,28 @@
+"""The paper's figures and tables, written to a directory."""
+
+from pathlib import Path
+from typing import Any
+
+from jetcal.output.directory import OutputDirectory
+from jetcal.output.plots.paper import paper_figures
+from jetcal.output.plots.saving import save_figure
+from jetcal.study.engine import Progress, start_engine
+from jetcal.study.histogram_file import digest
+from jetcal.study.paper import paper_tables
+from jetcal.study.settings import PaperSettings, split_execution
+
+
+def reproduce_paper(
+    output: Path, force: bool, progress: Progress, given: dict[str, Any]
+) -> list[str]:
+    """Write each figure as PNG, PDF and CSV, and return their names."""
+    values, execution = split_execution(given)
+    settings = PaperSettings.parse(values)
+    directory = OutputDirectory(output, digest(["paper", settings.model_dump()]), force)
+    with start_engine(execution, progress=progress) as engine:
+        tables = paper_tables(settings, engine)
+    with directory.publishing() as scratch:
+        for name, figure in paper_figures(tables):
+            tables[name].save(scratch / f"{name}.csv")
+            save_figure(figure, scratch, name)
+    return list(tables)

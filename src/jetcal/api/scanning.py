@@ -1,0 +1,111 @@
+"""A study repeated over a grid of settings."""
+
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.files import PathLike, write_text
+from jetcal.base.formats import header
+from jetcal.base.table import Table
+from jetcal.output.directory import OutputDirectory
+from jetcal.study import cluster
+from jetcal.study.engine import Engine, Progress, start_engine
+from jetcal.study.histogram_file import digest
+from jetcal.study.scan_plan import ScanPlan
+from jetcal.study.scan_points import PointResult, identify, run_point
+from jetcal.study.scan_tables import combine, over_seeds
+from jetcal.study.settings import Execution, gather_over
+
+
+def _run(
+    command: str, pending: dict[Path, dict[str, Any]], engine: Engine
+) -> Iterator[tuple[Path, PointResult]]:
+    """On a cluster each point is one task, and results come as they finish."""
+    if engine.client is None:
+        for path, values in pending.items():
+            yield path, run_point(command, values, engine.threads)
+    else:
+        calls = {path: (command, values, 1) for path, values in pending.items()}
+        yield from cluster.map_unordered(engine.client, run_point, calls)
+
+
+def _write(
+    directory: Path, plan: ScanPlan, table: Table, notes: list[dict[str, Any]], report: bool
+) -> None:
+    seeds = over_seeds(table, list(plan.grid))
+    table.save(directory / "scan.csv")
+    if seeds is not None:
+        seeds.save(directory / "seeds.csv")
+    summary = {"command": plan.command, "settings": plan.shared, "grid": plan.grid, "points": notes}
+    write_text(
+        directory / "summary.json", json.dumps(header("scan summary", 1) | summary, indent=1) + "\n"
+    )
+    if report:
+        from jetcal.output.plots.saving import save_figure  # matplotlib is slow to import.
+        from jetcal.output.plots.scans import scan_figures
+
+        for name, figure in scan_figures(table, seeds, list(plan.grid)):
+            save_figure(figure, directory / "plots", name)
+
+
+def scan(
+    file: PathLike,
+    output: PathLike,
+    *,
+    force: bool = False,
+    report: bool = True,
+    threads: int | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: Any = None,
+    progress: Progress | None = None,
+) -> Table:
+    """Run the points of a scan file that `output` does not hold yet, and return all their rows.
+
+    If some points fail, the others are written all the same before the error is raised.
+    """
+    plan = ScanPlan.read(file)
+    given = {"threads": threads, "workers": workers, "scheduler": scheduler}
+    execution = Execution.parse(gather_over(plan.execution, given))
+    directory = OutputDirectory(output, digest(["scan", plan.command, plan.shared]), force)
+    points, paths = plan.points(), []
+    for point in points:
+        try:
+            paths.append(
+                directory.path / "points" / f"{identify(plan.command, plan.settings(point))}.json"
+            )
+        except JetcalError as error:
+            raise JetcalError(f"{file}, at {json.dumps(point, default=str)}: {error}") from error
+
+    found = {path: PointResult.read(path) for path in paths if path.exists()}
+    pending = {
+        path: plan.settings(point)
+        for path, point in zip(paths, points, strict=True)
+        if path not in found
+    }
+    with start_engine(execution, client, progress) as engine:
+        engine.progress("scanning", len(found), len(set(paths)))
+        for path, result in _run(plan.command, pending, engine):
+            found[path] = result
+            if not result.failure:
+                result.write(path)
+            engine.progress("scanning", len(found), len(set(paths)))
+
+    results = [found[path] for path in paths]
+    notes = [
+        {"point": p, "warnings": r.warnings, "failure": r.failure}
+        for p, r in zip(points, results, strict=True)
+    ]
+    failed = [note for note in notes if note["failure"]]
+    if len(failed) < len(points):
+        table = combine(points, results)
+        with directory.publishing() as scratch:
+            _write(scratch, plan, table, notes, report)
+    if failed:
+        raise JetcalError(
+            f"{len(failed)} of {len(points)} points failed, the first at "
+            f"{json.dumps(failed[0]['point'])}: {failed[0]['failure']}"
+        )
+    return table

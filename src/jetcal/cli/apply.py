@@ -1,0 +1,31 @@
+"""jetcal apply."""
+
+from typing import Any
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import progress_display
+from jetcal.ntuple.options import InputOptions
+
+EXAMPLE = "jetcal apply out/calibration_median.json data*.root -o friends"
+
+
+_USED = {"preset", "tree", "reco", "reco_eta", "unit", "variable", "skip_bad_files"}
+
+
+@flags.flags_of(InputOptions, without=set(InputOptions.model_fields) - _USED)
+def run(
+    calibration: flags.CalibrationFile,
+    files: flags.Files,
+    output: flags.OutputDirectory,
+    force: flags.Force = False,
+    **settings: Any,
+) -> None:
+    from jetcal.api.ntuples import apply_to_files
+    from jetcal.calibration.calibration import load
+
+    with progress_display() as progress:
+        paths = apply_to_files(
+            load(calibration), files, output, force, progress, flags.given(settings)
+        )
+    for path in paths:
+        print(f"Wrote {path}")

@@ -1,0 +1,129 @@
+"""Flags made from the fields of settings, so that each is defined and described once."""
+
+import inspect
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import typer
+from pydantic import Field
+from pydantic.fields import FieldInfo
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.options import Options
+
+Command = TypeVar("Command", bound=Callable[..., None])
+
+OutputDirectory = Annotated[
+    Path, typer.Option("-o", "--output", metavar="DIR", help="The directory for the results.")
+]
+OutputFile = Annotated[
+    Path, typer.Option("-o", "--output", metavar="FILE", help="The file to write.")
+]
+CalibrationFile = Annotated[
+    Path, typer.Argument(metavar="CALIBRATION", help="A calibration_*.json file.")
+]
+_FILES = typer.Argument(
+    metavar="FILE...", help="Files, globs, directories, @lists, FILE:TREE or URLs."
+)
+Files = Annotated[list[str], _FILES]
+OptionalFiles = Annotated[list[str] | None, _FILES]
+_CONFIG_HELP = "TOML with flags as keys. A flag overrides it."
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help=_CONFIG_HELP)]
+Force = Annotated[bool, typer.Option("--force", help="Replace what is there already.")]
+
+
+class StudyFlags(Options):
+    """The flags of a whole study that are no settings of it."""
+
+    config: Path | None = Field(default=None, description=_CONFIG_HELP)
+    report: bool = Field(
+        default=True, description="Write the plots and report.html. On by default."
+    )
+    force: bool = Field(default=False, description="Replace another run's results.")
+    resume: bool = Field(default=False, description="Go on from the last checkpoint.")
+
+
+_REPEATABLE = ("estimator", "by", "cut", "variable")
+_METAVARS = {
+    "N": ("jets", "events", "seed", "threads", "workers", "iterations", "leading"),
+    "NAME": (
+        "estimator",
+        "method",
+        "extrapolation",
+        "preset",
+        "tree",
+        "unit",
+        "model",
+        "format",
+        "name",
+        "quantity",
+    ),
+    "X,X,...": ("bins", "points", "corrected_parameters"),
+    "NAME=EDGES": ("by",),
+    "NAME=EXPR": ("variable",),
+    "FILE": ("config",),
+    "ADDRESS": ("scheduler",),
+    "EXPR": (
+        "truth",
+        "reco",
+        "truth_eta",
+        "truth_phi",
+        "reco_eta",
+        "reco_phi",
+        "weight",
+        "cut",
+        "match_index",
+        "event",
+    ),
+}
+
+
+def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
+    """Values stay text, and None if they were not given: the settings check them."""
+    flag, text = "--" + name.replace("_", "-"), field.description or ""
+    default = field.get_default()
+    if field.annotation is bool:
+        names = flag if name in ("force", "resume") else f"{flag}/--no-{flag[2:]}"
+        annotation: Any = Annotated[bool | None, typer.Option(names, help=text)]
+    else:
+        if default is not None and isinstance(default, str | int | float | list):
+            text += f" [default: {', '.join(default) if isinstance(default, list) else default}]"
+        metavar = next((word for word, names in _METAVARS.items() if name in names), "X")
+        kind: Any = list[str] if name in _REPEATABLE else str
+        annotation = Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)]
+    return inspect.Parameter(
+        name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+    )
+
+
+def flags_of(*models: type[Options], without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Give a command a flag for each field of `models`. It gets them as its ``**settings``."""
+
+    def add_flags(command: Command) -> Command:
+        fields: dict[str, FieldInfo] = {}
+        for model in models:
+            fields = {**fields, **model.model_fields, **fields}
+        own = list(inspect.signature(command).parameters.values())[:-1]
+        skipped = {*without, *(parameter.name for parameter in own)}
+        parameters = [*own, *(_parameter(n, f) for n, f in fields.items() if n not in skipped)]
+        setattr(command, "__signature__", inspect.Signature(parameters))  # noqa: B010
+        command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+        return command
+
+    return add_flags
+
+
+def given(settings: dict[str, Any]) -> dict[str, Any]:
+    """The flags that were on the command line."""
+    return {name: value for name, value in settings.items() if value not in (None, [])}
+
+
+def refuse_existing(path: Path, force: bool) -> None:
+    if path.exists() and not force:
+        raise JetcalError(f"{path} exists; replace it with --force")
+
+
+def refuse_replacing(output: Path | None, calibration: Path | None) -> None:
+    if output and calibration and output.resolve() == calibration.resolve():
+        raise JetcalError(f"cannot write {output}: it is the calibration itself")

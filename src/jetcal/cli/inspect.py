@@ -1,0 +1,21 @@
+"""jetcal inspect."""
+
+from typing import Annotated, Any
+
+import typer
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import show
+from jetcal.ntuple.options import InputOptions
+
+EXAMPLE = "jetcal inspect events.root"
+
+
+@flags.flags_of(InputOptions)
+def run(file: Annotated[str, typer.Argument(metavar="FILE")], **settings: Any) -> None:
+    from jetcal.api.inspecting import inspect_file
+
+    sheets, command = inspect_file(file, flags.given(settings))
+    show(*sheets)
+    if command:
+        print(f"\nTo calibrate these jets, try:\n{command}")

@@ -1,0 +1,24 @@
+"""jetcal merge."""
+
+from typing import Annotated
+
+import typer
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import show
+
+EXAMPLE = "jetcal merge shards/*.root -o merged.root"
+
+
+def run(
+    files: flags.Files,
+    output: flags.OutputFile,
+    allow_missing: Annotated[
+        bool, typer.Option("--allow-missing", help="Go on without missing shards, and record them.")
+    ] = False,
+    force: flags.Force = False,
+) -> None:
+    from jetcal.api.batch import merge
+    from jetcal.api.inspecting import histogram_sheet
+
+    show(histogram_sheet(f"Wrote {output}", merge(files, output, allow_missing, force)))

@@ -1,0 +1,19 @@
+"""jetcal paper."""
+
+from typing import Any
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import progress_display
+from jetcal.study.settings import Execution, PaperSettings
+
+EXAMPLE = "jetcal paper -o figures"
+
+
+@flags.flags_of(PaperSettings, Execution, without=["checkpoint_every"])
+def run(output: flags.OutputDirectory, force: flags.Force = False, **settings: Any) -> None:
+    from jetcal.api.paper import reproduce_paper
+
+    with progress_display() as progress:
+        names = reproduce_paper(output, force, progress, flags.given(settings))
+    for name in names:
+        print(f"{output / name}.png, .pdf and .csv")

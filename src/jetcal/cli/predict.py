@@ -1,0 +1,46 @@
+"""jetcal predict."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import show
+from jetcal.study.settings import ModelSettings
+
+EXAMPLE = "jetcal predict --sigma 9.8 --points 20,25,30 --method exact"
+
+
+@flags.flags_of(ModelSettings)
+def run(
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="FILE", help="Write the table as CSV.")
+    ] = None,
+    calibration: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Predict for this saved calibration.")
+    ] = None,
+    save_calibrations: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Write the model's calibrations here.")
+    ] = None,
+    force: flags.Force = False,
+    **settings: Any,
+) -> None:
+    from jetcal.api.models import predict_with_calibrations, save_calibrations_in
+    from jetcal.calibration.calibration import load
+    from jetcal.study.result import describe_method
+
+    flags.refuse_replacing(output, calibration)
+    saved = load(calibration) if calibration else None
+    table, calibrations = predict_with_calibrations(saved, flags.given(settings))
+    if save_calibrations:
+        save_calibrations_in(save_calibrations, calibrations, force)
+    if output:
+        table.save(output)
+    show(table)
+    for data in calibrations:
+        for note in describe_method(data):
+            print(note)
+        for shortfall in {part.outcome.shortfall for part in data.parts} - {""}:
+            print(f"Warning: {data.estimator.name}: {shortfall}", file=sys.stderr)

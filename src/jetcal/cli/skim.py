@@ -1,0 +1,36 @@
+"""jetcal skim."""
+
+import sys
+from functools import partial
+from typing import Annotated, Any
+
+import typer
+
+from jetcal.cli import flags
+from jetcal.cli.terminal import progress_display, show
+from jetcal.ntuple.options import InputOptions
+
+EXAMPLE = "jetcal skim nano*.root --cut 'abseta < 2.5' --keep Jet_area -o pairs.root"
+
+
+@flags.flags_of(InputOptions)
+def run(
+    files: flags.Files,
+    output: flags.OutputFile,
+    keep: Annotated[
+        list[str] | None, typer.Option(metavar="NAME", help="Also store this branch. Repeatable.")
+    ] = None,
+    force: flags.Force = False,
+    **settings: Any,
+) -> None:
+    from jetcal.base.display import cutflow_sheet
+    from jetcal.ntuple.skim import skim
+
+    options = InputOptions.parse(flags.given(settings))
+    flags.refuse_existing(output, force)
+    with progress_display() as progress:
+        result = skim(files, output, options, keep or (), partial(progress, "skimming"))
+    show(cutflow_sheet(result.cutflow))
+    for warning in (*result.warnings, *(f"skipped: {reason}" for reason in result.skipped)):
+        print(f"Warning: {warning}", file=sys.stderr)
+    print(f"Wrote {result.pairs:,} pairs to {output}")
