@@ -29,7 +29,7 @@ _BREAKS_PER_E_FOLD = 7
 _MOST_INTERVALS = 60
 # Priors, as fractions of the mean slope, on the slope's first and second derivative in u.
 _TYPICAL_DRIFT = 1.0
-_TYPICAL_BEND = 0.1
+_TYPICAL_BEND = 0.3
 _LEAST_SLOPE = 0.02
 _FALL_SIGNIFICANCE = 5
 
@@ -67,7 +67,10 @@ def _refuse_falling(points: Points) -> None:
     y, error = points.response * points.x, points.response_error * points.x
     fall = np.triu((y[:, None] - y) / np.hypot(error[:, None], error))
     if fall.max() > _FALL_SIGNIFICANCE:
-        first, last = np.unravel_index(np.argmax(fall), fall.shape)
+        higher, lower = np.nonzero(fall > _FALL_SIGNIFICANCE)
+        first, last = higher[np.argmax(y[higher])], lower[np.argmin(y[lower])]
+        if last < first:
+            first, last = np.unravel_index(np.argmax(fall), fall.shape)
         raise NotIncreasingError(
             f"the reco value falls from {y[first]:.4g} to {y[last]:.4g} between x = "
             f"{points.x[first]:.4g} and {points.x[last]:.4g}, so it cannot be inverted; "

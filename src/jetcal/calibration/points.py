@@ -8,8 +8,8 @@ from jetcal.base.arrays import Bools, Floats
 from jetcal.response.binning import Span
 from jetcal.response.reading import Reading
 
-# A point stands at its run's mean ln x. The response's curvature across the run then leaves
-# an error of about this fraction of the variance of ln x.
+# The response's curvature across a point's run of cells leaves an error of about
+# this fraction of the variance of ln x.
 _PLACEMENT_ERROR = 0.1
 _ROUNDING_ERROR = 1e-7
 
@@ -32,16 +32,27 @@ class Points:
         return Points(*(getattr(self, field.name)[rows] for field in fields(self)))
 
 
+def _width_trend(log_truth: Floats, width: Floats) -> Floats:
+    """d ln(width) / d ln x at each point, from a smooth curve through them all."""
+    if len(width) < 2 or not (width > 0).all():
+        return np.zeros(len(width))
+    trend = np.polynomial.Polynomial.fit(log_truth, np.log(width), 1 + (len(width) > 5))
+    return np.asarray(np.clip(trend.deriv()(log_truth), -1.5, 0.5))
+
+
 def measure_points(reading: Reading) -> tuple[Points, list[Span]]:
     """Every usable point of a region, and the cells that each comes from."""
     fewest = 3 * reading.estimator.fewest_jets
     spans = reading.groups(fewest, 15 * fewest)
-    estimates = reading.measure(spans)
+    found = reading.measure(spans)
+    usable = found.usable & (np.hypot(found.centre, found.width) > 0)
+    spans = [span for span, keep in zip(spans, usable, strict=True) if keep]
+    centre, width = found.centre[usable], found.width[usable]
     log_truth, log_variance = reading.log_truth(spans)
-    size = np.hypot(estimates.centre, estimates.width)
-    placement = size * (_PLACEMENT_ERROR * log_variance + _ROUNDING_ERROR)
+    # Except for the mean, the side of a run where the response is narrower counts for more.
+    lean = -reading.estimator.preference_for_narrow * _width_trend(log_truth, width)
     low, high = np.array(reading.binning.edges)[np.array(spans, np.intp).reshape(-1, 2)].T
-    error = np.hypot(estimates.centre_error, placement)
-    points = Points(np.exp(log_truth), low, high, estimates.centre, error, estimates.width)
-    usable = estimates.usable & (error > 0)
-    return points[usable], [span for span, keep in zip(spans, usable, strict=True) if keep]
+    x = np.clip(np.exp(log_truth + lean * log_variance), low, high)
+    placement = np.hypot(centre, width) * (_PLACEMENT_ERROR * log_variance + _ROUNDING_ERROR)
+    error = np.hypot(found.centre_error[usable], placement)
+    return Points(x, low, high, centre, error, width), spans

@@ -38,16 +38,16 @@ def _mismatch(arrays: Mapping[str, Any]) -> JetcalError:
 def _broadcast_numpy(arrays: Mapping[str, Any]) -> list[Flat]:
     """All in the first's shape. One value per event is spread over that event's jets."""
     jets, *others = (_numbers(name, values) for name, values in arrays.items())
-    shaped = []
+    if jets.ndim == 0:
+        jets = np.broadcast_to(jets, max((other.shape for other in others), key=len, default=()))
+    shaped = [jets]
     for other in others:
-        per_event = other.shape == jets.shape[: other.ndim]
-        shaped.append(other[(..., *[None] * (jets.ndim - other.ndim))] if per_event else other)
-    try:
-        if jets.ndim == 0:
-            return list(np.broadcast_arrays(jets, *shaped))
-        return [jets, *(np.broadcast_to(other, jets.shape) for other in shaped)]
-    except ValueError:
-        raise _mismatch(arrays) from None
+        # NumPy's own rules would stretch an array of length 1, and align events from the right.
+        leading = other.shape[:-1] if other.ndim > 1 and other.shape[-1] == 1 else other.shape
+        if leading != jets.shape[: len(leading)] or other.ndim > jets.ndim:
+            raise _mismatch(arrays)
+        shaped.append(np.broadcast_to(other[(..., *[None] * (jets.ndim - other.ndim))], jets.shape))
+    return shaped
 
 
 def _broadcast_awkward(arrays: Mapping[str, Any]) -> list[Any]:
@@ -59,8 +59,12 @@ def _broadcast_awkward(arrays: Mapping[str, Any]) -> list[Any]:
             raise JetcalError(f"{name} must hold numbers, but holds records; pick a field of it")
     if len({len(values) for values in given if _is_awkward(values)}) > 1:
         raise _mismatch(arrays)
+    if len({values.ndim for values in given if _is_awkward(values)}) > 1:
+        # Regular arrays would follow NumPy's rules, and not spread an event's value over its jets.
+        given = [ak.from_regular(v, axis=None) if _is_awkward(v) else v for v in given]
     try:
-        return list(ak.broadcast_arrays(*(ak.to_packed(v) if _is_awkward(v) else v for v in given)))
+        packed = (ak.to_packed(values) if _is_awkward(values) else values for values in given)
+        return list(ak.broadcast_arrays(*packed))
     except ValueError:
         raise _mismatch(arrays) from None
 
@@ -71,7 +75,7 @@ def map_jets(function: Callable[[list[Flat]], Flat], arrays: Mapping[str, Any]) 
         import awkward as ak
 
         def at_leaves(layouts: Any, **_: Any) -> Any:
-            nodes = layouts if isinstance(layouts, list) else [layouts]
+            nodes = layouts if isinstance(layouts, list | tuple) else [layouts]
             if not all(node.is_numpy or node.is_unknown for node in nodes):
                 return None
             leaves = dict(zip(arrays, map(ak.to_numpy, nodes), strict=True))

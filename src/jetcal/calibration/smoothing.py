@@ -24,8 +24,9 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
 
     The rows of `roughness` are independent, and each is taken as normal with an unknown
     amplitude. The result is averaged over that amplitude, weighted by its marginal likelihood
-    and a half-Cauchy prior of scale `typical`. It therefore varies smoothly with the data, and
-    its covariance includes the doubt about how much to smooth.
+    and a broad prior around `typical`. It therefore varies smoothly with the data, and its
+    covariance includes the doubt about how much to smooth. The prior vanishes at zero, since
+    smoothing too much hides a bias outside the errors and smoothing too little does not.
     """
     # Whitening with a little of the penalty keeps it regular where the data say nothing.
     loosest = _AMPLITUDES[-1] * 2
@@ -38,7 +39,8 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
     penalty = np.outer(_AMPLITUDES**-2 - loosest**-2, stiffness)
     deviance = (projection**2 * penalty / (1 + penalty) + np.log1p(penalty)).sum(axis=1)
     deviance += 2 * len(singular) * np.log(_AMPLITUDES)
-    weights = np.exp((deviance.min() - deviance) / 2) * _AMPLITUDES / (typical**2 + _AMPLITUDES**2)
+    prior = _AMPLITUDES**2 / (typical**2 + _AMPLITUDES**2) ** 1.5
+    weights = np.exp((deviance.min() - deviance) / 2) * prior
     weights /= weights.sum()
 
     solutions = projection / (1 + penalty)

@@ -9,8 +9,8 @@ from jetcal.kernels.bits import MANTISSA_BITS, bits_of, geometric_grid
 from jetcal.kernels.jit import kernel
 
 # The exact sums kept for every cell, over weight w, truth x and response r.
-JETS, W, W2, W4, WX, WR, WR2, W2R, W2R2, LOST_W, LOST_W2 = range(11)
-SUMS = 11
+JETS, W, W2, W4, WX, WX2, WR, WR2, W2R, W2R2, LOST_JETS, LOST_W, LOST_W2 = range(13)
+SUMS = 13
 
 # What became of the rows that were offered.
 USED, UNMATCHED, OUTSIDE_TRUTH, OUTSIDE_REGIONS = range(4)
@@ -66,6 +66,7 @@ def fill(
         w2 = w * w
         if not matched:
             fates[UNMATCHED] += 1
+            sums[row, cell, LOST_JETS] += 1.0
             sums[row, cell, LOST_W] += w
             sums[row, cell, LOST_W2] += w2
             continue
@@ -79,6 +80,7 @@ def fill(
         sums[row, cell, W2] += w2
         sums[row, cell, W4] += w2 * w2
         sums[row, cell, WX] += w * x
+        sums[row, cell, WX2] += w * x * x
         sums[row, cell, WR] += w * r
         sums[row, cell, WR2] += w * r * r
         sums[row, cell, W2R] += w2 * r

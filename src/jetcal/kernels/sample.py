@@ -54,15 +54,17 @@ def _keep_above(threshold: float, jets: int, strata: Floats, truth: Floats, raw:
 
 @summing_kernel
 def _add_sums(jets: int, truth: Floats, response: Singles, sums: Floats) -> None:
-    x = r = r2 = 0.0
+    x = x2 = r = r2 = 0.0
     for i in range(jets):
         value = np.float64(response[i])
         x += truth[i]
+        x2 += truth[i] * truth[i]
         r += value
         r2 += value * value
     sums[0] += x
-    sums[1] += r
-    sums[2] += r2
+    sums[1] += x2
+    sums[2] += r
+    sums[3] += r2
 
 
 @kernel
@@ -89,7 +91,7 @@ def sample_and_fill(
     counts: Ints,
     sums: Floats,
 ) -> None:
-    """Add `jets` jets to `counts[k]`, and their x, r and r² to `sums[k]`.
+    """Add `jets` jets to `counts[k]`, and their x, x², r and r² to `sums[k]`.
 
     Row 0 takes the raw response. Row k + 1 takes the same jets after the calibration that
     row k of `limits` and `layout` describes. Jets below the reco `threshold` are lost.

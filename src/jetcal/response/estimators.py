@@ -1,5 +1,6 @@
 """The four ways to say where a distribution is centred and how wide it is."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -47,6 +48,15 @@ class Estimator:
     def fewest_jets(self) -> float:
         narrowness = max(1.5 / self.core_window, 1) if self.name == "mode" else 1
         return _FEWEST_JETS[self.name] * narrowness**5
+
+    @property
+    def preference_for_narrow(self) -> float:
+        """In a mixture, a part of width σ pulls on the centre in proportion to σ ** -this."""
+        if self.name != "mode":
+            return {"mean": 0.0, "median": 1.0, "peak": 3.0}[self.name]
+        k = self.core_window
+        at_ends = 2 * k * math.exp(-k * k / 2) / math.sqrt(2 * math.pi)
+        return k * k * at_ends / (math.erf(k / math.sqrt(2)) - at_ends)
 
     def __call__(self, rows: Distributions, floors: Floats | None = None) -> Estimates:
         """Measure each row. The median and the mode take its shape only from above its floor."""

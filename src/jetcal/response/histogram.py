@@ -79,13 +79,13 @@ class ResponseHistogram:
     def fill_counted(
         self, region: int, cell: int, counts: Ints, moments: Floats, drawn: int
     ) -> None:
-        """Add `drawn` jets of weight 1, of which `counts` survived with Σx, Σr and Σr²."""
-        jets, (x, r, r2) = counts.sum(), moments
+        """Add `drawn` jets of weight 1, of which `counts` survived with Σx, Σx², Σr and Σr²."""
+        jets, (x, x2, r, r2) = counts.sum(), moments
         self.contents[region, cell] += counts[:, None]
         sums = self.sums[region, cell]
         sums[[fill.JETS, fill.W, fill.W2, fill.W4]] += jets
-        sums[[fill.WX, fill.WR, fill.W2R, fill.WR2, fill.W2R2]] += x, r, r, r2, r2
-        sums[[fill.LOST_W, fill.LOST_W2]] += drawn - jets
+        sums[[fill.WX, fill.WX2, fill.WR, fill.W2R, fill.WR2, fill.W2R2]] += x, x2, r, r, r2, r2
+        sums[[fill.LOST_JETS, fill.LOST_W, fill.LOST_W2]] += drawn - jets
 
     def cells(self, region: int) -> Distributions:
         """The distribution in each truth cell of one region."""

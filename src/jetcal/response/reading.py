@@ -10,10 +10,11 @@ from jetcal.base.arrays import Floats
 from jetcal.kernels import fill
 from jetcal.response import status
 from jetcal.response.binning import Binning, Span
-from jetcal.response.distributions import Distributions
+from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators import Estimates, Estimator
 from jetcal.response.grouping import group_cells
-from jetcal.response.threshold import Threshold, first_unbiased_cell
+from jetcal.response.threshold import Threshold
+from jetcal.response.threshold_bias import first_unbiased_cell
 
 _MISPLACEMENT_LIMIT = 0.003
 
@@ -52,8 +53,10 @@ class Reading:
     def log_truth(self, spans: Sequence[Span]) -> tuple[Floats, Floats]:
         """The mean and the variance of ln x in each run."""
         low, high = self._edges[:-1], self._edges[1:]
-        logs = np.log(np.clip(np.nan_to_num(self.cells.mean_truth), low, high))
-        spread = np.minimum(np.log(high / low), 1) ** 2 / 12
+        mean_truth = np.clip(np.nan_to_num(self.cells.mean_truth), low, high)
+        square = np.nan_to_num(ratio(self.cells.sums[:, fill.WX2], self.cells.weight))
+        spread = np.log(np.clip(square / mean_truth**2, 1, 1 + (1 - low / high) ** 2 / 3))
+        logs = np.log(mean_truth) - spread / 2
         moments = np.full((2, len(spans)), np.nan)
         for row, (start, stop) in enumerate(spans):
             weights = np.maximum(self.cells.weight[start:stop], 0)

@@ -73,7 +73,8 @@ class ClosureTable(Table):
 
     def _by_region(self) -> Sheet:
         numbers, labels = region_numbers(self)
-        rows, troubled = [], set()
+        rows: list[list[str]] = []
+        troubled = set()
         for name, number in dict.fromkeys(
             zip(self["estimator"].tolist(), numbers.tolist(), strict=True)
         ):

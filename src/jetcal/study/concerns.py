@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtrc
@@ -22,6 +23,10 @@ def some_of(items: Sequence[str]) -> str:
     """The first few items, and how many more there are."""
     more = f" and {len(items) - _NAMED} more" if len(items) > _NAMED else ""
     return "; ".join(items[:_NAMED]) + more
+
+
+def input_names(inputs: Sequence[dict[str, Any]]) -> str:
+    return some_of(list(dict.fromkeys(item["path"] for item in inputs))) or "the sample"
 
 
 def _in_regions(regions: Regions, indices: Sequence[int]) -> str:
@@ -122,6 +127,9 @@ def why_nothing_was_measured(readings: Sequence[Reading]) -> str:
         words.update(reading.measure(reading.groups(3 * fewest, 3 * fewest)).status)
     meanings = {**status.MEANINGS, status.OK: "the response is not significantly above zero"}
     jets = sum(reading.cells.jets.sum() for reading in readings)
-    return (
-        f"{jets:.0f} pairs in range; {'; '.join(meanings[word] for word, _ in words.most_common())}"
+    effective = sum(r.cells.pooled([(0, len(r.cells))]).effective_jets[0] for r in readings)
+    weighted = (
+        f", whose weights leave {effective:.0f} effective ones" if effective < jets / 2 else ""
     )
+    reasons = [meanings[word] for word, _ in words.most_common()]
+    return "; ".join([f"{jets:.0f} pairs in range{weighted}", *reasons])

@@ -67,7 +67,10 @@ def derive_calibration(
     warnings = concerns.threshold_concerns(readings)
     if not own:
         reasons = [concerns.why_nothing_was_measured(readings), *concerns.unit_concerns(histogram)]
-        raise JetcalError(f"no {estimator.name} calibration can be made: {'; '.join(reasons)}")
+        names = concerns.input_names(provenance["inputs"])
+        raise JetcalError(
+            f"no {estimator.name} calibration can be made from {names}: {'; '.join(reasons)}"
+        )
     if raised:
         warnings.append(
             f"{estimator.name}: below x = {max(raised):.4g} the response is not clearly positive, "

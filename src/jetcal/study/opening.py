@@ -9,7 +9,6 @@ from jetcal.ntuple.sources import expand, is_url
 from jetcal.study.histogram_file import is_histogram_file
 from jetcal.study.histogram_source import HistogramSource
 from jetcal.study.inheriting import closure_settings
-from jetcal.study.ntuple_source import NtupleSource
 from jetcal.study.settings import FileSettings
 from jetcal.study.source import Source
 
@@ -29,6 +28,8 @@ def open_files(values: Mapping[str, Any], calibrations: Sequence[CalibrationData
     """Ntuples or histograms, to derive from or to measure the closure of `calibrations` on."""
     if paths := histogram_paths(values):
         return HistogramSource(paths, values)
+    from jetcal.study.ntuple_source import NtupleSource  # Awkward is slow to import.
+
     return NtupleSource(
         FileSettings.parse(closure_settings(calibrations, values) if calibrations else values)
     )

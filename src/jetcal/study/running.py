@@ -29,7 +29,7 @@ def fingerprint(source: Source, calibrations: Sequence[CalibrationData] = ()) ->
 def _check_not_empty(histogram: ResponseHistogram, tally: Tally, source: Source) -> None:
     if histogram.sums[..., fill.W2].any():
         return
-    names = concerns.some_of([item["path"] for item in source.record["inputs"]]) or "the sample"
+    names = concerns.input_names(source.record["inputs"])
     if histogram.sums[..., fill.JETS].any():
         raise JetcalError(f"all weights are zero in {names}; give another weight, or 1 for none")
     counts = [

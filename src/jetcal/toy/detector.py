@@ -82,7 +82,10 @@ class Detector:
         """Values of x over the domain, close enough for a spline to stand in for f."""
         self.check(points)
         low, high = self.domain(points)
-        unit = low / 10 if low > 0 else 2 * min(self.calibrated_width(points.min()), points.min())
+        first = float(points.min())
+        unit = (
+            max(low, first / 50) / 10 if low > 0 else 2 * min(self.calibrated_width(first), first)
+        )
         start, stop = np.arcsinh(np.array([low, high]) / unit)
         count = max(math.ceil((stop - start) / _GRID_STEP), 20)
         return np.asarray(unit * np.sinh(np.linspace(start, stop, count)))

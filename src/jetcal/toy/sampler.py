@@ -70,7 +70,7 @@ class Sampler:
     ) -> tuple[Ints, Floats]:
         """Counts and sums of the raw response, then of that after each tabulated calibration."""
         detector, x = self.detectors[block.region], self.truth(block.cell, sample.STRATA)
-        counts, sums = np.zeros((len(limits) + 1, BINS), np.int64), np.zeros((len(limits) + 1, 3))
+        counts, sums = np.zeros((len(limits) + 1, BINS), np.int64), np.zeros((len(limits) + 1, 4))
         sample.sample_and_fill(
             seed_lanes(self.seed, self.stream, block.region, block.cell, block.index),
             block.entries,
