@@ -1,0 +1,78 @@
+import json
+
+import numpy as np
+import pytest
+from support import ROOT, read_csv
+
+import jetcal
+
+STORED = ROOT / "tests" / "stored"
+
+
+def test_a_saved_calibration_loads_bit_for_bit(calibration, tmp_path):
+    calibration.save(tmp_path / "c.json")
+    loaded, y = jetcal.load(tmp_path / "c.json"), np.geomspace(1, 1e4, 500)
+    for method in ("apply", "response", "response_error", "error"):
+        assert np.array_equal(
+            getattr(loaded, method)(y, eta=2), getattr(calibration, method)(y, eta=2)
+        )
+    assert (loaded.provenance, repr(loaded)) == (calibration.provenance, repr(calibration))
+
+
+def swap_coefficients(stored):
+    values = stored["regions"][1]["f"]["coefficients"]
+    values[4], values[5] = values[5], values[4]
+
+
+@pytest.mark.parametrize(
+    ("edit", "message"),
+    [
+        (swap_coefficients, "damaged in eta -1.3 to 0: the curve is not increasing between"),
+        (lambda s: s.update(format_version=2), "format version 2.*upgrade jetcal"),
+        (lambda s: s.update(format="other"), "not a jetcal calibration"),
+        (lambda s: s["regions"].pop(), "makes 4 regions, but 3"),
+        (lambda s: s["by"]["eta"].reverse(), "sorted"),
+        (lambda s: s.pop("extrapolation"), "extrapolation is missing"),
+        (lambda s: s["regions"][0]["f"]["coefficients"].pop(), "needs .* coefficients"),
+        (lambda s: s["regions"][0]["f"]["breaks"].append(float("nan")), "finite"),
+    ],
+)
+def test_an_edited_file_is_refused_with_the_reason(calibration, tmp_path, edit, message):
+    calibration.save(path := tmp_path / "c.json")
+    edit(stored := json.loads(path.read_text()))
+    path.write_text(json.dumps(stored))
+    with pytest.raises(jetcal.JetcalError, match=message):
+        jetcal.load(path)
+
+
+def test_a_truncated_or_missing_file_is_refused(calibration, tmp_path):
+    with pytest.raises(jetcal.JetcalError, match=r"cannot read .*c\.json"):
+        jetcal.load(path := tmp_path / "c.json")
+    calibration.save(path)
+    path.write_bytes(path.read_bytes()[:2000])
+    with pytest.raises(jetcal.JetcalError, match=r"c\.json is truncated"):
+        jetcal.load(path)
+
+
+@pytest.mark.parametrize("name", ["calibration_v1_plain", "calibration_v1_exact"])
+def test_calibrations_of_format_1_load_and_give_what_they_gave(name):
+    wanted, loaded = (
+        read_csv(STORED / "calibration_v1_values.csv"),
+        jetcal.load(STORED / f"{name}.json"),
+    )
+    assert loaded.apply(wanted["reco"], eta=wanted["eta"]) == pytest.approx(wanted[name], rel=1e-7)
+
+
+def test_a_histogram_file_of_format_1_is_read_whole():
+    study = jetcal.derive_files(STORED / "histograms_v1.root")
+    wanted = read_csv(STORED / "histograms_v1_values.csv")
+    assert np.array_equal(study.closure["jets"], wanted["jets"])
+    assert study.closure["response"] == pytest.approx(wanted["response"], rel=1e-6)
+    assert study.closure_sample == "held_out"
+
+
+def test_a_skim_and_a_configuration_of_format_1_still_run():
+    study = jetcal.derive_files(config=STORED / "config_v1.toml")
+    wanted = read_csv(STORED / "histograms_v1_values.csv")
+    assert np.array_equal(study.closure["jets"], wanted["jets"])
+    assert study.closure["efficiency"] == pytest.approx(wanted["efficiency"])
