@@ -14,10 +14,11 @@ NO_CALIBRATION = (np.zeros((0, 3)), np.zeros((0, 3), np.int64), np.zeros(0))
 
 
 def normals(blocks, *key):
-    state, out = random.seed_lanes(*key), np.empty((random.WARM_UP + blocks, random.BLOCK), "f4")
-    for step, row in enumerate(out, start=1):
-        random.draw_normals(state, step, np.empty(random.BLOCK, np.int32), row)
-    return out[random.WARM_UP :].astype(np.float64)
+    state, words = random.seed_lanes(*key), np.empty(random.PAIRS, np.uint64)
+    out = np.empty((random.WARM_UP_BLOCKS + blocks, random.BLOCK), np.float32)
+    for block, row in enumerate(out):
+        random.draw_normals(state, block, words, words.view(np.int32), row)
+    return out[random.WARM_UP_BLOCKS :].astype(np.float64)
 
 
 def sampler(**model):
@@ -25,18 +26,20 @@ def sampler(**model):
     return Sampler(spec, given_binning([50, 55], Regions()), np.array([1]), seed=3, stream=0)
 
 
-@pytest.mark.parametrize("lane", [0, 17, random.LANES - 1])
-def test_a_lane_is_numpys_sfc64_through_box_muller(lane):
-    generator = np.random.SFC64()
-    words = np.append(random.seed_lanes(5, 1)[lane :: random.STRIDE], np.uint64(1))
-    generator.state = {**generator.state, "state": {"state": words}}
-    raw = generator.random_raw(random.WARM_UP + 2000)[random.WARM_UP :]
-    coarse, rest = raw >> np.uint64(33), (raw >> np.uint64(1)).astype(np.uint32).view(np.int32)
+def test_the_lanes_are_numpys_sfc64_through_box_muller():
+    blocks, generator, lanes = 500, np.random.SFC64(), []
+    for words in random.seed_lanes(5, 1).reshape(3, random.LANES).T:
+        generator.state = {**generator.state, "state": {"state": np.append(words, np.uint64(1))}}
+        lanes.append(generator.random_raw(12 + blocks * random.STEPS)[12:])
+    halves = np.column_stack(lanes).view(np.int32).reshape(blocks, 2, random.PAIRS)
+    coarse, rest = halves[:, 0] & 0x7FFFFFFF, halves[:, 1]
     radius = np.sqrt(-2 * np.log((coarse * 512.0 + (rest & 511) + 0.5) / 2**40))
     angle = ((rest >> 10) + 0.5) * np.pi / 2**22
-    wanted = radius * np.array([np.sin(angle), np.cos(angle) * np.where(rest & 512, -1, 1)])
-    found = normals(2000, 5, 1)[:, [lane, random.LANES + lane]].T
-    assert found == pytest.approx(wanted, abs=1e-5)
+    wanted = np.hstack(
+        [radius * np.sin(angle), radius * np.cos(angle) * np.where(rest & 512, -1, 1)]
+    )
+    # A small radius comes from a uniform number near 1, which single precision rounds.
+    assert (np.abs(normals(blocks, 5, 1) - wanted) < np.tile(2e-6 + 2e-7 / radius, 2)).all()
 
 
 def test_moments_are_normal():
@@ -51,7 +54,12 @@ def test_streams_and_lanes_are_independent():
     keys = [(0, 0, 0), (1, 0, 0), (0, 1, 0), (0, 0, 1), (2**32, 0, 0)]
     streams = [normals(2000, *key) for key in keys]
     first = streams[0]
-    streams += [np.roll(first, 1, 0), np.roll(first, 1, 1), np.roll(first, random.LANES, 1)]
+    streams += [
+        np.roll(first, 1, 0),
+        np.roll(first, 1, 1),
+        np.roll(first, random.PAIRS, 1),
+        np.roll(first, 2 * random.LANES, 1),
+    ]
     for transform in (np.asarray, np.square):
         correlations = np.corrcoef([transform(stream).ravel() for stream in streams])
         assert np.abs(correlations[0, 1:]).max() < 4 * np.sqrt(2 / first.size)

@@ -17,7 +17,7 @@ from jetcal.response.estimators import Estimator
 from jetcal.response.regions import Regions
 
 # Jets are converted and located this many at a time, which keeps the copies in the cache.
-_BATCH = 1 << 15
+_BATCH = 1 << 16
 
 
 class Calibration(Displayed):

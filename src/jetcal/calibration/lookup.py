@@ -15,6 +15,8 @@ TOLERANCE = 2e-8
 _NODES = np.array([0, 0.25, 0.75, 1])
 _CHECKS = np.array([0.1, 0.5, 0.9])
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+# A straight piece would multiply an infinite y by its zero terms, which gives NaN.
+_KEEP_INFINITY = (0.0, 1.0, 1.0, 1.0)
 _MOST_PIECES = 2**18
 
 
@@ -39,8 +41,9 @@ class Lookup:
 
 def proportional_lookup(factor: float) -> Lookup:
     """z = factor × y everywhere."""
-    limits = np.array([[np.inf, np.inf, 1.0]])
-    return Lookup(limits, np.zeros((1, 3), np.int64), np.tile([0.0, factor, 0.0, 0.0], 2))
+    pieces = factor * np.array([0, 1, 0, 0, 0, 1, 0, 0, *_KEEP_INFINITY])
+    limits = np.array([[np.inf, -np.inf, 1.0]])
+    return Lookup(limits, np.zeros((1, 3), np.int64), pieces)
 
 
 def inverse_lookup(curve: Curve) -> Lookup:
@@ -67,7 +70,7 @@ def inverse_lookup(curve: Curve) -> Lookup:
             outer[:, 0], outer[:, 1] = -curve.intercepts / curve.slopes, 1 / curve.slopes
             first_step = int(np.float64(pivot).view(np.int64)) >> shift
             layout = np.array([[shift, -first_step, len(cubics)]], dtype=np.int64)
-            pieces = np.concatenate([cubics / scales, outer]).ravel()
+            pieces = np.concatenate([cubics / scales, outer, [_KEEP_INFINITY]]).ravel()
             return Lookup(np.array([[low, high, pivot]]), layout, pieces)
     flattest = curve.breaks[np.argmin(curve(curve.breaks, 1))]
     raise JetcalError(f"the curve is too flat near x = {flattest:.4g} to be inverted accurately")

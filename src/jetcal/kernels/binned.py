@@ -52,6 +52,16 @@ def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
     return edges[k - 1] + (edges[k] - edges[k - 1]) * (2 * share / root if share > 0 else 0.0)
 
 
+@inline
+def _bisect(running: Floats, level: Any) -> Any:
+    """The first bin at whose end an ascending running sum has reached `level`."""
+    low, high = 0, len(running) - 2
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if running[middle + 1] < level else (low, middle)
+    return low
+
+
 @kernel
 def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats) -> None:
     """Each row's quantiles: infinite in the under- or overflow, NaN without positive weight.
@@ -62,15 +72,18 @@ def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats)
     running = np.zeros(counts.shape[1] + 1)
     for row in range(len(counts)):
         weights = counts[row]
+        total, lightest = 0.0, 0.0
         for k in range(len(weights)):
-            running[k + 1] = running[k] + weights[k]
-        total = running[len(weights)]
+            total += weights[k]
+            running[k + 1], lightest = total, min(lightest, weights[k])
         for j in range(probabilities.shape[1]):
             level = probabilities[row, j] * total
             if not (total > 0 and 0 < level < total):
                 out[row, j] = math.nan
                 continue
             first, last = 0, len(weights) - 1
+            if lightest == 0:
+                first, last = _bisect(running, level), _bisect(running, level * (1 + 1e-15))
             while running[first + 1] < level:
                 first += 1
             while running[last] > level:

@@ -11,7 +11,7 @@ from jetcal.kernels.jit import inline, kernel
 
 # Columns of `limits`, one row per region. The grid starts at PIVOT, where y is LOW.
 LOW, HIGH, PIVOT = range(3)
-# Columns of `layout`. BELOW is the row of `pieces` for y < LOW; the next serves y > HIGH.
+# Columns of `layout`. BELOW is the piece for y < LOW; the next two serve y > HIGH and infinity.
 SHIFT, OFFSET, BELOW = range(3)
 
 BLOCK = 256
@@ -27,6 +27,7 @@ def _place(y: Any, low: Any, high: Any, pivot: Any, shift: Any, offset: Any, bel
     piece = np.int64(step) + offset
     piece = piece if y >= low else below
     piece = below + 1 if y > high else piece
+    piece = below + 2 if abs(y) > _LARGEST else piece
     return piece, (local if (y >= low) & (y <= high) else y)
 
 
@@ -39,17 +40,10 @@ def _cubic(pieces: Floats, piece: Any, t: Any) -> Any:
 
 
 @inline
-def _restore_infinities(reco: Floats, out: Floats) -> None:
-    """A straight piece multiplies an infinite y by its zero terms, which gives NaN."""
-    for i in range(len(reco)):
-        out[i] = reco[i] if abs(reco[i]) > _LARGEST else out[i]
-
-
-@inline
 def calibrate_block(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
-    """Calibrate finite jets of one region, whose rows are `limits` and `layout`."""
+    """Calibrate jets of one region, whose rows are `limits` and `layout`."""
     low, high, pivot = limits[LOW], limits[HIGH], limits[PIVOT]
     shift, offset, below = layout[SHIFT], layout[OFFSET], layout[BELOW]
     # Two loops, so that the first runs in vector registers.
@@ -66,7 +60,6 @@ def calibrate(reco: Floats, limits: Floats, layout: Ints, pieces: Floats, out: F
     for start in range(0, len(reco), BLOCK):
         block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
         calibrate_block(block, limits, layout, pieces, scratch, result)
-        _restore_infinities(block, result)
 
 
 @kernel
@@ -90,4 +83,3 @@ def calibrate_by_region(
             scratch[i], result[i] = _place(block[i], low, high, pivot, shift, offset, below)
         for i in range(len(block)):
             result[i] = _cubic(pieces, scratch[i], result[i])
-        _restore_infinities(block, result)

@@ -14,7 +14,7 @@ from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.axis import BINS, single_response_bin
 from jetcal.kernels.evaluate import calibrate_block
 from jetcal.kernels.jit import kernel, summing_kernel
-from jetcal.kernels.random import BLOCK, WARM_UP, Singles, Words, draw_normals
+from jetcal.kernels.random import BLOCK, PAIRS, WARM_UP_BLOCKS, Singles, Words, draw_normals
 
 # How a normal number t becomes a response, given the location and the spread.
 GAUSSIAN, LOG_NORMAL, TABULATED = range(3)
@@ -44,7 +44,7 @@ def _smear(shape: int, table: Floats, location: Singles, spread: Singles, t: Sin
 
 
 @kernel
-def _keep_above(threshold: float, jets: int, strata: Floats, truth: Floats, raw: Singles) -> int:
+def _keep_above(threshold: float, jets: int, strata: Singles, truth: Singles, raw: Singles) -> int:
     kept = 0
     for i in range(jets):
         truth[kept], raw[kept] = strata[i], raw[i]
@@ -53,18 +53,16 @@ def _keep_above(threshold: float, jets: int, strata: Floats, truth: Floats, raw:
 
 
 @summing_kernel
-def _add_sums(jets: int, truth: Floats, response: Singles, sums: Floats) -> None:
-    x = x2 = r = r2 = 0.0
+def _add_sums(jets: int, values: Singles, sums: Floats) -> None:
+    """Σv and Σv². Single precision is enough within a block, for differences from one value."""
+    origin = values[0]
+    first = second = np.float32(0)
     for i in range(jets):
-        value = np.float64(response[i])
-        x += truth[i]
-        x2 += truth[i] * truth[i]
-        r += value
-        r2 += value * value
-    sums[0] += x
-    sums[1] += x2
-    sums[2] += r
-    sums[3] += r2
+        first += values[i] - origin
+        second += (values[i] - origin) * (values[i] - origin)
+    shift = np.float64(origin)
+    sums[0] += first + jets * shift
+    sums[1] += second + shift * (2 * np.float64(first) + jets * shift)
 
 
 @kernel
@@ -79,7 +77,7 @@ def _count(jets: int, response: Singles, bins: NDArray[np.int32], counts: Ints) 
 def sample_and_fill(
     state: Words,
     jets: int,
-    strata: Floats,
+    strata: Singles,
     location: Singles,
     spread: Singles,
     shape: int,
@@ -91,32 +89,38 @@ def sample_and_fill(
     counts: Ints,
     sums: Floats,
 ) -> None:
-    """Add `jets` jets to `counts[k]`, and their x, x², r and r² to `sums[k]`.
+    """Add `jets` jets to `counts[k]`, their x and x² to `sums[0]`, and r and r² to `sums[k + 1]`.
 
     Row 0 takes the raw response. Row k + 1 takes the same jets after the calibration that
     row k of `limits` and `layout` describes. Jets below the reco `threshold` are lost.
     `location` and `spread` are fractions of the truth values `strata`.
     """
     raw, calibrated = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    truth, reco, result = np.empty(BLOCK), np.empty(BLOCK), np.empty(BLOCK)
-    integers, scratch = np.empty(BLOCK, np.int32), np.empty(BLOCK, np.int64)
+    truth, reco, result = np.empty(BLOCK, np.float32), np.empty(BLOCK), np.empty(BLOCK)
+    bins, scratch, words = (
+        np.empty(BLOCK, np.int32),
+        np.empty(BLOCK, np.int64),
+        np.empty(PAIRS, np.uint64),
+    )
+    halves = words.view(np.int32)
     for i in range(BLOCK):
         truth[i] = strata[i]
-    for block in range(-WARM_UP, (jets + BLOCK - 1) // BLOCK):
-        draw_normals(state, WARM_UP + 1 + block, integers, raw)
+    for block in range(-WARM_UP_BLOCKS, (jets + BLOCK - 1) // BLOCK):
+        draw_normals(state, WARM_UP_BLOCKS + block, words, halves, raw)
         if block < 0:
             continue
         _smear(shape, table, location, spread, raw)
         size = min(BLOCK, jets - block * BLOCK)
         if threshold > -math.inf:
             size = _keep_above(threshold, size, strata, truth, raw)
-        _count(size, raw, integers, counts[0])
-        _add_sums(size, truth, raw, sums[0])
+        _count(size, raw, bins, counts[0])
+        _add_sums(size, truth, sums[0])
+        _add_sums(size, raw, sums[1])
         for row in range(len(limits)):
             for i in range(BLOCK):
                 reco[i] = truth[i] * raw[i]
             calibrate_block(reco, limits[row], layout[row], pieces, scratch, result)
             for i in range(BLOCK):
-                calibrated[i] = np.float32(result[i]) / np.float32(truth[i])
-            _count(size, calibrated, integers, counts[row + 1])
-            _add_sums(size, truth, calibrated, sums[row + 1])
+                calibrated[i] = np.float32(result[i]) / truth[i]
+            _count(size, calibrated, bins, counts[row + 1])
+            _add_sums(size, calibrated, sums[row + 2])

@@ -15,6 +15,11 @@ from jetcal.ntuple.table import BadFileError, Container, Table, fingerprint, rea
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
+# Inflating is half the cost of reading, and libdeflate does it twice as fast as zlib. uproot's
+# documented switch, ZLIB.library, reaches only its writer, so the reader's own is set if it exists.
+if (_inflater := getattr(uproot.compression, "_decompress_ZLIB", None)) is not None:
+    _inflater.library = "deflate"
+
 
 class TreeTable(Table):
     def __init__(self, path: str, name: str, tree: Any, origin: str) -> None:

@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats
+from jetcal.kernels.fill import W2
 from jetcal.response import status
 from jetcal.response.core import fit_core
 from jetcal.response.distributions import Distributions
 from jetcal.response.median import fit_median
-from jetcal.response.moments import fit_mean
+from jetcal.response.moments import fit_mean, mean_and_deviation
 from jetcal.response.peak import fit_peak
 
 # Below these numbers of effective jets an estimator's error cannot be trusted.
@@ -75,7 +76,7 @@ class Estimator:
         words[unresolved | (failed & overflowing & np.isinf(floors))] = status.OFF_AXIS
         words[rows.effective_jets < self.fewest_jets] = status.TOO_FEW_JETS
         words[rows.weight <= 0] = status.NEGATIVE_WEIGHT
-        words[~rows.variances.any(axis=1)] = status.EMPTY
+        words[rows.sums[:, W2] == 0] = status.EMPTY
         fits[words != status.OK] = np.nan
         centre, width, centre_error, width_error = fits.T
         return Estimates(centre, width, centre_error, width_error, words)
@@ -88,13 +89,14 @@ class Estimator:
 
 def _allow_for_coarse_bins(rows: Distributions, fits: Floats) -> Bools:
     """Mend the fits of distributions narrower than a bin, and tell which are beyond mending."""
-    moments = fit_mean(rows)
-    bin_widths = np.pad(np.diff(rows.edges), 1, constant_values=np.inf)
-    centre = np.where(np.isfinite(fits[:, 0]), fits[:, 0], moments[:, 0])
-    step = bin_widths[np.searchsorted(rows.edges, centre)]
-    coarse = np.fmin(fits[:, 1], moments[:, 1]) < step
+    mean, deviation = mean_and_deviation(rows)
+    centre = np.where(np.isfinite(fits[:, 0]), fits[:, 0], mean)
+    step = np.diff(rows.edges, prepend=-np.inf, append=np.inf)[np.searchsorted(rows.edges, centre)]
+    coarse = np.fmin(fits[:, 1], deviation) < step
+    if not coarse.any():
+        return coarse
     fits[coarse, 2:] = np.hypot(fits[coarse, 2:], step[coarse, None] / np.sqrt(12))
     # When all jets lie this close together, every centre is as good as the mean, which is exact.
-    point_like = moments[:, 1] < np.minimum(step / 2, 0.002 * np.abs(centre))
-    fits[point_like] = moments[point_like]
+    point_like = deviation < np.minimum(step / 2, 0.002 * np.abs(centre))
+    fits[point_like] = fit_mean(rows[point_like])
     return np.asarray(coarse & ~point_like & (step > 0.02 * np.abs(centre)))

@@ -70,11 +70,11 @@ class Sampler:
     ) -> tuple[Ints, Floats]:
         """Counts and sums of the raw response, then of that after each tabulated calibration."""
         detector, x = self.detectors[block.region], self.truth(block.cell, sample.STRATA)
-        counts, sums = np.zeros((len(limits) + 1, BINS), np.int64), np.zeros((len(limits) + 1, 4))
+        counts, sums = np.zeros((len(limits) + 1, BINS), np.int64), np.zeros((len(limits) + 2, 2))
         sample.sample_and_fill(
             seed_lanes(self.seed, self.stream, block.region, block.cell, block.index),
             block.entries,
-            x,
+            x.astype(np.float32),
             (detector.location(x) / x).astype(np.float32),
             (detector.spread(x) / x).astype(np.float32),
             _KERNEL_SHAPES.get(self.spec.shape.kind, sample.TABULATED),
@@ -86,7 +86,7 @@ class Sampler:
             counts,
             sums,
         )
-        return counts, sums
+        return counts, np.hstack([np.tile(sums[0], (len(counts), 1)), sums[1:]])
 
     def expected_shares(
         self, region: int, cell: int, edges: Floats, curve: Callable[[Floats], Floats]

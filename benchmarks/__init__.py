@@ -1,0 +1,1 @@
+"""jetcal measured beside its peers. Run `scripts/benchmark`."""

@@ -1,0 +1,60 @@
+"""Time and peak memory of whole studies as the number of jets grows."""
+
+import json
+import shutil
+import uuid
+
+import uproot
+
+from benchmarks.harness import Row, run_jetcal
+
+
+def _copies(path, count):
+    """Files with the same events, each under a ROOT UUID of its own so that all are counted."""
+    with uproot.open(path) as file:
+        old = file.file.uuid.bytes
+    directory = path.parent / "copies"
+    directory.mkdir(exist_ok=True)
+    for number in range(count):
+        copy = shutil.copy(path, directory / f"{number:03}.root")
+        with copy.open("r+b") as stream:
+            stream.seek(stream.read(200).index(old))
+            stream.write(uuid.UUID(int=number + 1).bytes)
+    return sorted(directory.iterdir())
+
+
+def _measure(context, stage, kinds, *words):
+    output = context.scratch / "scaling"
+    finished = run_jetcal(*words, "--no-report", "--force", "-o", output)
+    cutflow = json.loads((output / "summary.json").read_text())["cutflow"]
+    jets = sum(sum(cutflow[kind].values()) for kind in kinds)
+    passes = sum(finished.stages.get(name, 0) for name in ("sampling", "reading", "calibrating"))
+    summary = f"{finished.seconds:.1f} s, {finished.megabytes:.0f} MB"
+    details = {**vars(finished), "jets": jets}
+    return Row(
+        f"{stage}, {jets:.2g} jets",
+        summary,
+        f"({passes / jets * 1e9:.3g} ns a jet)",
+        details=details,
+    )
+
+
+def run(context):
+    for jets in context.size((10**7, 10**8), (1000,)):
+        yield _measure(
+            context, "toy", ("jets for the fit", "jets for closure"), "toy", "--jets", jets
+        )
+    files = _copies(context.simulated(context.size(1_430_000, 5000)), context.size(10, 2))
+    for chosen in context.size((files[:1], files[:3], files), (files,)):
+        yield _measure(context, "ntuples", ["truth jets"], "derive", *chosen)
+    if not context.tiny:
+        heavy = ("--by", "eta=cms", "--estimator", "mean,median,mode", "--holdout", 0.3)
+        yield _measure(context, "82 eta bins", ["truth jets"], "derive", *files, *heavy[:2])
+        yield _measure(
+            context,
+            "82 eta bins, 3 estimators, holdout",
+            ["truth jets"],
+            "derive",
+            *files[:3],
+            *heavy,
+        )
