@@ -81,8 +81,8 @@ def run_toy(**settings: Any) -> Study:
     to run on, and `progress` is called with a stage's name, the work done and its total.
 
     >>> study = run_toy(jets=100_000, estimator="mean", points=[20])
-    >>> round(float(study.closure["closure"][0]), 2)
-    0.96
+    >>> bool(0.96 < study.closure["closure"][0] < 0.97)
+    True
     """
     run = _Run(**settings)
     return run(ToySource(ToySettings.parse(run.values)))

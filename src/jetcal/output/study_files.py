@@ -6,23 +6,38 @@ from pathlib import Path
 from typing import Any
 
 import boost_histogram as bh
+import numpy as np
 import tomli_w
 
 from jetcal.base.files import write_text
 from jetcal.base.formats import header
 from jetcal.calibration.calibration import data_of
+from jetcal.response.histogram import ResponseHistogram
 from jetcal.study.histogram_file import HistogramFile
 from jetcal.study.result import Study
 from jetcal.study.tally import Tally
 
 SUMMARY_VERSION = 1
 
+_REBIN = 14
+
+
+def _browsable(histogram: ResponseHistogram) -> Any:
+    if histogram.binning.regions.count == 1:
+        return histogram.histogram[:, :, 0]
+    # boost-histogram's own rebinning takes a second for every 82 regions.
+    response, *others = histogram.histogram.axes
+    coarse = bh.Histogram(
+        bh.axis.Variable(response.edges[::_REBIN]), *others, storage=bh.storage.Weight()
+    )
+    starts = [0, *range(1, len(response.edges) + 1, _REBIN)]
+    coarse[...] = np.add.reduceat(histogram.contents, starts, axis=2).transpose(2, 1, 0, 3)
+    return coarse
+
 
 def browsable_histograms(tally: Tally) -> dict[str, Any]:
     """Ordinary ROOT histograms: a TH2D, or with regions a TH3D with coarser response bins."""
-    single = tally.binning.regions.count == 1
-    view: Any = (slice(None), slice(None), 0) if single else (slice(None, None, bh.rebin(14)), ...)
-    return {f"{name}/response": h.histogram[view] for name, h in tally.histograms.items()}
+    return {f"{name}/response": _browsable(one) for name, one in tally.histograms.items()}
 
 
 def _summary(study: Study) -> dict[str, Any]:
