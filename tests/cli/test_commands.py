@@ -215,7 +215,7 @@ def test_predict_export_and_inspect(cli):
     )
     assert "Correction L3Absolute}" in Path("A_V1_MC_L3Absolute_AK4PF.txt").read_text()
     assert (
-        "itself"
+        "choose another name"
         in cli("export", "c/calibration_peak.json", "-o", "c/calibration_peak.json", status=2).err
     )
 
@@ -300,3 +300,54 @@ def test_real_files_with_nothing_to_calibrate(cli, samples, name, cause):
     error = cli("derive", samples / name, "-o", "out", status=2).err.splitlines()[-1]
     assert name in error
     assert cause in error.replace(name, "")
+
+
+def test_a_calibration_knows_its_raw_value_and_its_events_through_a_skim(cli, ntuples):
+    cli("skim", ntuples[0], "--reco", "Jet_pt", "-o", "corrected.root")
+    cli("skim", ntuples[1], "-o", "raw.root")
+    assert (
+        "not made in the same way"
+        in cli("derive", "corrected.root", "raw.root", "-o", "a", status=2).err
+    )
+    cli("derive", "corrected.root", "--no-report", "-o", "a")
+    warning = "derived for reco = Jet_pt, but is applied to Jet_pt*(1-Jet_rawFactor)"
+    assert warning in cli("apply", "a/calibration_median.json", ntuples[1], "-o", "f").err
+    assert (
+        warning
+        in cli("closure", "a/calibration_median.json", "raw.root", "--no-report", "-o", "b").out
+    )
+    printed = cli(
+        "closure",
+        "a/calibration_median.json",
+        ntuples[0],
+        "--reco",
+        "Jet_pt",
+        "--no-report",
+        "-o",
+        "c",
+    )
+    assert "Warning" not in printed.out
+    assert [summary(name)["closure_sample"] for name in "bc"] == ["independent", "same"]
+
+
+def test_only_options_that_differ_from_the_preset_are_handed_on(cli, ntuples):
+    cli("derive", ntuples[0], "--no-report", "-o", "a")
+    cli("derive", "--config", "a/config.toml", "--max-dr", 0.1, "--no-report", "-o", "b")
+    assert jetcal.load("b/calibration_median.json").provenance["given"] == {"max_dr": 0.1}
+
+
+def test_a_unit_is_not_handed_on_to_another_branch(cli, ntuples):
+    mev = ("--truth", "1000*GenJet_pt", "--reco", "1000*Jet_pt", "--unit", "MeV")
+    cli("derive", ntuples[0], *mev, "--no-report", "-o", "a")
+    apply = ("apply", "a/calibration_median.json", ntuples[1], "--reco", "Jet_pt")
+    assert "check the unit" not in cli(*apply, "-o", "f").err
+    assert "check the unit" in cli(*apply, "--unit", "MeV", "-o", "g").err
+
+
+def test_exports_and_tables_take_any_name_but_that_of_a_result(cli):
+    cli(*TOY, "-o", "a")
+    for name in ("no_suffix", "upper.JSON", "no_suffix"):
+        cli("export", "a/calibration_mean.json", "-o", name)
+        assert json.loads(Path(name).read_text())["schema_version"] == 2
+    cli("export", "a/calibration_mean.json", "-o", "a/calibration_mode.json", status=2)
+    cli("predict", "-o", "a/closure.csv", status=2)

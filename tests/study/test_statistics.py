@@ -62,7 +62,7 @@ def test_wide_bins_recover_the_true_response(spectrum, skew):
     x = np.geomspace(25, 200, 100)
     mean_shift = 7 * np.expm1(skew**2 / 2) / skew if skew else 0
     for name, shift in (("median", 0), ("mean", mean_shift)):
-        calibration = jetcal.derive(truth, reco, weight, bins=WIDE_BINS, estimator=name)
+        calibration = quietly(jetcal.derive, truth, reco, weight, bins=WIDE_BINS, estimator=name)
         assert calibration.response(x) * x == pytest.approx(paper_f(x) + shift, rel=0.0015)
 
 
@@ -177,7 +177,7 @@ def test_a_toys_own_threshold_is_known_and_recovered():
 def test_no_threshold_is_seen_where_there_is_none(shape, jets, seed):
     truth, reco = linear_jets(seed, jets, shape)
     if shape in ("uniform", "none"):
-        reco = truth * np.random.default_rng(seed).uniform(
+        reco = truth * np.random.default_rng([seed, 1]).uniform(
             0.7 if shape == "uniform" else 1.1, 1.1, jets
         )
     table = jetcal.closure(jetcal.derive(truth, reco), truth, reco)

@@ -95,3 +95,8 @@ def test_predictions_for_a_calibration_from_jets():
         table = jetcal.predict(found, model=model, points=[20, 30])
         assert table["closure_exact"] == pytest.approx([0.9645, 0.9824], abs=0.004)
     assert jetcal.predict(found, model="paper", sigma=9.8, points=[20])["closure_exact"] < 0.95
+
+
+def test_iterating_says_when_it_does_harm():
+    outcome = jetcal.derive_model("peak", sigma=9.8, method="iterated")._data.parts[0].outcome
+    assert "worse than with plain inversion at x = 20: 25.7% off, from 15.2%" in outcome.shortfall

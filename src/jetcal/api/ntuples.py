@@ -1,6 +1,7 @@
 """Ntuples read, calibrated and simulated."""
 
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,7 @@ from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.friend import write_friends
 from jetcal.ntuple.nanoaod import write_nanoaod
 from jetcal.ntuple.options import InputOptions
+from jetcal.study import concerns
 from jetcal.study.engine import Progress
 from jetcal.study.inheriting import inherited_input_options
 from jetcal.study.settings import SimulationSettings
@@ -57,7 +59,14 @@ def apply_to_files(
     progress: Progress,
     given: dict[str, Any],
 ) -> list[Path]:
+    data = data_of(calibration)
+    ends = np.array([part.curve.y_range for part in data.parts])
+    low, high = ends[:, 0].min(), ends[:, 1].max()
+    jets: Counter[str] = Counter()
+    notes: dict[str, None] = {}
+
     def calibrate(reco: Floats, variables: dict[str, Floats]) -> tuple[Floats, Floats]:
+        jets.update(all=len(reco), far=int(((reco < low / 10) | (reco > 3 * high)).sum()))
         calibrated = calibration.apply(reco, **variables)
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = calibrated / reco
@@ -70,9 +79,20 @@ def apply_to_files(
     def report(done: int, total: int) -> None:
         progress("writing friend trees", done, total)
 
+    def check_reco(reco: str) -> None:
+        notes.update(dict.fromkeys(concerns.other_raw_value(data, reco)))
+
     check_writable(directory)
-    options = InputOptions.parse(inherited_input_options(data_of(calibration), given))
-    return write_friends(files, directory, options, list(calibration.by), calibrate, force, report)
+    options = InputOptions.parse(inherited_input_options(data, given))
+    paths = write_friends(
+        files, directory, options, list(calibration.by), calibrate, force, report, check_reco
+    )
+    if jets["far"] > jets["all"] / 2:
+        reach = f"{low:.4g} to {high:.4g} GeV"
+        notes[f"most raw values lie far outside the calibrated {reach}; check the unit"] = None
+    for note in notes:
+        warnings.warn(note, JetcalWarning, stacklevel=2)
+    return paths
 
 
 def simulate(path: Path, settings: SimulationSettings, progress: Progress) -> None:

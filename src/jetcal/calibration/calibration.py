@@ -85,11 +85,11 @@ class Calibration(Displayed):
         return self._map_regions(lambda part, x: part.fit.curve(x) / x, 1, truth, variables)
 
     def response_error(self, truth: Any, /, **variables: Any) -> Any:
-        """The statistical error on `response`. It does not cover extrapolation."""
+        """The statistical error on `response`; beyond the fitted range, a rough guide."""
         return self._map_regions(lambda p, x: p.fit.response_error(x), np.nan, truth, variables)
 
     def error(self, reco: Any, /, **variables: Any) -> Any:
-        """The statistical error on `apply`, in its unit. It does not cover extrapolation."""
+        """The statistical error on `apply`, in its unit; beyond the fitted range, a rough guide."""
 
         def on_calibrated(part: RegionCalibration, y: Floats) -> Floats:
             z = part.curve.inverse(y)

@@ -58,9 +58,15 @@ class Fit:
         return (points.response - self.curve(points.x) / points.x) / points.response_error
 
     def response_error(self, x: Floats) -> Floats:
-        """The band at x. Beyond the fitted range it stays at its last value."""
+        """The band at x. Beyond the fitted range, how far the two extrapolations part is added."""
         held = np.clip(x, *self.curve.x_range)
-        return np.asarray(np.interp(held, self.band_x, self.band * self.band_x) / held)
+        inside = np.interp(held, self.band_x, self.band * self.band_x) / held
+        if self.kind == "model":
+            return np.asarray(inside)
+        # A hair inside the range, where the slope is the spline's own.
+        slope = self.curve(held * (1 - 1e-9 * np.sign(x - held)), 1)
+        lever = np.abs(x - held) / np.maximum(np.abs(x), held / 10)
+        return np.asarray(np.hypot(inside, (slope - self.curve(held) / held) * lever))
 
 
 def _refuse_falling(points: Points) -> None:

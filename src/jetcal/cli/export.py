@@ -13,6 +13,6 @@ def run(calibration: flags.CalibrationFile, output: flags.OutputFile, **settings
     from jetcal.api.exporting import export
     from jetcal.calibration.calibration import load
 
-    flags.refuse_replacing(output, calibration)
+    flags.refuse_replacing_results(output)
     export(load(calibration), output, **settings)
     print(f"Wrote {output}")

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
@@ -11,6 +12,7 @@ from pydantic.fields import FieldInfo
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options
+from jetcal.output.directory import is_result
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -124,6 +126,10 @@ def refuse_existing(path: Path, force: bool) -> None:
         raise JetcalError(f"{path} exists; replace it with --force")
 
 
-def refuse_replacing(output: Path | None, calibration: Path | None) -> None:
-    if output and calibration and output.resolve() == calibration.resolve():
-        raise JetcalError(f"cannot write {output}: it is the calibration itself")
+def refuse_replacing_results(output: Path | None) -> None:
+    """An export or a table can be made again at once; a calibration or a study's file cannot."""
+    if output is None or not output.is_file():
+        return
+    with suppress(OSError), output.open("rb") as file:
+        if b'"jetcal calibration"' in file.read(100) or is_result(output):
+            raise JetcalError(f"{output} is a calibration or a study's result; choose another name")

@@ -31,7 +31,7 @@ def run(
     from jetcal.calibration.calibration import load
     from jetcal.study.result import describe_method
 
-    flags.refuse_replacing(output, calibration)
+    flags.refuse_replacing_results(output)
     saved = load(calibration) if calibration else None
     table, calibrations = predict_with_calibrations(saved, flags.given(settings))
     if save_calibrations:

@@ -33,7 +33,8 @@ class Dataset:
         With the preset and all defaults written out, so that they repeat the run.
     inputs
         For each tree read: path, tree, entries, factor, identity, and the start and stop of the
-        entries in this shard.
+        entries in this shard; then, seen through any skims, the expression for reco and the
+        identities of the original files.
     files
         Specifications of the whole input, of all shards, that work from any directory.
     """

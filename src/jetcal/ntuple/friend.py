@@ -22,6 +22,7 @@ from jetcal.ntuple.expression import branches_in
 from jetcal.ntuple.formats import open_container
 from jetcal.ntuple.options import UNITS_PER_GEV, InputOptions
 from jetcal.ntuple.quantities import parse_jets, parse_variables, vocabulary
+from jetcal.ntuple.skim_format import raw_value, read_skim_note
 from jetcal.ntuple.sources import Source, distinct, expand, is_url, refuse_overwriting
 from jetcal.ntuple.table import BadFileError, Table, concerning
 from jetcal.ntuple.writer import append, jet_lists, new_root_file
@@ -56,6 +57,7 @@ class _Friend:
         named = vocabulary(table, options, {"reco": reco}, reco.eta)
         self._table, self._calibrate, self._reco = table, calibrate, reco.value
         self._variables = parse_variables(table, variables, named)
+        self.expression = options.reco
         self._branches = branches_in(reco.value, *self._variables.values())
         self._per_gev = UNITS_PER_GEV[options.unit or "GeV"]
 
@@ -90,12 +92,14 @@ def write_friends(
     calibrate: Calibrate,
     force: bool = False,
     progress: Callable[[int, int], None] | None = None,
+    check_reco: Callable[[str], None] | None = None,
 ) -> list[Path]:
     """Write ``NAME_jetcal.root`` for each input, and return the paths in the order of the inputs.
 
     Its tree ``jetcal`` has ``jetcal_calibrated``, in the unit of the input, and ``jetcal_factor``.
     `calibrate` maps raw values in GeV and their `variables` to those two. Options about truth,
-    weights and selection are ignored. `progress` gets the files done and in total.
+    weights and selection are ignored. `progress` gets the files done and in total, and
+    `check_reco` the expression that each file's raw value comes from.
 
     An output that exists is refused before any work unless `force` is set: it may stem from another
     calibration, or from another input of the same name.
@@ -114,6 +118,8 @@ def write_friends(
             with concerning(source.path), closing(open_container(source.path)) as container:
                 table = choose_table(container, source.tree, reco_options)
                 friend = _Friend(table, reco_options, variables, calibrate)
+                if check_reco:
+                    check_reco(raw_value(friend.expression, read_skim_note(container, table.tree)))
                 with new_root_file(output) as file:
                     for start, stop in friend.ranges():
                         append(file, FRIEND_TREE, friend.batch(start, stop))

@@ -1,8 +1,10 @@
 """ROOT files: TTrees and RNTuples."""
 
+import copy
 import threading
+import zlib
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import IO, Any
 
@@ -15,10 +17,22 @@ from jetcal.ntuple.table import BadFileError, Container, Table, fingerprint, rea
 
 _TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
 
-# Inflating is half the cost of reading, and libdeflate does it twice as fast as zlib. uproot's
-# documented switch, ZLIB.library, reaches only its writer, so the reader's own is set if it exists.
-if (_inflater := getattr(uproot.compression, "_decompress_ZLIB", None)) is not None:
-    _inflater.library = "deflate"
+
+def _inflate_with_libdeflate() -> None:
+    """Inflating is half the cost of reading, and libdeflate does it twice as fast as zlib.
+
+    uproot's documented switch, ZLIB.library, reaches only its writer, and some releases call
+    libdeflate wrongly. So the reader's own switch is set, once a copy has shown that it works.
+    """
+    with suppress(AttributeError, TypeError):
+        inflater = uproot.compression._decompress_ZLIB
+        trial = copy.copy(inflater)
+        trial.library = "deflate"
+        if trial.decompress(zlib.compress(b"jet"), 3) == b"jet":
+            inflater.library = trial.library
+
+
+_inflate_with_libdeflate()
 
 
 class TreeTable(Table):

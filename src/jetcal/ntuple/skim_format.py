@@ -1,7 +1,7 @@
 """The note by which a skim describes itself."""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass, field
 
 from jetcal.base.errors import JetcalError
 from jetcal.ntuple.table import BadFileError, Container
@@ -18,9 +18,18 @@ class SkimNote:
 
     counts_unmatched: bool
     reco_columns: tuple[str, ...]
+    # The expression behind `reco`, and the identities of the files that the jets came from.
+    reco: str = ""
+    origins: tuple[str, ...] = field(default=(), compare=False)
 
     def to_json(self, **provenance: object) -> str:
-        return json.dumps({"format_version": FORMAT_VERSION, **asdict(self), **provenance})
+        own = {"counts_unmatched": self.counts_unmatched, "reco_columns": self.reco_columns}
+        return json.dumps({"format_version": FORMAT_VERSION, **own, **provenance})
+
+
+def raw_value(reco: str | None, skim: SkimNote | None) -> str:
+    """What the raw value is in terms of the original ntuple, spaces aside."""
+    return "".join((skim.reco if skim and reco == "reco" else reco or "").split())
 
 
 def read_skim_note(container: Container, tree: str | None) -> SkimNote | None:
@@ -35,6 +44,9 @@ def read_skim_note(container: Container, tree: str | None) -> SkimNote | None:
                 f"{container.path} is a skim of format {stored['format_version']}, but this "
                 f"jetcal reads up to format {FORMAT_VERSION}; upgrade jetcal"
             )
-        return SkimNote(bool(stored["counts_unmatched"]), tuple(sorted(stored["reco_columns"])))
-    except (ValueError, KeyError, TypeError):
+        inputs, columns = stored["inputs"], tuple(sorted(stored["reco_columns"]))
+        origins = tuple(origin for item in inputs for origin in item["origins"])
+        reco = next(item["reco"] for item in inputs if item["reco"])
+        return SkimNote(bool(stored["counts_unmatched"]), columns, reco, origins)
+    except (ValueError, KeyError, TypeError, StopIteration):
         raise BadFileError(f"{container.path}: the note {NOTE_NAME!r} is damaged") from None

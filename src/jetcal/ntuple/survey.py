@@ -17,7 +17,7 @@ from jetcal.ntuple.options import InputOptions
 from jetcal.ntuple.plan import Plan, make_plan
 from jetcal.ntuple.presets import PRESETS
 from jetcal.ntuple.quantities import parse_quantities
-from jetcal.ntuple.skim_format import UNMATCHED_TREE, SkimNote, read_skim_note
+from jetcal.ntuple.skim_format import UNMATCHED_TREE, SkimNote, raw_value, read_skim_note
 from jetcal.ntuple.sources import Source, repeat_warning
 from jetcal.ntuple.table import BadFileError, Table, concerning
 
@@ -56,8 +56,10 @@ class Survey:
             # Nothing is recorded until all is known to work, so a skipped file leaves no trace.
             pieces = [self._cut(each, source, part) for each in filled or [table]]
             self.seen[table.identity] = source
+            reco = raw_value(self.plan.options.reco, skim) if self.plan and filled else ""
+            origin = {"reco": reco, "origins": list(skim.origins) if skim else [table.identity]}
             for record, chunks in pieces:
-                self.inputs.append(record)
+                self.inputs.append(record | origin)
                 self.chunks += chunks
             if chunks := pieces[0][1]:
                 cleanup.pop_all()

@@ -16,6 +16,20 @@ _RESULTS = ("calibration_*.json", "closure.csv", "summary.json", "histograms.roo
 _RESULTS_AND_NAMESAKES = (*_RESULTS, "config.toml", "scan.csv", "figure_*.csv")
 
 
+def _read_manifest(directory: Path) -> tuple[str, list[Path]]:
+    """The run whose results a directory holds, and their files."""
+    try:
+        stored = json.loads((directory / _MANIFEST).read_text())
+        files = [directory / name for name in stored["files"]]
+        return stored["run"], [f for f in files if directory.resolve() in f.resolve().parents]
+    except (OSError, ValueError, KeyError, TypeError):
+        return "", []
+
+
+def is_result(path: Path) -> bool:
+    return path in _read_manifest(path.parent)[1]
+
+
 class OutputDirectory:
     """Checked when it is made, before any work, and changed only by `publishing`."""
 
@@ -24,7 +38,7 @@ class OutputDirectory:
     ) -> None:
         self.path, self._run = Path(path), run
         check_writable(self.path)
-        owner, self._owned = self._read_manifest()
+        owner, self._owned = _read_manifest(self.path)
         present = {found for pattern in _RESULTS_AND_NAMESAKES for found in self.path.glob(pattern)}
         sources = {Path(source).resolve() for source in inputs}
         if clash := [found for found in present if found.resolve() in sources]:
@@ -47,15 +61,6 @@ class OutputDirectory:
     @property
     def checkpoint_prefix(self) -> Path:
         return self.path / _CHECKPOINTS / self._run
-
-    def _read_manifest(self) -> tuple[str, list[Path]]:
-        try:
-            stored = json.loads((self.path / _MANIFEST).read_text())
-            files = [self.path / name for name in stored["files"]]
-            inside = [file for file in files if self.path.resolve() in file.resolve().parents]
-            return stored["run"], inside
-        except (OSError, ValueError, KeyError, TypeError):
-            return "", []
 
     @contextmanager
     def publishing(self) -> Iterator[Path]:

@@ -14,7 +14,7 @@ from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators import Estimates, Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.threshold import Threshold
-from jetcal.response.threshold_bias import first_unbiased_cell
+from jetcal.response.threshold_bias import explains_the_losses, first_unbiased_cell, plateau
 
 _MISPLACEMENT_LIMIT = 0.003
 
@@ -44,6 +44,20 @@ class Reading:
         return next(
             (stop for start, stop in self.binning.bins or () if start < first < stop), first
         )
+
+    @cached_property
+    def obstacle_to_recovery(self) -> str:
+        """Why biased bins cannot be recovered; empty if they can."""
+        name, threshold = self.estimator.name, self.threshold
+        if threshold is None or name not in ("median", "mode"):
+            return "only the median and the mode can be"
+        if name == "median" and not self.cells.sums[:, fill.LOST_W2].any():
+            return "the median needs the truth jets that were lost"
+        if name == "mode" and not threshold.is_sharp:
+            return "the mode needs a sharp threshold"
+        if not explains_the_losses(self.cells, self._edges, threshold, self.first_unbiased):
+            return "more truth jets are lost than the threshold explains"
+        return ""
 
     def groups(self, fewest: float, plenty: float) -> list[Span]:
         """Runs of cells with enough jets, none of which mixes biased cells with sound ones."""
@@ -77,7 +91,7 @@ class Reading:
         cut = np.array([start < self.first_unbiased for start, _ in spans], dtype=bool)
         estimates = self.estimator(rows)
         estimates.status[cut & (estimates.status != status.EMPTY)] = status.THRESHOLD
-        if self.recover and self.threshold and self.estimator.name in ("median", "mode"):
+        if self.recover and self.threshold and not self.obstacle_to_recovery:
             value, clear = calibrate(np.array([self.threshold.value, self.threshold.clear]))
             for row in np.flatnonzero(estimates.status == status.THRESHOLD).tolist():
                 recovered = self._recover(rows[row : row + 1], spans[row], Threshold(value, clear))
@@ -97,15 +111,13 @@ class Reading:
         fit = self.estimator(self._with_lost_jets(row), floor)
         # Where the threshold lies above the median, some lost jets belong above it too.
         truth = np.geomspace(self._edges[span[0]], self._edges[span[1]], 33)
-        misplacement = np.maximum(threshold.value / truth / fit.centre[0] - 1, 0).mean()
+        misplacement = np.maximum(threshold.clear / truth / fit.centre[0] - 1, 0).mean()
         return fit if misplacement < _MISPLACEMENT_LIMIT else None
 
     def _with_lost_jets(self, row: Distributions) -> Distributions:
         """Count unmatched truth jets as lying below the threshold, less those lost anyway."""
         lost, lost_squares = row.sums[0, [fill.LOST_W, fill.LOST_W2]]
-        above = self.cells.pooled([(self.first_unbiased, len(self.cells))])
-        plateau = np.nan_to_num(above.efficiency[0], nan=1.0)
-        below = max(plateau * (row.weight[0] + lost) - row.weight[0], 0)
+        below = max(plateau(self.cells) * (row.weight[0] + lost) - row.weight[0], 0)
         counts, variances = row.counts.copy(), row.variances.copy()
         counts[0, 0] += below
         variances[0, 0] += lost_squares

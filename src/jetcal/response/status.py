@@ -17,7 +17,7 @@ MEANINGS = {
     EMPTY: "no jets",
     TOO_FEW_JETS: "too few effective jets for this estimator",
     NEGATIVE_WEIGHT: "the weights do not sum to a positive number",
-    OFF_AXIS: "the response is too far from 1 for its axis; check the units, or set response_scale",
+    OFF_AXIS: "the response is too far from 1 for its axis; check the units, or response_scale",
     FIT_FAILED: "the distribution has no core or peak that could be fitted",
     THRESHOLD: "biased by the reco threshold, and left out of the fit",
 }

@@ -99,7 +99,7 @@ class ClosureTable(Table):
                     *summary,
                 ]
             )
-        heads = ("estimator", "region", "jets", "bins measured", "x", "worst closure", "at x")
+        heads = ("estimator", "region", "jets", "bins measured", "x", "clearest miss", "at x")
         return Sheet("Closure by region", heads, rows, frozenset(troubled))
 
     def _by_bin(self) -> Sheet:
@@ -157,11 +157,14 @@ def judge(table: Table, tolerance: float | None) -> Verdict:
     count = f"{usable.sum()} measured bins"
     if tolerance is None:
         worst = _describe_worst(table, usable)
-        return Verdict(None, f"No tolerance was set. The worst of {count} is {worst}.", None)
+        return Verdict(
+            None, f"No tolerance was set. Of {count}, the clearest miss is {worst}.", None
+        )
     limit, failing = f"±{tolerance * 100:g}%", failing_rows(table, tolerance)
     if failing.any():
         worst = _describe_worst(table, failing)
-        message = f"Closure is outside {limit} in {failing.sum()} of {count}. The worst is {worst}."
+        message = f"Closure is outside {limit} in {failing.sum()} of {count}. "
+        message += f"The clearest miss is {worst}."
         return Verdict(False, message, tolerance)
     message = f"Closure is within {limit} in all {count}, allowing for their errors."
     if vague := (table["closure_error"][usable] > tolerance).sum():

@@ -8,8 +8,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jetcal.calibration.data import CalibrationData
+from jetcal.calibration.fit import Fit
+from jetcal.calibration.points import Points
 from jetcal.kernels import fill
 from jetcal.response import diagnostics, status
+from jetcal.response.binning import Binning
 from jetcal.response.grouping import group_cells
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.reading import Reading
@@ -17,6 +20,7 @@ from jetcal.response.regions import Regions
 
 _MEV_FROM = 5000
 _NAMED = 3
+_NOTABLE_KINK = 0.08
 
 
 def some_of(items: Sequence[str]) -> str:
@@ -79,6 +83,13 @@ def sample_concerns(histogram: ResponseHistogram) -> list[str]:
     return [*unit_concerns(histogram), *listed]
 
 
+def other_raw_value(calibration: CalibrationData, reco: str | None) -> list[str]:
+    derived = {item.get("reco") for item in calibration.provenance.get("inputs", [])} - {None, ""}
+    if not (reco and derived) or reco in derived:
+        return []
+    return [f"the calibration was derived for reco = {min(derived)}, but is applied to {reco}"]
+
+
 def threshold_concerns(readings: Sequence[Reading]) -> list[str]:
     cut = {i: r for i, r in enumerate(readings) if r.first_unbiased and r.threshold}
     if not cut:
@@ -87,17 +98,41 @@ def threshold_concerns(readings: Sequence[Reading]) -> list[str]:
     value = np.median([r.threshold.value for r in cut.values() if r.threshold])
     limits = [first.binning.edges[reading.first_unbiased] for reading in cut.values()]
     reach = f"{min(limits):.4g}" + (f" to {max(limits):.4g}" if max(limits) > min(limits) else "")
-    recoverable = first.estimator.name in ("median", "mode")
-    fate = (
-        "recovered where possible, else left out" if first.recover and recoverable else "left out"
+    name, fate = first.estimator.name, "they are left out"
+    if first.recover:
+        obstacles = [reading.obstacle_to_recovery for reading in cut.values()]
+        fate = "they are recovered where possible, and else left out"
+        if all(obstacles):
+            fate = f"they are left out and cannot be recovered, as {obstacles[0]}"
+    doubt = ". If there is none, set reco_threshold to none" * any(
+        r.threshold and r.threshold.detected for r in cut.values()
     )
     return [
-        f"{first.estimator.name}: a reco threshold near {value:.3g} biases bins below x = {reach}"
-        f"{_in_regions(first.binning.regions, list(cut))}; they are {fate}"
+        f"{name}: a reco threshold near {value:.3g} biases bins below x = {reach}"
+        f"{_in_regions(first.binning.regions, list(cut))}; {fate}{doubt}"
     ]
 
 
-def calibration_concerns(calibration: CalibrationData) -> list[str]:
+def _kink_shift(fit: Fit) -> float:
+    """About how far the frozen factor's change of slope moves the mean at the low end."""
+    low, points = fit.curve.x_range[0], fit.points
+    slope = fit.curve(low, 1)
+    return float(0.4 * points.width[0] * np.abs(1 / fit.curve.slopes[0] - 1 / slope))
+
+
+def _flattens(points: Points) -> bool:
+    """Whether y rises much more slowly over the lowest points than over the next ones."""
+    y, error = points.response * points.x, points.response_error * points.x
+    low = (points.x > points.x[0]) & (points.x < min(2 * points.x[0], points.x[-1]))
+    rise = y[low] - y[0] + 2.5 * np.hypot(error[low], error[0])
+    usual = (
+        np.interp(4 * points.x[0], points.x, y) - y[0],
+        min(4 * points.x[0], points.x[-1]) - points.x[0],
+    )
+    return bool((rise * usual[1] < 0.6 * usual[0] * (points.x[low] - points.x[0])).any())
+
+
+def calibration_concerns(calibration: CalibrationData, binning: Binning) -> list[str]:
     notes: dict[str, list[int]] = {}
     for index, part in enumerate(calibration.parts):
         fit, said = part.fit, []
@@ -110,6 +145,19 @@ def calibration_concerns(calibration: CalibrationData) -> list[str]:
             misfit = np.abs(fit.pulls * fit.points.response_error / fit.points.response).max()
             if chdtrc(len(fit.points), (fit.pulls**2).sum()) < 1e-5 and misfit > 0.002:
                 said.append("the curve does not describe the measured points; see the pulls")
+            kinked = calibration.extrapolation == "constant" and _kink_shift(fit) > _NOTABLE_KINK
+            if kinked and calibration.estimator.name != "median":
+                said.append(
+                    "freezing the factor below the fitted range bends the calibration where many "
+                    "jets lie, which spoils closure in the lowest bins; try linear extrapolation"
+                )
+            if _flattens(fit.points):
+                said.append(
+                    "reco hardly rises with truth in the lowest bins, as under a smeared reco "
+                    "threshold; if there is one, give it as reco_threshold"
+                )
+            if binning.bins and binning.edges[-1] > 2 * fit.curve.x_range[1]:
+                said.append("the jets run out well below the last edge, so the top is extrapolated")
             if part.outcome.shortfall:
                 said.append(f"method {calibration.method}: {part.outcome.shortfall}")
         for note in said:

@@ -30,7 +30,9 @@ def find_thresholds(histogram: ResponseHistogram, setting: float | str) -> Thres
     """One for each region. A region too sparse to show its own takes that of all regions."""
     count = histogram.binning.regions.count
     if setting != "auto":
-        return [None if isinstance(setting, str) else Threshold(setting, setting)] * count
+        return [
+            None if isinstance(setting, str) else Threshold(setting, setting, detected=False)
+        ] * count
     overall = find_threshold(histogram.all_regions(), histogram.spectrum.sum(axis=0))
     own = (find_threshold(histogram.cells(k), histogram.spectrum[k]) for k in range(count))
     return [found or overall for found in own]
@@ -81,4 +83,4 @@ def derive_calibration(
         source = regions.nearest(region, list(own)) if region not in own else None
         parts.append(own[region] if source is None else replace(own[source], borrowed_from=source))
     calibration = CalibrationData(estimator, settings.method, regions, tuple(parts), provenance)
-    return calibration, warnings + concerns.calibration_concerns(calibration)
+    return calibration, warnings + concerns.calibration_concerns(calibration, binning)

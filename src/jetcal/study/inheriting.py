@@ -22,7 +22,8 @@ def inherited_input_options(
 ) -> dict[str, Any]:
     """Those typed to derive it, so that the same raw value is read. A preset resets them."""
     typed = {} if given.get("preset") else dict(calibration.provenance.get("given", {}))
-    typed.pop("skip_bad_files", None)
+    if given.get("reco"):
+        typed.pop("unit", None)  # It was the unit of another branch.
     return gather_over(typed, given)
 
 

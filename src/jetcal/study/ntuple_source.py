@@ -7,6 +7,7 @@ from typing import Any
 from jetcal.ntuple.chunks import Chunk
 from jetcal.ntuple.dataset import Dataset, open_dataset
 from jetcal.ntuple.options import InputOptions
+from jetcal.ntuple.presets import PRESETS
 from jetcal.response.pairs import Pairs
 from jetcal.response.regions import Regions
 from jetcal.study.engine import Engine
@@ -43,6 +44,20 @@ class _Cache:
         return self._kept.pop(id(chunk), None) or self._dataset.read(chunk)
 
 
+def _departures(options: InputOptions) -> dict[str, Any]:
+    """The options that differ from what would be detected, which other layouts can do without."""
+    usual: dict[str, Any] = {"skip_bad_files": options.skip_bad_files}
+    if preset := PRESETS.get(options.preset or ""):
+        usual |= {
+            **preset.required,
+            **preset.optional,
+            "unit": preset.unit,
+            "preset": options.preset,
+        }
+    typed = options.model_dump(exclude_defaults=True)
+    return {key: value for key, value in typed.items() if value != usual.get(key)}
+
+
 class NtupleSource(PairSource):
     def __init__(self, settings: FileSettings, shard: Shard = WHOLE, cached: bool = True) -> None:
         many = Regions.from_edges(settings.by).count > _MANY_REGIONS
@@ -62,7 +77,7 @@ class NtupleSource(PairSource):
             shard,
             inputs=dataset.inputs,
             warnings=dataset.warnings,
-            given=given.model_dump(exclude_unset=True),
+            given=_departures(given),
         )
 
     def reader(self, engine: Engine, again: bool) -> Callable[[Any], Pairs]:

@@ -124,8 +124,10 @@ def run_study(source: Source, engine: Engine) -> Study:
 def _closure_sample(source: Source, calibration: CalibrationData) -> str:
     """Whether the calibration has seen these jets."""
     fitted, here = calibration.provenance.get("config", {}), source.record["config"]
-    seen = {item.get("identity") for item in calibration.provenance.get("inputs", [])} - {None}
-    if not any(item.get("identity") in seen for item in source.record["inputs"]):
+    seen = {
+        key for item in calibration.provenance.get("inputs", []) for key in item.get("origins", ())
+    }
+    if not any(seen.intersection(item.get("origins", ())) for item in source.record["inputs"]):
         return "independent"
     held_out = 0 < here["holdout"] <= fitted["holdout"] and here["seed"] == fitted["seed"]
     return "held_out" if held_out else "same"
@@ -138,12 +140,15 @@ def run_closure(source: Source, engine: Engine, calibrations: Sequence[Calibrati
     _check_not_empty(raw, tally, source)
     thresholds = find_thresholds(tally.fitted, settings.reco_threshold)
     measurement = ClosureMeasurement(tally, thresholds, settings.recover, source.expectation)
+    warnings = _input_concerns(source, tally) + concerns.sample_concerns(raw)
+    for reco in dict.fromkeys(item.get("reco") for item in source.record["inputs"]):
+        warnings += concerns.other_raw_value(calibrations[0], reco)
     return _finish(
         source,
         engine,
         measurement,
         calibrations,
-        warnings=_input_concerns(source, tally) + concerns.sample_concerns(raw),
+        warnings=warnings,
         closure_sample=_closure_sample(source, calibrations[0]),
         command=["closure", *(f"calibration_{c.estimator.name}.json" for c in calibrations)],
     )

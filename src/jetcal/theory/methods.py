@@ -17,6 +17,7 @@ from jetcal.theory.iterated import iterate
 # A fitted correction is kept only if it lowers χ² by more than noise would.
 _LEAST_GAIN = 12.0
 _CLOSED_ENOUGH = 1e-3
+_NOTABLE_HARM = 5e-3
 
 
 @dataclass(frozen=True)
@@ -33,14 +34,24 @@ class Method:
         try:
             if given is not None:
                 return Outcome(corrected_curve(evidence, given), _named(given))
-            if self.name == "iterated":
-                return Outcome(iterate(evidence, self.iterations), {"iterations": self.iterations})
-            return self._fit(evidence)
+            plain = evidence.trial(evidence.f)
+            return (
+                self._iterate(evidence, plain)
+                if self.name == "iterated"
+                else self._fit(evidence, plain)
+            )
         except NotIncreasingError as error:
-            raise NotIncreasingError(f"method {self.name}: {error}") from error
+            advice = "; try method exact, or linear extrapolation" * (self.name == "iterated")
+            raise NotIncreasingError(f"method {self.name}: {error}{advice}") from error
 
-    def _fit(self, evidence: Evidence) -> Outcome:
-        plain = evidence.trial(evidence.f)
+    def _iterate(self, evidence: Evidence, plain: Trial) -> Outcome:
+        curve = iterate(evidence, self.iterations)
+        solved, figures = evidence.trial(curve), {"iterations": float(self.iterations)}
+        if not (np.isfinite(solved.closure) & np.isfinite(plain.closure)).any():
+            return Outcome(curve, figures)
+        return Outcome(curve, figures | _gains(plain, solved), _worsened(evidence, plain, solved))
+
+    def _fit(self, evidence: Evidence, plain: Trial) -> Outcome:
         if np.isfinite(plain.closure).sum() < 4:
             reason = "the sample is too small: closure is measured at fewer than 4 points"
             return Outcome(evidence.f, shortfall=f"{reason}, so plain inversion is kept")
@@ -58,16 +69,35 @@ class Method:
                 shortfall="the sample is too small to show a non-closure that could be corrected "
                 f"(errors from {np.nanmin(plain.error):.2%} up), so plain inversion is kept",
             )
+        figures |= _gains(plain, solved)
         miss = np.abs(solved.closure - 1)
-        figures["non_closure_plain"] = float(np.nanmax(np.abs(plain.closure - 1)))
-        figures["non_closure"] = float(np.nanmax(miss))
-        figures["resolution_cost"] = float(np.nanmax(solved.resolution / plain.resolution) - 1)
         significant = chdtrc(len(after), (after**2).sum()) < 1e-4
         if self.name == "exact" and significant and np.nanmax(miss) > _CLOSED_ENOUGH:
             worst = np.nanargmax(miss / plain.error)
             where = f"{miss[worst]:.2%} is left at x = {evidence.targets[worst]:.4g}"
             return Outcome(curve, figures, f"no smooth increasing curve closes; {where}")
-        return Outcome(curve, figures)
+        return Outcome(curve, figures, _worsened(evidence, plain, solved))
+
+
+def _gains(plain: Trial, solved: Trial) -> dict[str, float]:
+    return {
+        "non_closure_plain": float(np.nanmax(np.abs(plain.closure - 1))),
+        "non_closure": float(np.nanmax(np.abs(solved.closure - 1))),
+        "resolution_cost": float(np.nanmax(solved.resolution / plain.resolution) - 1),
+    }
+
+
+def _worsened(evidence: Evidence, plain: Trial, solved: Trial) -> str:
+    """Names the place where a method did the most harm, if it did any that matters."""
+    before, after = np.abs(plain.closure - 1), np.abs(solved.closure - 1)
+    harm = np.nan_to_num(after - before - np.maximum(3 * plain.error, _NOTABLE_HARM), nan=-1)
+    if harm.max() <= 0:
+        return ""
+    worst = np.argmax(harm)
+    return (
+        f"closure is worse than with plain inversion at x = {evidence.targets[worst]:.4g}: "
+        f"{after[worst]:.1%} off, from {before[worst]:.1%}"
+    )
 
 
 def _named(parameters: Sequence[float]) -> dict[str, float]:

@@ -68,7 +68,9 @@ def _check(
 ) -> None:
     import correctionlib
 
-    correction = correctionlib.CorrectionSet.from_file(str(path))[name]
+    # Not from_file, which insists on certain suffixes.
+    content = gzip.decompress(path.read_bytes()) if path.suffix == ".gz" else path.read_bytes()
+    correction = correctionlib.CorrectionSet.from_string(content.decode())[name]
     for region, pieces in enumerate(tables):
         reco = pieces.probes()
         values: dict[str, Any] = {"JetEta": 0.0, inputs[1]: reco}
