@@ -58,13 +58,15 @@ def main():
     parser.add_argument("--only", action="append", choices=SUITES, help="repeatable")
     parser.add_argument("--size", choices=("full", "tiny"), default="full")
     parser.add_argument("--json", type=Path, help="also write the results here")
-    parser.add_argument("--scratch", type=Path, help="keep the generated files here; needs 4 GB")
+    parser.add_argument("--inputs", type=Path, help="keep the simulated ntuples here for next time")
     options = parser.parse_args()
     machine, rows = hardware(), []
     print(", ".join(f"{name} {value}" for name, value in machine.items()))
     with tempfile.TemporaryDirectory() as temporary, threadpool_limits(1, user_api="blas"):
-        context = Context(options.size == "tiny", options.scratch or Path(temporary))
-        context.scratch.mkdir(parents=True, exist_ok=True)
+        context = Context(
+            options.size == "tiny", Path(temporary), options.inputs or Path(temporary)
+        )
+        context.inputs.mkdir(parents=True, exist_ok=True)
         for suite in options.only or SUITES:
             for row in importlib.import_module(f"benchmarks.{suite}").run(context):
                 print(describe(row), flush=True)

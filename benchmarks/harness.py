@@ -14,8 +14,11 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Context:
+    """`scratch` is empty at the start of every run, while `inputs` may keep simulated files."""
+
     tiny: bool
     scratch: Path
+    inputs: Path
 
     def size(self, full, tiny):
         return tiny if self.tiny else full
@@ -33,7 +36,7 @@ class Context:
 
     def simulated(self, events):
         """A NanoAOD-like file, made once."""
-        path = self.scratch / f"events_{events}.root"
+        path = self.inputs / f"events_{events}.root"
         if not path.exists():
             run_jetcal("simulate", "--model", "calorimeter", "--events", events, "-o", path)
         return path

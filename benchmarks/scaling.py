@@ -9,12 +9,11 @@ import uproot
 from benchmarks.harness import Row, run_jetcal
 
 
-def _copies(path, count):
+def _copies(path, count, directory):
     """Files with the same events, each under a ROOT UUID of its own so that all are counted."""
     with uproot.open(path) as file:
         old = file.file.uuid.bytes
-    directory = path.parent / "copies"
-    directory.mkdir(exist_ok=True)
+    directory.mkdir()
     for number in range(count):
         copy = shutil.copy(path, directory / f"{number:03}.root")
         with copy.open("r+b") as stream:
@@ -44,7 +43,8 @@ def run(context):
         yield _measure(
             context, "toy", ("jets for the fit", "jets for closure"), "toy", "--jets", jets
         )
-    files = _copies(context.simulated(context.size(1_430_000, 5000)), context.size(10, 2))
+    original = context.simulated(context.size(1_430_000, 5000))
+    files = _copies(original, context.size(10, 2), context.scratch / "copies")
     for chosen in context.size((files[:1], files[:3], files), (files,)):
         yield _measure(context, "ntuples", ["truth jets"], "derive", *chosen)
     if not context.tiny:
