@@ -1,4 +1,5 @@
 import csv
+import io
 import shutil
 
 import matplotlib as mpl
@@ -7,6 +8,7 @@ import pytest
 import uproot
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
+from rich.console import Console
 from support import read_csv
 
 import jetcal
@@ -131,3 +133,12 @@ def test_plots_take_results_and_return_figures(hostile, calibration):
     with pytest.raises(jetcal.JetcalError, match="no region 9"):
         jetcal.plots.closure(study, region=9)
     assert dict(mpl.rcParams) == before
+
+
+def test_a_table_gives_up_columns_to_fit_a_narrow_terminal(calibration, jets):
+    table = jetcal.closure(calibration, *jets[:2], by={"eta": jets[2]}, bins=[30, 200])
+    console = Console(width=80, file=io.StringIO())
+    console.print(table)
+    rows = console.file.getvalue().splitlines()[3:]
+    assert len(rows) == 4
+    assert all(row.endswith("ok") and "±" in row for row in rows)

@@ -9,9 +9,10 @@ from jetcal.calibration.calibration import Calibration, data_of, pick_variables
 from jetcal.study.array_source import ArraySource, split_by
 from jetcal.study.closure_table import ClosureTable
 from jetcal.study.engine import start_engine
+from jetcal.study.gathering import gather_over
 from jetcal.study.inheriting import inherited_study_settings
 from jetcal.study.running import fit_calibrations, run_closure
-from jetcal.study.settings import Execution, SampleSettings, gather_over
+from jetcal.study.settings import Execution, SampleSettings
 
 
 def _warn(messages: Sequence[str]) -> None:

@@ -12,11 +12,12 @@ from jetcal.base.files import PathLike, check_writable
 from jetcal.ntuple.sources import expand, refuse_overwriting
 from jetcal.output.study_files import browsable_histograms
 from jetcal.study.engine import Progress, start_engine
+from jetcal.study.gathering import gather, split_execution
 from jetcal.study.histogram_file import HistogramFile, is_histogram_file
 from jetcal.study.inheriting import closure_settings
 from jetcal.study.merging import merge_files
 from jetcal.study.ntuple_source import NtupleSource
-from jetcal.study.settings import FileSettings, ToySettings, gather, split_execution
+from jetcal.study.settings import FileSettings, ToySettings
 from jetcal.study.source import Shard, Source, calibration_digests
 from jetcal.study.toy_source import ToySource
 

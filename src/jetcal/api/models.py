@@ -14,7 +14,8 @@ from jetcal.output.directory import OutputDirectory
 from jetcal.response.regions import check_region
 from jetcal.study.engine import start_engine
 from jetcal.study.histogram_file import digest
-from jetcal.study.predicting import PredictionTable, calibrate_model, predict_all, smearings_for
+from jetcal.study.predicting import calibrate_model, predict_all, smearings_for
+from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.settings import Execution, MethodSettings, ModelSettings
 from jetcal.theory import exact_density
 

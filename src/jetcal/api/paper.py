@@ -7,9 +7,10 @@ from jetcal.output.directory import OutputDirectory
 from jetcal.output.plots.paper import paper_figures
 from jetcal.output.plots.saving import save_figure
 from jetcal.study.engine import Progress, start_engine
+from jetcal.study.gathering import split_execution
 from jetcal.study.histogram_file import digest
 from jetcal.study.paper import paper_tables
-from jetcal.study.settings import PaperSettings, split_execution
+from jetcal.study.settings import PaperSettings
 
 
 def reproduce_paper(

@@ -12,11 +12,12 @@ from jetcal.base.table import Table
 from jetcal.output.directory import OutputDirectory
 from jetcal.study import cluster
 from jetcal.study.engine import Engine, Progress, start_engine
+from jetcal.study.gathering import gather_over
 from jetcal.study.histogram_file import digest
 from jetcal.study.scan_plan import ScanPlan
 from jetcal.study.scan_points import PointResult, identify, run_point
 from jetcal.study.scan_tables import combine, over_seeds
-from jetcal.study.settings import Execution, gather_over
+from jetcal.study.settings import Execution
 
 
 def _run(

@@ -11,10 +11,11 @@ from jetcal.calibration.data import CalibrationData
 from jetcal.output.directory import OutputDirectory
 from jetcal.output.study_files import write_study
 from jetcal.study.engine import Checkpoints, Progress, start_engine
+from jetcal.study.gathering import gather, split_execution
 from jetcal.study.opening import open_files
 from jetcal.study.result import Study
 from jetcal.study.running import fingerprint, run_closure, run_study
-from jetcal.study.settings import Execution, ToySettings, gather, split_execution
+from jetcal.study.settings import Execution, ToySettings
 from jetcal.study.source import Source
 from jetcal.study.toy_source import ToySource
 

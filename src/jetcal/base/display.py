@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from rich import box
-from rich.console import Console, Group
+from rich.console import Console, ConsoleOptions, JustifyMethod, RenderResult
 from rich.table import Table
 from rich.text import Text
 
@@ -40,6 +40,7 @@ class Sheet:
     troubled: frozenset[int] = frozenset()
     notes: Sequence[str] = field(default_factory=tuple)
     justify_left: bool = False
+    optional: Sequence[str] = ()
 
     def _shown(self) -> tuple[list[int], list[str]]:
         """The rows that fit, troubled ones first in line, and the notes."""
@@ -48,17 +49,29 @@ class Sheet:
         more = [f"{hidden} more rows are not shown."] if hidden > 0 else []
         return sorted(order[:MOST_ROWS]), [*more, *self.notes]
 
-    def __rich__(self) -> Group:
+    def _fitting(self, shown: list[int], width: int) -> list[int]:
+        """The columns to print: optional ones are given up, in order, until the rest fit."""
+        cells = [self.columns, *(self.rows[row] for row in shown)]
+        widths = {k: max(len(line[k]) for line in cells) + 2 for k in range(len(self.columns))}
+        for name in self.optional:
+            if name in self.columns and sum(widths.values()) - 2 > width:
+                del widths[self.columns.index(name)]
+        return list(widths)
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         shown, notes = self._shown()
+        columns = self._fitting(shown, options.max_width)
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-        for column in self.columns:
-            # Text keeps rich from reading brackets in users' names as markup.
-            side = "left" if self.justify_left else "right"
-            table.add_column(Text(column), justify=side, overflow="fold")  # type: ignore[arg-type]
+        side: JustifyMethod = "left" if self.justify_left else "right"
+        # Text keeps rich from reading brackets in users' names as markup.
+        for column in columns:
+            table.add_column(Text(self.columns[column]), justify=side, overflow="fold")
         for row in shown:
             style = "yellow" if row in self.troubled else None
-            table.add_row(*map(Text, self.rows[row]), style=style)
-        return Group(Text(self.title, style="bold"), *[table] * bool(shown), *map(Text, notes))
+            table.add_row(*(Text(self.rows[row][column]) for column in columns), style=style)
+        yield Text(self.title, style="bold")
+        yield from [table] * bool(shown)
+        yield from map(Text, notes)
 
     def text(self) -> str:
         buffer = io.StringIO()

@@ -100,7 +100,7 @@ class ClosureTable(Table):
                 ]
             )
         heads = ("estimator", "region", "jets", "bins measured", "x", "clearest miss", "at x")
-        return Sheet("Closure by region", heads, rows, frozenset(troubled))
+        return Sheet("Closure by region", heads, rows, frozenset(troubled), optional=("jets", "x"))
 
     def _by_bin(self) -> Sheet:
         def measured(name: str) -> list[str]:
@@ -120,7 +120,9 @@ class ClosureTable(Table):
         if not variables_of(self):
             del columns["region"]
         troubled = frozenset(np.flatnonzero(~usable_rows(self)).tolist())
-        return Sheet("Closure", list(columns), list(zip(*columns.values(), strict=True)), troubled)
+        rows = list(zip(*columns.values(), strict=True))
+        optional = ("predicted", "resolution", "jets", "response")
+        return Sheet("Closure", list(columns), rows, troubled, optional=optional)
 
 
 @dataclass(frozen=True)

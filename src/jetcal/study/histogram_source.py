@@ -6,8 +6,9 @@ from typing import Any
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.data import CalibrationData
 from jetcal.study.engine import Engine
+from jetcal.study.gathering import gather_over
 from jetcal.study.merging import merge_files, missing_shards
-from jetcal.study.settings import ANALYSIS_KEYS, FileSettings, ToySettings, gather_over
+from jetcal.study.settings import ANALYSIS_KEYS, FileSettings, ToySettings
 from jetcal.study.source import Source, calibration_digests
 from jetcal.study.tally import FIT, RAW, Tally
 

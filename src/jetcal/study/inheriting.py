@@ -5,7 +5,8 @@ from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.data import CalibrationData
-from jetcal.study.settings import FIXED_BY_CALIBRATION, MethodSettings, gather_over
+from jetcal.study.gathering import gather_over
+from jetcal.study.settings import FIXED_BY_CALIBRATION, MethodSettings
 
 
 def inherited_study_settings(calibration: CalibrationData) -> dict[str, Any]:

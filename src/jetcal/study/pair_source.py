@@ -1,5 +1,6 @@
 """Pairs of jets as the source of a study: what ntuples and arrays share."""
 
+from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -30,9 +31,9 @@ class PairSource(Source):
     settings: SampleSettings
     tasks: Sequence[Task]
 
+    @abstractmethod
     def reader(self, engine: Engine, again: bool) -> Callable[[Any], Pairs]:
         """The function that reads a task; `again` if a second pass will read it too."""
-        raise NotImplementedError
 
     def _run(
         self, engine: Engine, stage: str, raw: bool, calibrations: Sequence[CalibrationData]

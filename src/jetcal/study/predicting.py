@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.base.display import Sheet, with_error
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table, stack
 from jetcal.calibration.curve import NotIncreasingError
@@ -15,8 +14,8 @@ from jetcal.calibration.points import Points
 from jetcal.calibration.region import RegionCalibration
 from jetcal.response.estimators import Estimator
 from jetcal.response.regions import Regions
-from jetcal.study.closure_table import region_labels, variables_of
 from jetcal.study.deriving import method_of
+from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.settings import ModelSettings
 from jetcal.theory.evidence import ModelEvidence
 from jetcal.theory.exact_density import SCORES, Smearing, central_moment, exact_centre
@@ -30,37 +29,6 @@ from jetcal.toy.shapes import Gaussian
 _TARGETS_PER_E_FOLD = 30
 # Below this the non-closure is numerical noise, and a ratio to it means nothing.
 _VISIBLE_NON_CLOSURE = 1e-6
-
-
-class PredictionTable(Table):
-    """Predicted closure and resolution, with one row per estimator, region and truth value."""
-
-    def _sheet(self) -> Sheet:
-        shown = {
-            "response": "response",
-            "closure_exact": "closure",
-            "closure_first_order": "1st order",
-            "closure_next_order": "next order",
-            "resolution_exact": "resolution",
-            "resolution_first_order": "σ/f'",
-            "resolution_divide_by_r": "σ/R",
-            "iterated_ratio_exact": "iterated",
-            "iterated_ratio_first_order": "estimate",
-        }
-        columns = {"estimator": self["estimator"].tolist(), "region": region_labels(self)}
-        if not variables_of(self):
-            del columns["region"]
-        columns["x"] = [f"{x:g}" for x in self["x"]]
-        for name, title in shown.items():
-            digits = 1e-4 if name.startswith("closure") else 0.1 if "ratio" in name else 0
-            if np.isfinite(self[name]).any():
-                columns[title] = [with_error(v, digits).partition(" ")[0] for v in self[name]]
-        note = (
-            "iterated: non-closure after a second inversion over that before; estimate: the paper's"
-        )
-        rows = list(zip(*columns.values(), strict=True))
-        title = f"Predictions for method {', '.join(dict.fromkeys(self['method']))}"
-        return Sheet(title, list(columns), rows, notes=[note] * ("iterated" in columns))
 
 
 @dataclass(frozen=True)

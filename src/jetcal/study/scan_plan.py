@@ -11,7 +11,8 @@ from pydantic import Field
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, read_toml
 from jetcal.base.options import Options, one_of
-from jetcal.study.settings import Execution, anchor_paths, normalise_keys
+from jetcal.study.gathering import anchor_paths, normalise_keys
+from jetcal.study.settings import Execution
 
 MAX_POINTS = 10_000
 

@@ -1,6 +1,5 @@
 """Every setting of a study. A key here is a keyword, a configuration key and a flag."""
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -8,7 +7,6 @@ from pydantic import AfterValidator, BeforeValidator, Field, field_validator, mo
 
 from jetcal.base.choices import ESTIMATORS, METHODS, EstimatorName, Extrapolation, MethodName
 from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
-from jetcal.base.files import PathLike, read_toml
 from jetcal.base.options import Options, as_list
 from jetcal.ntuple.options import InputOptions
 
@@ -38,7 +36,7 @@ def _model(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
 
 
-def _paths(value: Any) -> Any:
+def as_paths(value: Any) -> Any:
     items = value if isinstance(value, list | tuple) else [value]
     return [str(item) if isinstance(item, Path) else item for item in items]
 
@@ -140,7 +138,7 @@ class SampleSettings(StudySettings):
 
 
 class FileSettings(SampleSettings, InputOptions):
-    files: Annotated[list[str], BeforeValidator(_paths)] = Field(default_factory=list)
+    files: Annotated[list[str], BeforeValidator(as_paths)] = Field(default_factory=list)
 
     def input_options(self) -> InputOptions:
         """Those that were given, and no defaults, which would override a preset's."""
@@ -222,53 +220,3 @@ class Execution(Options):
         if self.workers and self.scheduler:
             raise ValueError("give workers or scheduler, not both")
         return self
-
-
-def normalise_keys(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Keys may be written as their flags are."""
-    return {key.lower().replace("-", "_"): value for key, value in values.items()}
-
-
-def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
-    """Make the paths in a configuration file relative to that file, where they exist there."""
-
-    def anchored(text: Any) -> Any:
-        if not isinstance(text, str) or "://" in text:
-            return text
-        mark, name = ("@", text[1:]) if text.startswith("@") else ("", text)
-        first = name.replace(":", "/").replace(" ", "/").split("/")[0]
-        found = first not in ("", "~") and (first in (".", "..") or any(directory.glob(first)))
-        return f"{mark}{directory / name}" if found else text
-
-    if "files" in values:
-        values["files"] = [anchored(item) for item in _paths(values["files"])]
-    if isinstance(values.get("model"), str) and (directory / values["model"]).is_file():
-        values["model"] = str(directory / values["model"])
-    return values
-
-
-def gather(config: PathLike | None, given: Mapping[str, Any]) -> dict[str, Any]:
-    """The keys of a configuration file, overridden by those given."""
-    stored = {}
-    if config is not None:
-        stored = anchor_paths(normalise_keys(read_toml(config)), Path(config).absolute().parent)
-    return gather_over(stored, given)
-
-
-def gather_over(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`stored` overridden by `given`, less what no longer applies."""
-    given = {key: value for key, value in given.items() if value is not None}
-    # Of two settings that exclude each other, the one given replaces the one stored.
-    for pair in ({"bins", "points"}, {"workers", "scheduler"}):
-        if pair & set(given):
-            stored = {key: value for key, value in stored.items() if key not in pair}
-    if str(given.get("method", stored.get("method"))).lower() != str(stored.get("method")).lower():
-        stored = {
-            k: v for k, v in stored.items() if k not in ("iterations", "corrected_parameters")
-        }
-    return {**stored, **given}
-
-
-def split_execution(values: Mapping[str, Any]) -> tuple[dict[str, Any], Execution]:
-    running = {key: value for key, value in values.items() if key in Execution.model_fields}
-    return {k: v for k, v in values.items() if k not in running}, Execution.parse(running)
