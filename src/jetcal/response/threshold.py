@@ -62,7 +62,8 @@ def _sharp_edge(spectrum: Floats, resolution: float) -> Threshold | None:
     # A ramp can level off within reach, but its very start still gives it away.
     half = bins // 2
     early, late = (running[half - 1], running[2 * half - 1] - running[half - 1]) if half else (1, 0)
-    level = all(b < 1.8 * a + 3 * np.sqrt(a + 1) for a, b in ((near, further), (early, late)))
+    steps = ((near, further, 1.8), (early, late, np.sqrt(1.8)))
+    level = all(b < growth * a + 3 * np.sqrt(a + 1) for a, b, growth in steps)
     if level and reach < 0.5 * resolution:
         return Threshold(float(SPECTRUM_EDGES[first - 1]), float(SPECTRUM_EDGES[first]))
     return None
