@@ -7,10 +7,16 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import entrypoints
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _njit: Any = numba.njit
+
+# Numba loads its extensions, such as Awkward's, on the first call of any kernel and outside its
+# compiler lock. They redefine functions like np.sqrt, which breaks a compilation that a second
+# thread has started meanwhile. Loading them here finishes that before any kernel exists.
+cast(Any, entrypoints).init_all()
 
 # No flag here lets the compiler assume that NaN or infinity cannot occur.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}

@@ -1,0 +1,33 @@
+"""The first run, with nothing in Numba's cache."""
+
+import os
+import subprocess
+import sys
+
+# Like Awkward's and Vector's extensions on a busy machine, it takes its time to redefine np.sqrt.
+SLOW_EXTENSION = """
+import time
+import numpy as np
+from numba.extending import overload
+
+def init():
+    for _ in range(300):
+        overload(np.sqrt)(lambda x: None)
+        time.sleep(0.01)
+"""
+
+
+def test_two_threads_compile_while_a_numba_extension_is_slow_to_load(tmp_path):
+    (tmp_path / "slow_extension.py").write_text(SLOW_EXTENSION)
+    (info := tmp_path / "slow_extension-1.dist-info").mkdir()
+    (info / "METADATA").write_text("Metadata-Version: 2.1\nName: slow-extension\nVersion: 1\n")
+    (info / "entry_points.txt").write_text("[numba_extensions]\ninit = slow_extension:init\n")
+    study = (
+        "import jetcal; print(len(jetcal.run_toy(jets=1000, estimator='mean', threads=2).closure))"
+    )
+    paths = os.pathsep.join(filter(None, [str(tmp_path), os.environ.get("PYTHONPATH")]))
+    environment = {**os.environ, "PYTHONPATH": paths, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    run = subprocess.run(
+        [sys.executable, "-c", study], env=environment, capture_output=True, text=True
+    )
+    assert (run.returncode, run.stdout) == (0, "41\n"), run.stderr
