@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from hypothesis import HealthCheck, settings
-from support import paper_f
+from support import paper_f, quietly
 
 import jetcal
 from jetcal.api.ntuples import simulate
@@ -46,7 +46,7 @@ def jets():
 @pytest.fixture(scope="session")
 def calibration(jets):
     truth, reco, eta = jets
-    return jetcal.derive(truth, reco, by={"eta": (eta, [-2.5, -1.3, 0, 1.3, 2.5])})
+    return quietly(jetcal.derive, truth, reco, by={"eta": (eta, [-2.5, -1.3, 0, 1.3, 2.5])})
 
 
 @pytest.fixture(scope="session")

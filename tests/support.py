@@ -27,6 +27,14 @@ def quietly(function, *args, **kwargs):
         return function(*args, **kwargs)
 
 
+def with_warnings(function, *args, **kwargs):
+    """The result, and the text of all warnings, one to a line."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", jetcal.JetcalWarning)
+        result = function(*args, **kwargs)
+    return result, "\n".join(str(warning.message) for warning in caught)
+
+
 def read_csv(path):
     with Path(path).open(newline="") as file:
         rows = list(csv.DictReader(line for line in file if not line.startswith("#")))

@@ -28,7 +28,7 @@ def swap_coefficients(stored):
     ("edit", "message"),
     [
         (swap_coefficients, "damaged in eta -1.3 to 0: the curve is not increasing between"),
-        (lambda s: s.update(format_version=2), "format version 2.*upgrade jetcal"),
+        (lambda s: s.update(format_version=99), "format version 99.*upgrade jetcal"),
         (lambda s: s.update(format="other"), "not a jetcal calibration"),
         (lambda s: s["regions"].pop(), "makes 4 regions, but 3"),
         (lambda s: s["by"]["eta"].reverse(), "sorted"),

@@ -293,7 +293,7 @@ def test_bad_input_exits_2_with_its_cause_and_leaves_nothing(cli, ntuples, words
     [
         ("cms_data_no_truth.root", "no truth"),
         ("cms_dy_empty.root", "empty"),
-        ("atlas_physlite_100.root", "weights leave 5 effective"),
+        ("atlas_physlite_100.root", "349 pairs in range, whose weights leave 13 effective"),
     ],
 )
 def test_real_files_with_nothing_to_calibrate(cli, samples, name, cause):

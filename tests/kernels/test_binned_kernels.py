@@ -6,14 +6,14 @@ from hypothesis import strategies as st
 from scipy.interpolate import BSpline
 from support import distributions_of
 
-from jetcal import JetcalError
 from jetcal.calibration.curve import DEGREE, Curve, clamped_knots
-from jetcal.kernels import fill
+from jetcal.kernels import fill, spectrum
 from jetcal.response.binning import automatic_binning, given_binning
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.regions import Regions
 
-edge_lists = st.lists(st.floats(-1e3, 1e3), min_size=2, max_size=12, unique=True).map(sorted)
+edge_values = st.floats(-1e3, 1e3) | st.sampled_from([-np.inf, np.inf])
+edge_lists = st.lists(edge_values, min_size=2, max_size=12, unique=True).map(sorted)
 REGIONS = Regions.from_edges({"eta": [-1, 0, 2]})
 
 
@@ -46,26 +46,48 @@ def test_fill_equals_boost_histograms_own(binning):
         response[used] / binning.scale,
         weight[inside & ~used],
     )
-    terms = (w**0, w, w**2, w**4, w * x, w * x * x, w * r, w * r * r, w * w * r, (w * r) ** 2)
-    wanted = [term.sum() for term in (*terms, lost**0, lost, lost**2)]
+    terms = (w**0, w, w**2, w * x, w * x * x, w * r, w * r * r, w * w * r, (w * r) ** 2)
+    wanted = [term.sum() for term in (*terms, lost**0, lost, lost**2, x, x * x, r, r * r)]
     assert histogram.sums.sum(axis=(0, 1)) == pytest.approx(wanted)
-    spectrum = np.histogram(
-        reco[(eta >= 0) & (eta < 2) & ~np.isnan(reco)], [-np.inf, *fill.SPECTRUM_EDGES, np.inf]
-    )
-    assert np.array_equal(histogram.spectrum[1], spectrum[0])
+    reference.reset().fill(response[used], truth[used], (eta[used] >= 0).astype(int))
+    assert np.array_equal(histogram.jets, reference.values(flow=True).T)
 
 
-def test_histograms_add_whole_or_packed():
+def test_the_tables_of_weights_equal_numpys():
     binning = automatic_binning(10, 999, REGIONS)
-    one, other, packed = filled(binning, 1)[0], filled(binning, 2)[0], ResponseHistogram(binning)
-    wanted = one.contents + other.contents
-    packed += one.pack() + other.pack() + ResponseHistogram(binning).pack()
-    one += other
-    assert np.array_equal(one.contents, wanted)
-    assert np.array_equal(packed.contents, wanted)
-    assert np.array_equal(packed.sums, one.sums)
-    with pytest.raises(JetcalError, match="different binnings"):
-        one += ResponseHistogram(automatic_binning(10, 99, REGIONS))
+    histogram, _, (truth, _, weight, eta) = filled(binning, 1)
+    edges, tables = np.array(binning.edges), histogram.truth_weights()
+    inside = (eta >= -1) & (eta < 2) & (truth >= edges[0]) & (truth < edges[-1])
+    x, w = truth[inside], weight[inside]
+    slices = np.append(np.linspace(edges[:-1], edges[1:], fill.SLICES, endpoint=False).T, edges[-1])
+    for column, term in enumerate((w**0, w, np.abs(w), w**2)):
+        wanted = np.histogram(x, slices, weights=term)[0]
+        assert tables.slices[..., column].ravel() == pytest.approx(wanted)
+    powers = 2.0 ** (np.arange(fill.OCTAVES + 1) - fill.OCTAVES // 2 + 1)
+    assert np.array_equal(tables.octaves, np.histogram2d(x, np.abs(w), [edges, powers / 2])[0])
+
+
+def test_the_spectra_equal_numpys():
+    histogram, _, (_, reco, weight, eta) = filled(automatic_binning(10, 999, REGIONS), 1)
+    stored, bins = 2 * np.abs(reco) + 1, [-np.inf, *spectrum.EDGES, np.inf]
+    histogram.fill_spectra(reco, stored, weight, REGIONS.locate({"eta": eta}, len(eta)))
+    second = (eta >= 0) & (eta < 2) & ~np.isnan(reco)
+    assert np.array_equal(histogram.spectrum[1], np.histogram(reco[second], bins)[0])
+    for power in range(3):
+        wanted = np.histogram(stored[second], bins, weights=(reco / stored)[second] ** power)[0]
+        assert histogram.stored_spectrum[1, :, power] == pytest.approx(wanted)
+    negative = reco[(eta >= -1) & (eta < 2) & (reco < 0)]
+    for power in range(2):
+        wanted = np.histogram(-negative, bins, weights=negative**power)[0]
+        assert histogram.reco_values[0, :, power] == pytest.approx(wanted)
+
+
+def test_packed_histograms_add():
+    binning = automatic_binning(10, 999, REGIONS)
+    one, other, total = filled(binning, 1)[0], filled(binning, 2)[0], ResponseHistogram(binning)
+    total += ResponseHistogram(binning).pack() + one.pack() + other.pack()
+    for name in ("contents", "jets", "sums"):
+        assert np.array_equal(getattr(total, name), getattr(one, name) + getattr(other, name))
 
 
 @given(edge_lists, edge_lists)

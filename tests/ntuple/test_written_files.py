@@ -53,8 +53,8 @@ def test_a_skim_of_paired_rows_keeps_their_keys_and_knows_no_losses(tmp_path):
     with open_dataset([output], InputOptions()) as dataset:
         assert not dataset.counts_unmatched
     with uproot.update(output) as file:
-        file["jetcal_skim"] = json.dumps({"format_version": 2})
-    with pytest.raises(JetcalError, match="skim of format 2"):
+        file["jetcal_skim"] = json.dumps({"format_version": 99})
+    with pytest.raises(JetcalError, match="skim of format 99"):
         read_all(output)
 
 

@@ -16,7 +16,11 @@ pytestmark = pytest.mark.filterwarnings("ignore:a factor cannot follow")
 
 
 @pytest.fixture(
-    scope="module", params=["none", "eta", "abseta", "abseta with a gap", "linear", "exact", "cms"]
+    scope="module",
+    params=[
+        *("none", "eta", "abseta", "abseta with a gap", "linear", "exact", "cms"),
+        *("open eta", "open abseta", "nearest eta", "nearest abseta"),
+    ],
 )
 def case(request, jets):
     truth, reco, eta = jets
@@ -29,14 +33,20 @@ def case(request, jets):
         "abseta": {"abseta": (eta, [0, 1.3, 2.5])},
         "abseta with a gap": {"abseta": (eta, [0.5, 1.25, 2.5])},
         "cms": {"eta": (eta, "cms")},
+        "open eta": {"eta": (eta, [-np.inf, -1.25, 0, np.inf])},
+        "open abseta": {"abseta": (eta, [0, 1.25, np.inf])},
+        "nearest eta": {"eta": (eta, [-2.5, 0, 2.5])},
+        "nearest abseta": {"abseta": (eta, [0.5, 1.25, 2.5])},
     }
-    return quietly(jetcal.derive, truth, reco, by=by[request.param])
+    outside = "nearest" if "nearest" in request.param else "raw"
+    return quietly(jetcal.derive, truth, reco, by=by[request.param], outside=outside)
 
 
 def probes(calibration, reco_edges):
     """Random points, both sides of every edge, and far beyond every range."""
     rng = np.random.default_rng(1)
     edges = np.array(next(iter(calibration.by.values()), [0.0]))
+    edges = edges[np.isfinite(edges)]
     beside = np.outer(
         np.unique(reco_edges[(reco_edges > 1) & (reco_edges < 1e9)]), [1 - 1e-6, 1 + 1e-6]
     )
@@ -53,7 +63,7 @@ def test_correctionlib_reads_what_apply_gives(case, tmp_path):
     text = gzip.decompress(path.read_bytes())
     schemav2.CorrectionSet.model_validate_json(text)
     knots = []
-    json.loads(text, object_hook=lambda node: knots.extend(node.get("edges", [])))
+    json.loads(text, object_hook=lambda node: knots.extend(map(float, node.get("edges", []))))
     correction = correctionlib.CorrectionSet.from_file(str(path))[NAME]
     assert [item.name for item in correction.inputs] == ["JetEta", "JetPt"]
     eta, reco = probes(case, np.array(knots))
@@ -81,7 +91,8 @@ def test_coffea_reads_what_apply_gives(case, tmp_path):
 def test_extra_variables_go_to_correctionlib_and_are_refused_by_text(jets, tmp_path):
     truth, reco, eta = jets
     rho = np.random.default_rng(2).uniform(0, 50, len(eta))
-    found = jetcal.derive(
+    found = quietly(
+        jetcal.derive,
         truth,
         reco * (1 + 0.1 * (rho > 20)),
         by={"rho": (rho, [0, 20, 40]), "abseta": (eta, [0, 1, 2])},
@@ -90,12 +101,8 @@ def test_extra_variables_go_to_correctionlib_and_are_refused_by_text(jets, tmp_p
     (correction,) = correctionlib.CorrectionSet.from_file(str(tmp_path / "jec.json")).values()
     assert [item.name for item in correction.inputs] == ["JetEta", "JetMass", "Rho"]
     reco = np.abs(reco) + 1
-    assert (
-        np.abs(
-            correction.evaluate(eta, reco, rho) * reco / found.apply(reco, eta=eta, rho=rho) - 1
-        ).max()
-        < 1e-6
-    )
+    wanted = quietly(found.apply, reco, eta=eta, rho=rho)
+    assert np.abs(correction.evaluate(eta, reco, rho) * reco / wanted - 1).max() < 1e-6
     with pytest.raises(jetcal.JetcalError, match="eta alone, not in rho, abseta"):
         jetcal.export(found, tmp_path / f"{NAME}.txt")
     assert [path.name for path in tmp_path.iterdir()] == ["jec.json"]

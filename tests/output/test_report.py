@@ -9,7 +9,7 @@ import uproot
 from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 from rich.console import Console
-from support import read_csv
+from support import quietly, read_csv
 
 import jetcal
 
@@ -136,7 +136,7 @@ def test_plots_take_results_and_return_figures(hostile, calibration):
 
 
 def test_a_table_gives_up_columns_to_fit_a_narrow_terminal(calibration, jets):
-    table = jetcal.closure(calibration, *jets[:2], by={"eta": jets[2]}, bins=[30, 200])
+    table = quietly(jetcal.closure, calibration, *jets[:2], by={"eta": jets[2]}, bins=[30, 200])
     console = Console(width=80, file=io.StringIO())
     console.print(table)
     rows = console.file.getvalue().splitlines()[3:]

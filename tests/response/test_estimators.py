@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from support import ESTIMATORS, distributions_of, signed_weights, unbinned_core, unbinned_peak
 
 from jetcal.response.estimators import Estimator
+from validation.small_samples import pull_widths
 
 SHAPES = {
     "gaussian": lambda rng, size: rng.standard_normal(size),
@@ -60,6 +61,21 @@ def test_pulls_have_unit_width(shape, weighted, size):
                 found, f"{value}_error"
             )
             assert 0.85 < pulls[found.usable].std() < 1.15, (name, value)
+
+
+@pytest.mark.parametrize(
+    ("name", "jets", "value"),
+    [
+        ("mean", 30, 1),
+        ("mode", 150, 0),
+        ("mode", 150, 1),
+        ("peak", 1200, 0),
+        ("peak", 1200, 1),
+    ],
+)
+def test_pulls_have_unit_width_at_the_size_of_the_smallest_points(name, jets, value):
+    """Without the small-sample factors these widths are 1.05 to 1.29, and each case fails."""
+    assert pull_widths(name, jets, batches=5, seed=1)[0][value] == pytest.approx(1, abs=0.04)
 
 
 def test_the_weighted_median_follows_the_heavy_jets():

@@ -1,7 +1,11 @@
+import contextlib
+
 import awkward as ak
 import numpy as np
 import pytest
-from support import paper_f, quietly
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import ESTIMATORS, paper_f, quietly, with_warnings
 
 import jetcal
 from jetcal import JetcalError, JetcalWarning
@@ -18,7 +22,7 @@ def line():
 
 def test_the_closure_table_has_the_documented_columns_and_the_jets_own_numbers(calibration, jets):
     truth, reco, eta = jets
-    table = jetcal.closure(calibration, truth, reco, by={"eta": eta}, bins=[30, 60, 200])
+    table = quietly(jetcal.closure, calibration, truth, reco, by={"eta": eta}, bins=[30, 60, 200])
     assert table.keys()[:21] == COLUMNS.split()
     row = table.where(eta_low=1.3, x_low=30)
     chosen = (eta >= 1.3) & (eta < 2.5) & (truth >= 30) & (truth < 60)
@@ -32,7 +36,8 @@ def test_the_closure_table_has_the_documented_columns_and_the_jets_own_numbers(c
 
 def test_closure_in_other_regions_predicts_only_where_one_curve_applies(calibration, jets):
     truth, reco, eta = jets
-    table = jetcal.closure(calibration, truth, reco, by={"eta": (eta, [-2, 0, 1])}, bins=[30, 200])
+    by = {"eta": (eta, [-2, 0, 1])}
+    table = quietly(jetcal.closure, calibration, truth, reco, by=by, bins=[30, 200])
     assert list(np.isnan(table["closure_exact"])) == [True, False]
     assert table["closure"] == pytest.approx(1, abs=0.01)
 
@@ -80,16 +85,15 @@ def test_any_unit_and_any_gain(line, estimator, unit, gain):
 def test_jets_with_no_noise_or_at_a_few_values(line):
     assert jetcal.derive(line[0], 0.7 * line[0]).apply(70) == pytest.approx(100, rel=1e-9)
     x = np.repeat([20.0, 30, 50, 100, 200], 200_000)
-    found = jetcal.derive(x, np.random.default_rng(6).normal(paper_f(x), 2))
+    found = quietly(jetcal.derive, x, np.random.default_rng(6).normal(paper_f(x), 2))
     x = np.unique(x)
     assert (np.abs(found.response(x) - paper_f(x) / x) < 4 * found.response_error(x)).all()
 
 
 def test_a_few_jets_give_a_simple_curve_and_say_so(line):
-    with pytest.warns(JetcalWarning, match="a constant response is fitted"):
-        assert jetcal.derive(line[0][:25], line[1][:25]).response(70) == pytest.approx(
-            0.8, abs=0.04
-        )
+    found, said = with_warnings(jetcal.derive, line[0][:25], line[1][:25])
+    assert "a constant response is fitted" in said
+    assert found.response(70) == pytest.approx(0.8, abs=0.04)
 
 
 def test_a_region_with_no_jets_takes_its_neighbours_curve(line):
@@ -104,8 +108,9 @@ def test_a_region_with_no_jets_takes_its_neighbours_curve(line):
 
 def test_a_response_below_zero_is_left_out_unless_extrapolation_is_linear(line):
     truth, reco = line[0], line[1] - 25
-    with pytest.warns(JetcalWarning, match="not clearly positive"):
-        assert jetcal.derive(truth, reco).apply(0.1) > 0
+    found, said = with_warnings(jetcal.derive, truth, reco)
+    assert "not clearly positive" in said
+    assert found.apply(0.1) > 0
     assert jetcal.derive(truth, reco, extrapolation="linear").apply(-5) == pytest.approx(
         25, abs=0.3
     )
@@ -161,3 +166,42 @@ def test_warnings(line, change, message):
 def test_bad_input_gets_one_clear_error(line, call, message):
     with pytest.raises(JetcalError, match=message):
         call(*line)
+
+
+DAMAGE = {
+    "cut": lambda rng, x, y, w: (np.where(y > 25, y, np.nan), w),
+    "deep cut": lambda rng, x, y, w: (np.where(y * rng.normal(1, 0.2, len(x)) > 300, y, np.nan), w),
+    "saturated": lambda rng, x, y, w: (np.minimum(y, 40), w),
+    "rounded": lambda rng, x, y, w: (np.round(y, -1), w),
+    "placeholders": lambda rng, x, y, w: (np.where(rng.random(len(x)) < 0.3, -999, y), w),
+    "shuffled": lambda rng, x, y, w: (rng.permutation(y), w),
+    "huge": lambda rng, x, y, w: (y * 1e5, w),
+    "wild weights": lambda rng, x, y, w: (y, w * rng.lognormal(0, 6, len(x))),
+    "signed weights": lambda rng, x, y, w: (y, w * rng.choice([-1, 0, 1, 1], len(x))),
+    "steep weights": lambda rng, x, y, w: (y, w * x**-15),
+}
+
+
+@settings(max_examples=150)
+@given(
+    seed=st.integers(0, 2**32),
+    jets=st.sampled_from([3, 30, 300, 3000, 20_000]),
+    decades=st.sampled_from([0, 0.05, 0.5, 2.5]),
+    noise=st.sampled_from([0, 0.003, 0.15, 2]),
+    damage=st.lists(st.sampled_from(list(DAMAGE)), max_size=3),
+    estimator=st.sampled_from(ESTIMATORS),
+    regions=st.sampled_from([1, 5]),
+)
+def test_any_sample_gives_a_rising_calibration_or_a_clear_error(
+    seed, jets, decades, noise, damage, estimator, regions
+):
+    rng = np.random.default_rng(seed)
+    x = 20 * 10 ** (decades * rng.random(jets))
+    y, w = x * rng.normal(0.9, noise, jets), np.ones(jets)
+    for name in damage:
+        y, w = DAMAGE[name](rng, x, y, w)
+    by = {"eta": (rng.exponential(1, jets), [*range(regions), np.inf])}
+    with contextlib.suppress(JetcalError):
+        found = quietly(jetcal.derive, x, y, w, by=by, estimator=estimator, recover=seed % 2 == 1)
+        assert (np.diff(found.apply(np.geomspace(1, 1e4, 50), eta=0.5)) > 0).all()
+        assert np.isfinite(found.response_error(50, eta=np.arange(regions))).all()

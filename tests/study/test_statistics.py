@@ -110,75 +110,12 @@ def test_82_eta_bins_with_sparse_forward_ones_need_no_help(seeds):
             assert (np.diff(z, prepend=0) > 0).all()
 
 
-def linear_jets(seed, jets, shape):
-    rng = np.random.default_rng(seed)
-    truth = np.exp(rng.uniform(np.log(10), np.log(150), jets))
-    width = np.sqrt(9 + 0.6 * truth)
-    if shape == "lognormal":
-        return truth, 0.9 * truth * np.exp(width / truth * rng.standard_normal(jets))
-    t = rng.standard_normal(jets) if shape == "gaussian" else rng.standard_t(5, jets)
-    return truth, 0.9 * truth + width * t
-
-
-@pytest.mark.parametrize("shape", ["gaussian", "lognormal", "heavy tails"])
-@pytest.mark.parametrize("name", ESTIMATORS[:3])
-@pytest.mark.parametrize("jets", [30_000, 2_000_000])
-def test_no_bin_marked_ok_is_biased_by_a_threshold(shape, name, jets):
-    truth, reco = linear_jets(8, jets, shape)
-    kept = reco > 15
-    with pytest.warns(jetcal.JetcalWarning, match="reco threshold near 15 "):
-        found = jetcal.derive(truth[kept], reco[kept], estimator=name, bins=WIDE_BINS[:-2])
-    cut, whole = jetcal.closure(found, truth[kept], reco[kept]), jetcal.closure(found, truth, reco)
-    ok = cut["status"] == "ok"
-    assert set(cut["status"][:4]) <= {"threshold", "empty"}
-    assert ok[-4:].all()
-    assert (whole["status"] == "ok").all()
-    bias = np.abs(cut["response"] - whole["response"]) - cut["response_error"]
-    assert (bias[ok] < 0.005 * whole["response"][ok]).all()
-    assert found._data.parts[0].fit.points.x_low[0] == cut["x_low"][ok][0]
-
-
-@pytest.mark.parametrize("bins", [None, WIDE_BINS[:-2]])
-@pytest.mark.parametrize("found_anyway", [1, 0.9])
-def test_the_median_is_recovered_where_most_jets_pass(bins, found_anyway):
-    truth, reco = linear_jets(9, 4_000_000, "gaussian")
-    reco[(reco < 15) | (np.random.default_rng(1).random(len(reco)) > found_anyway)] = np.nan
-    calibration = quietly(jetcal.derive, truth, reco, recover=True, bins=bins)
-    table = jetcal.closure(calibration, truth, reco)
-    rows = table.where(table["efficiency"] > 0.6 * found_anyway)
-    assert set(rows["status"]) == {"ok", "recovered"}
-    assert rows["response"] == pytest.approx(0.9, rel=0.005)
-    assert rows["closure"] == pytest.approx(1, rel=0.005)
-    assert calibration.response(rows["x"]) == pytest.approx(0.9, rel=0.005)
-    assert set(table["status"][table["efficiency"] < 0.45]) == {"threshold"}
-
-
-def test_the_core_is_recovered_with_no_count_of_lost_jets():
-    truth, reco = linear_jets(10, 4_000_000, "gaussian")
-    truth, reco = truth[reco > 15], reco[reco > 15]
-    calibration = quietly(jetcal.derive, truth, reco, estimator="mode", recover=True)
-    rows = jetcal.closure(calibration, truth, reco).where(status="recovered")
-    assert rows["x"].min() < 20
-    assert (np.abs(rows["response"] - 0.9) < 4 * rows["response_error"]).all()
-
-
-def test_a_toys_own_threshold_is_known_and_recovered():
-    model = jetcal.Model(response={"kind": "linear", "slope": 0.9}, resolution=5, threshold=15)
-    study = jetcal.run_toy(model=model, points=range(12, 41, 2), estimator="median", recover=True)
-    rows = study.closure.where(study.closure["efficiency"] > 0.6)
-    assert set(rows["status"]) == {"ok", "recovered"}
-    assert rows["response"] == pytest.approx(0.9, rel=0.005)
-    assert study.cutflow["jets for closure"]["below threshold"] > 0
-
-
-@pytest.mark.parametrize("seed", range(5))
-@pytest.mark.parametrize("jets", [2000, 300_000])
-@pytest.mark.parametrize("shape", ["gaussian", "lognormal", "heavy tails", "uniform", "none"])
-def test_no_threshold_is_seen_where_there_is_none(shape, jets, seed):
-    truth, reco = linear_jets(seed, jets, shape)
-    if shape in ("uniform", "none"):
-        reco = truth * np.random.default_rng([seed, 1]).uniform(
-            0.7 if shape == "uniform" else 1.1, 1.1, jets
-        )
-    table = jetcal.closure(jetcal.derive(truth, reco), truth, reco)
-    assert set(table["status"]) == {"ok"}
+@pytest.mark.parametrize("model", ["paper", "cuberoot"])
+def test_the_response_of_toy_jets_in_wide_bins_has_unit_pulls(model):
+    options = {"model": model, "bins": [20, 60, 200, 300], "jets": 30_000, "threads": 1}
+    tables = [jetcal.run_toy(seed=seed, **options).closure for seed in range(60)]
+    response, error = (
+        np.array([t[name] for t in tables]) for name in ("response", "response_error")
+    )
+    for pulls in ((response - response.mean(axis=0)) / error).T:
+        assert_unit_pulls(pulls)

@@ -1,14 +1,18 @@
-"""Thresholds that are not a clean cut, and losses that are no threshold."""
+"""Cuts on the reco value, losses that are no cut, and saturation.
 
-import warnings
+How often each comes out wrong over many seeds is measured by `scripts/validate`. The samples here
+are large enough that any seed will do.
+"""
+
+import re
 
 import numpy as np
 import pytest
-from support import quietly
+from support import paper_f, quietly, with_warnings
 
 import jetcal
 
-BINS = [10, 15, 18, 20, 22, 25, 30, 35, 45, 100, 1000]
+BINS = [10, 12, 15, 18, 20, 22, 25, 30, 35, 40, 45, 57, 72, 100, 150, 1000]
 
 
 def f(x):
@@ -21,70 +25,193 @@ def sample(jets, seed=0):
     return rng, x, rng.normal(f(x), 0.8 * np.sqrt(9 + x + 0.0025 * x**2))
 
 
-PASSES = {
+def linear_jets(seed, jets, shape):
+    rng = np.random.default_rng(seed)
+    truth = np.exp(rng.uniform(np.log(10), np.log(150), jets))
+    width = np.sqrt(9 + 0.6 * truth)
+    if shape == "lognormal":
+        return truth, 0.9 * truth * np.exp(width / truth * rng.standard_normal(jets))
+    t = rng.standard_normal(jets) if shape == "gaussian" else rng.standard_t(5, jets)
+    return truth, 0.9 * truth + width * t
+
+
+CUTS = {
+    "sharp": lambda rng, x, y: y > 15,
     "leaky": lambda rng, x, y: (y > 15) | (rng.random(len(x)) < 1e-3),
+    "on half of the jets": lambda rng, x, y: (y > 15) | (rng.random(len(x)) < 0.5),
     "smeared": lambda rng, x, y: y * rng.normal(1, 0.15, len(x)) > 15,
     "varying": lambda rng, x, y: y > rng.uniform(10, 20, len(x)),
-    "inefficient": lambda rng, x, y: rng.random(len(x)) > 0.6 * np.exp((10 - x) / 8),
-    "both": lambda rng, x, y: (y > 15) & (rng.random(len(x)) > 0.4 * np.exp((10 - x) / 10)),
+    "with matching losses": lambda rng, x, y: (
+        (y > 15) & (rng.random(len(x)) > 0.4 * np.exp((10 - x) / 10))
+    ),
 }
 
 
-def assert_trusted_bins_are_unbiased(truth, reco, uncut, **options):
-    calibration = quietly(jetcal.derive, truth, reco, bins=BINS, **options)
-    found, whole = (quietly(jetcal.closure, calibration, *jets) for jets in ((truth, reco), uncut))
+def assert_trusted_bins_are_unbiased(jets, uncut, **options):
+    """Against the same jets without the cut, so that little of their noise enters."""
+    calibration, said = with_warnings(jetcal.derive, *jets, bins=BINS, **options)
+    found = quietly(jetcal.closure, calibration, *jets)
+    whole = quietly(jetcal.closure, calibration, *uncut, reco_threshold="none")
     trusted = np.isin(found["status"], ["ok", "recovered"])
     bias = np.abs(found["response"] - whole["response"]) - 2 * found["response_error"]
-    assert trusted[-1]
     assert (bias[trusted] < 0.005 * whole["response"][trusted]).all()
+    assert trusted[(found["x_low"] >= 57) & (found["jets"] > 0)].all()
+    return said
 
 
 @pytest.mark.parametrize("recover", [False, True])
 @pytest.mark.parametrize("estimator", ["median", "mode"])
-@pytest.mark.parametrize("kind", PASSES)
+@pytest.mark.parametrize("kind", CUTS)
 def test_with_unmatched_jets_no_trusted_bin_is_biased(kind, estimator, recover):
     rng, x, y = sample(600_000)
-    reco = np.where(PASSES[kind](rng, x, y), y, np.nan)
-    assert_trusted_bins_are_unbiased(x, reco, (x, y), estimator=estimator, recover=recover)
+    reco = np.where(CUTS[kind](rng, x, y), y, np.nan)
+    assert_trusted_bins_are_unbiased((x, reco), (x, y), estimator=estimator, recover=recover)
 
 
-@pytest.mark.parametrize("kind", ["leaky", "smeared"])
-def test_nor_with_pairs_alone(kind):
-    rng, x, y = sample(1_000_000)
-    kept = PASSES[kind](rng, x, y)
-    assert_trusted_bins_are_unbiased(x[kept], y[kept], (x, y))
+@pytest.mark.parametrize("estimator", ["median", "mean"])
+@pytest.mark.parametrize("kind", CUTS)
+def test_nor_with_pairs_alone(kind, estimator):
+    rng, x, y = sample(600_000)
+    kept = CUTS[kind](rng, x, y)
+    said = assert_trusted_bins_are_unbiased((x[kept], y[kept]), (x, y), estimator=estimator)
+    assert "a reco threshold near 1" in said
 
 
-@pytest.mark.parametrize("seed", range(8))
-def test_a_smeared_threshold_among_few_pairs_is_at_least_suspected(seed):
-    rng, x, y = sample(20_000, seed)
-    kept = PASSES["smeared"](rng, x, y)
-    with pytest.warns(jetcal.JetcalWarning, match="threshold"):
-        jetcal.derive(x[kept], y[kept])
+@pytest.mark.parametrize("shape", ["gaussian", "lognormal", "heavy tails"])
+@pytest.mark.parametrize("estimator", ["mean", "median", "mode"])
+@pytest.mark.parametrize("jets", [30_000, 2_000_000])
+def test_nor_for_any_shape_of_the_response(shape, estimator, jets):
+    x, y = linear_jets(8, jets, shape)
+    said = assert_trusted_bins_are_unbiased((x[y > 15], y[y > 15]), (x, y), estimator=estimator)
+    assert "reco threshold near 15 " in said
 
 
-@pytest.mark.parametrize("shape", ["pileup", "uniform"])
-def test_a_short_low_side_alone_is_no_threshold(shape):
-    rng, x, _ = sample(500_000)
-    y = f(x) * rng.normal(1, 0.1, len(x)) + 20 + rng.gamma(3, 5, len(x))
-    y = y if shape == "pileup" else f(x) * rng.uniform(0.5, 1.5, len(x))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        jetcal.derive(x, y)
-    assert not caught
+@pytest.mark.parametrize("given", [5, 10, 15])
+@pytest.mark.parametrize("recover", [False, True])
+def test_a_given_threshold_is_not_taken_to_be_all_there_is(given, recover):
+    rng, x, y = sample(600_000)
+    reco = np.where(CUTS["varying"](rng, x, y), y, np.nan)
+    assert_trusted_bins_are_unbiased((x, reco), (x, y), reco_threshold=given, recover=recover)
 
 
-def test_a_frozen_factor_that_spoils_the_lowest_bins_is_named():
-    rng, x, _ = sample(200_000)
-    y = rng.normal(f(x) + 25, 12)
-    with pytest.warns(jetcal.JetcalWarning, match="try linear extrapolation"):
-        jetcal.derive(x, y, estimator="mode")
-    jetcal.derive(x, y, estimator="mode", extrapolation="linear")
+def test_a_smeared_threshold_among_few_pairs_is_nearly_always_named():
+    named = 0
+    for seed in range(40):
+        rng, x, y = sample(5000, seed)
+        kept = CUTS["smeared"](rng, x, y)
+        named += "reco threshold" in with_warnings(jetcal.derive, x[kept], y[kept])[1]
+    assert named >= 38  # At a rate of 99%, three misses come once in 130 sets of seeds.
 
 
-def test_the_band_grows_beyond_the_last_jets_and_a_warning_says_where_they_end():
-    _, x, y = sample(500_000)
-    with pytest.warns(jetcal.JetcalWarning, match="the top is extrapolated"):
-        found = jetcal.derive(x[x < 150], y[x < 150], bins=BINS)
-    miss = abs(found.response(900) - f(900) / 900)
-    assert miss / 3 < found.response_error(900) < 3 * miss
+def test_where_the_jets_cannot_tell_the_bins_are_kept_and_a_warning_says_so():
+    """In 1,500 jets, a turn-on at 20 GeV shows in the efficiency but hardly in the shapes."""
+    doubts = []
+    for seed in range(20):
+        rng, x, y = sample(1500, seed)
+        reco = np.where(y * rng.normal(1, 0.3, len(x)) > 15, y, np.nan)
+        found, said = with_warnings(jetcal.derive, x, reco)
+        if "cannot tell whether a reco threshold" in said:
+            doubts.append(quietly(jetcal.closure, found, x, reco)["status"])
+    assert doubts
+    assert "threshold" not in np.concatenate(doubts)
+
+
+def normal(rng, x):
+    return rng.standard_normal(len(x))
+
+
+UNCUT = {
+    "the paper's": lambda rng, x: paper_f(x) + 7 * normal(rng, x),
+    "concave": lambda rng, x: 20 * np.cbrt(x / 20) + 2 * normal(rng, x),
+    "lognormal": lambda rng, x: x * np.exp(np.hypot(0.05, 1.5 / np.sqrt(x)) * normal(rng, x)),
+    "heavy tails": lambda rng, x: f(x) + np.sqrt(9 + 0.6 * x) * rng.standard_t(5, len(x)),
+    "uniform": lambda rng, x: f(x) * rng.uniform(0.5, 1.5, len(x)),
+    "never negative": lambda rng, x: rng.gamma(x / 5, 4),
+    "pileup": lambda rng, x: f(x) * (1 + 0.1 * normal(rng, x)) + 20 + rng.gamma(3, 5, len(x)),
+    "two maxima": lambda rng, x: rng.normal(f(x), np.sqrt(x)) * rng.choice([0.5, 1, 1], len(x)),
+    "rounded to 1": lambda rng, x: np.round(rng.normal(f(x), np.sqrt(x))),
+    "rounded to 4": lambda rng, x: 4 * np.round(rng.normal(f(x), np.sqrt(x)) / 4),
+    "held at zero": lambda rng, x: np.maximum(rng.normal(f(x) - 3, np.sqrt(x)), 0),
+    "no noise": lambda rng, x: 1.1 * x,
+    "matching losses": lambda rng, x: np.where(
+        rng.random(len(x)) < 0.3 * np.exp((10 - x) / 15), np.nan, rng.normal(f(x), np.sqrt(x))
+    ),
+}
+
+
+@pytest.mark.parametrize("detector", UNCUT)
+def test_no_threshold_is_seen_where_there_is_none(detector):
+    alarms = 0
+    for seed, jets in enumerate([2000, 5000, 20_000, 50_000, 300_000] * 2):
+        rng, x, _ = sample(jets, seed)
+        said = with_warnings(jetcal.derive, x, UNCUT[detector](rng, x))[1]
+        alarms += "biases bins" in said
+    assert alarms <= 1  # At the allowed rate of 2%, two come once in 60 sets of seeds.
+
+
+def test_a_regions_cut_reaches_its_sparse_neighbours_but_not_a_well_filled_region_without_one():
+    rng, x, y = sample(200_000)
+    eta = rng.choice([0.5, 1.5, 2.5], len(x), p=[0.5, 0.498, 0.002])
+    kept = (y > 20) | (eta < 1)
+    jets, by = (x[kept], y[kept]), {"eta": (eta[kept], [0, 1, 2, 3])}
+    table = quietly(jetcal.closure, quietly(jetcal.derive, *jets, by=by, bins=BINS), *jets, by=by)
+    assert set(table.where(eta_low=0)["status"]) == {"ok"}
+    for low in (1, 2):
+        assert table.where(eta_low=low, x_low=25)["status"] == ["threshold"]
+
+
+def test_unlike_regions_do_not_pass_for_a_cut_when_they_are_pooled():
+    rng, x, y = sample(300_000)
+    eta = rng.uniform(0, 4, len(x))
+    reco = y * np.array([1, 0.5, 1.3, 0.8])[eta.astype(int)] + 4 * eta.astype(int)
+    assert "threshold" not in with_warnings(jetcal.derive, x, reco, by={"eta": (eta, range(5))})[1]
+
+
+@pytest.mark.parametrize("estimator", ["median", "mean", "mode"])
+@pytest.mark.parametrize("kind", ["saturates", "is cut off"])
+def test_an_upper_limit_costs_the_bins_that_it_biases_and_no_more(kind, estimator):
+    rng = np.random.default_rng(1)
+    x = 50 * 60 ** rng.random(200_000)
+    y = np.round(2 * x * rng.normal(0.9, 0.06, len(x))) / 2
+    jets = (x, np.minimum(y, 1023.5)) if kind == "saturates" else (x[y < 1024], y[y < 1024])
+    found, said = with_warnings(jetcal.derive, *jets, estimator=estimator)
+    raw = np.array([500, 900, 1000])
+    assert (np.abs(found.apply(raw) - raw / 0.9) < 4 * found.error(raw)).all()
+    assert re.search(rf"an upper limit on reco near 10[23]0 \(the reco spectrum {kind}\)", said)
+    assert "placeholder" not in said
+    table = quietly(jetcal.closure, found, *jets)
+    assert set(table["status"][table["x_low"] >= 1100]) == {"saturated"}
+    assert set(table["status"][table["x_high"] <= 900]) == {"ok"}
+
+
+@pytest.mark.parametrize("bins", [None, BINS[:-1]])
+@pytest.mark.parametrize("found_anyway", [1, 0.9])
+def test_the_median_is_recovered_where_most_jets_pass(bins, found_anyway):
+    truth, reco = linear_jets(9, 4_000_000, "gaussian")
+    reco[(reco < 15) | (np.random.default_rng(1).random(len(reco)) > found_anyway)] = np.nan
+    calibration = quietly(jetcal.derive, truth, reco, recover=True, bins=bins)
+    table = quietly(jetcal.closure, calibration, truth, reco)
+    rows = table.where(table["efficiency"] > 0.6 * found_anyway)
+    assert set(rows["status"]) == {"ok", "recovered"}
+    assert rows["response"] == pytest.approx(0.9, rel=0.005)
+    assert rows["closure"] == pytest.approx(1, rel=0.005)
+    assert calibration.response(rows["x"]) == pytest.approx(0.9, rel=0.005)
+    assert set(table["status"][table["efficiency"] < 0.45]) == {"threshold"}
+
+
+def test_the_core_is_recovered_with_no_count_of_lost_jets():
+    truth, reco = linear_jets(10, 4_000_000, "gaussian")
+    truth, reco = truth[reco > 15], reco[reco > 15]
+    calibration = quietly(jetcal.derive, truth, reco, estimator="mode", recover=True)
+    rows = quietly(jetcal.closure, calibration, truth, reco).where(status="recovered")
+    assert rows["x"].min() < 20
+    assert (np.abs(rows["response"] - 0.9) < 4 * rows["response_error"]).all()
+
+
+def test_a_toys_own_threshold_is_known_and_recovered():
+    model = jetcal.Model(response={"kind": "linear", "slope": 0.9}, resolution=5, threshold=15)
+    study = jetcal.run_toy(model=model, points=range(12, 41, 2), estimator="median", recover=True)
+    rows = study.closure.where(study.closure["efficiency"] > 0.6)
+    assert set(rows["status"]) == {"ok", "recovered"}
+    assert rows["response"] == pytest.approx(0.9, rel=0.005)
+    assert study.cutflow["jets for closure"]["below threshold"] > 0

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import paper_f
+from support import paper_f, quietly
 
 import jetcal
 
@@ -44,8 +44,10 @@ def test_each_method_improves_on_measured_jets_and_saves(method, extrapolation, 
     def miss(calibration):
         return worst(jetcal.closure(calibration, *sample(2), bins=[20, 25, 30, 40, 60]), "mean")
 
-    plain = jetcal.derive(*sample(1), estimator="mean", extrapolation=extrapolation)
-    found = jetcal.derive(*sample(1), estimator="mean", extrapolation=extrapolation, method=method)
+    plain = quietly(jetcal.derive, *sample(1), estimator="mean", extrapolation=extrapolation)
+    found = quietly(
+        jetcal.derive, *sample(1), estimator="mean", extrapolation=extrapolation, method=method
+    )
     found.save(tmp_path / "c.json")
     assert miss(jetcal.load(tmp_path / "c.json")) < miss(plain) / 2
     assert found.response(30) == plain.response(30)

@@ -11,7 +11,7 @@ from jetcal.study.closure_table import ClosureTable
 from jetcal.study.engine import start_engine
 from jetcal.study.gathering import gather_over
 from jetcal.study.inheriting import inherited_study_settings
-from jetcal.study.running import fit_calibrations, run_closure
+from jetcal.study.running import run_closure, run_study
 from jetcal.study.settings import Execution, SampleSettings
 
 
@@ -33,6 +33,7 @@ def derive(
     iterations: int = 1,
     corrected_parameters: Sequence[float] | None = None,
     extrapolation: str = "constant",
+    outside: str = "raw",
     reco_threshold: float | str = "auto",
     recover: bool = False,
     threads: int | None = None,
@@ -61,6 +62,8 @@ def derive(
         For each variable its values and its edges: ``{"eta": (eta, [-2.5, 0, 2.5])}``.
     extrapolation
         Beyond the fitted range ``constant`` freezes the factor, and ``linear`` continues f.
+    outside
+        Beyond the `by` edges ``raw`` leaves jets as they are, and ``nearest`` uses the nearest bin.
     reco_threshold, recover
         Bins biased by a threshold on `reco` are left out, or with `recover` corrected for it.
 
@@ -86,6 +89,7 @@ def derive(
             "iterations": iterations,
             "corrected_parameters": corrected_parameters,
             "extrapolation": extrapolation,
+            "outside": outside,
             "reco_threshold": reco_threshold,
             "recover": recover,
         }
@@ -94,9 +98,9 @@ def derive(
         raise JetcalError("estimator: a calibration has one; call derive once for each")
     source = ArraySource(truth, reco, weight, values, settings)
     with start_engine(Execution.parse({"threads": threads})) as engine:
-        (calibration,), _, messages = fit_calibrations(source, source.fill_raw(engine), engine)
-    _warn(messages)
-    return Calibration(calibration)
+        study = run_study(source, engine, second_pass=False)
+    _warn(study.warnings)
+    return study.calibrations[settings.estimator[0]]
 
 
 def closure(

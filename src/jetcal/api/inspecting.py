@@ -32,7 +32,8 @@ def _calibration(path: str) -> list[Sheet | Displayed]:
 
 def histogram_sheet(title: str, stored: HistogramFile) -> Sheet:
     record, binning = stored.record, stored.binning
-    jets = {name: int(h.sums[..., fill.JETS].sum()) for name, h in stored.packed.histograms.items()}
+    histograms = stored.packed.histograms.items()
+    jets = {name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms}
     low, high = binning.bounds((0, binning.cells))
     notes = [
         f"{binning.cells} truth cells from {low:g} to {high:g}, {binning.regions.count} region(s)",

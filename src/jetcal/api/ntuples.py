@@ -12,12 +12,13 @@ from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, check_writable
 from jetcal.base.table import Table
-from jetcal.calibration.calibration import Calibration, data_of
+from jetcal.calibration import validity
+from jetcal.calibration.calibration import Calibration, data_of, pick_variables
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.friend import write_friends
 from jetcal.ntuple.nanoaod import write_nanoaod
 from jetcal.ntuple.options import InputOptions
-from jetcal.study import concerns
+from jetcal.study.diagnostics.curves import other_raw_value
 from jetcal.study.engine import Progress
 from jetcal.study.inheriting import inherited_input_options
 from jetcal.study.settings import SimulationSettings
@@ -58,29 +59,34 @@ def apply_to_files(
     force: bool,
     progress: Progress,
     given: dict[str, Any],
-) -> list[Path]:
+) -> tuple[list[Path], str]:
+    """The friend trees that were written, and a sentence on the jets beyond the edges."""
     data = data_of(calibration)
     ends = np.array([part.curve.y_range for part in data.parts])
     low, high = ends[:, 0].min(), ends[:, 1].max()
     jets: Counter[str] = Counter()
+    by_validity: Counter[str] = Counter()
     notes: dict[str, None] = {}
 
     def calibrate(reco: Floats, variables: dict[str, Floats]) -> tuple[Floats, Floats]:
         jets.update(all=len(reco), far=int(((reco < low / 10) | (reco > 3 * high)).sum()))
-        calibrated = calibration.apply(reco, **variables)
+        variables = pick_variables(data.regions.names, variables)
+        by_validity.update(validity.count_raw_values(data, reco, variables))
+        region = data.served_regions.locate(variables, len(reco))
+        calibrated = data.calibrate(reco, region, np.empty(len(reco)))
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = calibrated / reco
         # A zero that stays zero has the factor of the values just above it.
         zero = (reco == 0) & (calibrated == 0)
-        at_zero = {name: values[zero] for name, values in variables.items()}
-        factor[zero] = calibration.apply(np.full(zero.sum(), 1e-30), **at_zero) / 1e-30
+        tiny = np.full(zero.sum(), 1e-30)
+        factor[zero] = data.calibrate(tiny, region[zero], np.empty(len(tiny))) / tiny
         return calibrated, factor
 
     def report(done: int, total: int) -> None:
         progress("writing friend trees", done, total)
 
     def check_reco(reco: str) -> None:
-        notes.update(dict.fromkeys(concerns.other_raw_value(data, reco)))
+        notes.update(dict.fromkeys(other_raw_value(data, reco)))
 
     check_writable(directory)
     options = InputOptions.parse(inherited_input_options(data, given))
@@ -90,9 +96,11 @@ def apply_to_files(
     if jets["far"] > jets["all"] / 2:
         reach = f"{low:.4g} to {high:.4g} GeV"
         notes[f"most raw values lie far outside the calibrated {reach}; check the unit"] = None
+    if (outside := by_validity[validity.OUTSIDE_BY]) and data.outside == "raw":
+        notes[validity.outside_by_warning(data, outside, by_validity.total())] = None
     for note in notes:
         warnings.warn(note, JetcalWarning, stacklevel=2)
-    return paths
+    return paths, validity.describe_counts(data, by_validity, "jets")
 
 
 def simulate(path: Path, settings: SimulationSettings, progress: Progress) -> None:

@@ -11,3 +11,4 @@ EXTRAPOLATIONS = ("constant", "linear")
 EstimatorName = Annotated[str, one_of(*ESTIMATORS)]
 MethodName = Annotated[str, one_of(*METHODS)]
 Extrapolation = Annotated[str, one_of(*EXTRAPOLATIONS)]
+Outside = Annotated[str, one_of("raw", "nearest")]

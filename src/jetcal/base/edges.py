@@ -1,6 +1,7 @@
 """Bin edges as users give them."""
 
 import itertools
+import math
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat
@@ -24,6 +25,8 @@ _NAMED_EDGES = {
 def _check_ascending(edges: list[float]) -> list[float]:
     if not 2 <= len(edges) <= MAX_EDGES:
         raise ValueError(f"needs 2 to {MAX_EDGES} edges, got {len(edges)}")
+    if any(map(math.isnan, edges)):
+        raise ValueError("an edge must be finite, or inf or -inf at an end, but one is nan")
     for low, high in itertools.pairwise(edges):
         if not low < high:
             raise ValueError(f"edges must be sorted and distinct, but {high:g} follows {low:g}")
@@ -49,7 +52,12 @@ def _read_variables(by: Any) -> Any:
     }
 
 
-Edges = Annotated[list[float], BeforeValidator(as_list), AfterValidator(_check_ascending)]
+# The outer edges may be infinite.
+Edges = Annotated[
+    list[Annotated[float, Field(allow_inf_nan=True)]],
+    BeforeValidator(as_list),
+    AfterValidator(_check_ascending),
+]
 EdgesByVariable = Annotated[dict[str, Edges], BeforeValidator(_read_variables)]
 TruthValues = Annotated[
     list[PositiveFloat],

@@ -1,6 +1,7 @@
 """The header that says what a stored file is, and which version of its format it has."""
 
 import json
+import math
 from typing import Any
 
 from jetcal.base.errors import JetcalError
@@ -11,8 +12,19 @@ def header(kind: str, version: int) -> dict[str, Any]:
     return {"format": f"jetcal {kind}", "format_version": version, "written_by": __version__}
 
 
-def parse_versioned(text: str, kind: str, newest: int, source: object) -> dict[str, Any]:
-    """The JSON object in `text`, without its header, once that is known to be readable."""
+def spell_infinities(value: Any) -> Any:
+    """The same lists and dictionaries with "inf" and "-inf" as text, since JSON has no infinity."""
+    if isinstance(value, dict):
+        return {key: spell_infinities(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [spell_infinities(item) for item in value]
+    return str(value) if isinstance(value, float) and math.isinf(value) else value
+
+
+def parse_versioned(
+    text: str, kind: str, newest: int, source: object
+) -> tuple[int, dict[str, Any]]:
+    """The format's version, and the JSON object in `text` without its header."""
     try:
         stored = json.loads(text)
     except (json.JSONDecodeError, RecursionError) as error:
@@ -27,4 +39,4 @@ def parse_versioned(text: str, kind: str, newest: int, source: object) -> dict[s
             f"{source} has format version {version}, from jetcal {writer}, which is newer than "
             f"version {newest} that jetcal {__version__} reads; upgrade jetcal"
         )
-    return stored
+    return version, stored

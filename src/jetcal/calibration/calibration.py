@@ -1,18 +1,22 @@
 """The calibration: one curve per region, inverted jet by jet."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.choices import Outside
 from jetcal.base.display import Displayed, Sheet
-from jetcal.base.errors import JetcalError
+from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike
+from jetcal.base.options import Options
 from jetcal.calibration.data import CalibrationData
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.shapes import Flat, map_jets
 from jetcal.calibration.storage import StoredCalibration, StoredRegion
+from jetcal.calibration.validity import count_outside_unexpectedly, outside_by_warning
 from jetcal.response.estimators import Estimator
 from jetcal.response.regions import Regions
 
@@ -46,6 +50,11 @@ class Calibration(Displayed):
         return self._data.extrapolation
 
     @property
+    def outside(self) -> str:
+        """Beyond the `by` edges, ``raw`` leaves jets as they are and ``nearest`` uses that bin."""
+        return self._data.outside
+
+    @property
     def by(self) -> dict[str, list[float]]:
         """The edges of each variable that the calibration depends on."""
         return self._data.regions.as_dict()
@@ -58,11 +67,15 @@ class Calibration(Displayed):
     def apply(self, reco: Any, /, **variables: Any) -> Any:
         """The calibrated value z = g⁻¹(y) of each raw value y, in the unit it was derived in.
 
-        Outside the `by` edges the factor is 1. NaN in `reco` or in a variable gives NaN.
-        float32 gives float32, and every other type float64.
+        Jets outside the `by` edges stay raw unless `outside` is ``nearest``. That raises a warning,
+        except for edges in eta, which usually mark the acceptance. NaN in `reco` or in a
+        variable gives NaN. float32 gives float32, and every other type float64.
         """
+        jets = left_raw = 0
 
         def calibrate(values: Flat, columns: dict[str, Flat]) -> Flat:
+            nonlocal jets, left_raw
+            jets += len(values)
             single = values.dtype == np.float32
             out: Flat = np.empty(len(values), np.float32 if single else np.float64)
             buffer = np.empty(min(len(values), _BATCH))
@@ -71,14 +84,19 @@ class Calibration(Displayed):
                 result, region = out[batch], None
                 if columns:
                     located = {name: column[batch] for name, column in columns.items()}
-                    region = self._data.regions.locate(located, len(result))
+                    region = self._data.served_regions.locate(located, len(result))
+                    left_raw += count_outside_unexpectedly(self._data, located, region)
                 if single:
                     result[:] = self._data.calibrate(values[batch], region, buffer[: len(result)])
                 else:
                     self._data.calibrate(values[batch], region, result)
             return out
 
-        return self._map(calibrate, "reco", reco, variables)
+        calibrated = self._map(calibrate, "reco", reco, variables)
+        if left_raw:
+            message = outside_by_warning(self._data, left_raw, jets)
+            warnings.warn(message, JetcalWarning, stacklevel=2)
+        return calibrated
 
     def response(self, truth: Any, /, **variables: Any) -> Any:
         """The fitted response R = f(x) / x at each truth value x."""
@@ -106,6 +124,7 @@ class Calibration(Displayed):
             core_window=self._data.estimator.core_window,
             method=self.method,
             extrapolation=self.extrapolation,
+            outside=self.outside,
             by=self.by,
             provenance=self.provenance,
             regions=[StoredRegion.of(part) for part in self._data.parts],
@@ -119,7 +138,7 @@ class Calibration(Displayed):
         variables: Mapping[str, Any],
     ) -> Any:
         def evaluate_flat(values: Flat, columns: dict[str, Flat]) -> Flat:
-            region = self._data.regions.locate(columns, len(values))
+            region = self._data.served_regions.locate(columns, len(values))
             return self._data.per_region(function, outside, flat_floats(values), region)
 
         return self._map(evaluate_flat, "the first argument", jets, variables)
@@ -173,8 +192,16 @@ def data_of(calibration: Calibration) -> CalibrationData:
     return calibration._data
 
 
-def load(path: PathLike) -> Calibration:
-    """Read a calibration that `Calibration.save` or the command line wrote."""
+class _Overrides(Options):
+    outside: Outside | None = None
+
+
+def load(path: PathLike, *, outside: str | None = None) -> Calibration:
+    """Read a calibration that `Calibration.save` or the command line wrote.
+
+    `outside` replaces what the file says about jets beyond the `by` edges: ``raw`` or ``nearest``.
+    """
+    outside = _Overrides.parse({"outside": outside}).outside
     stored = StoredCalibration.read(path)
     regions, parts = Regions.from_edges(stored.by), []
     for index, region in enumerate(stored.regions):
@@ -184,5 +211,8 @@ def load(path: PathLike) -> Calibration:
             where = f" in {regions.label(index)}" if regions.names else ""
             raise JetcalError(f"{path} is damaged{where}: {error}") from error
     estimator = Estimator(stored.estimator, stored.core_window)
-    data = CalibrationData(estimator, stored.method, regions, tuple(parts), stored.provenance)
+    outside = outside or stored.outside
+    data = CalibrationData(
+        estimator, stored.method, regions, tuple(parts), stored.provenance, outside
+    )
     return Calibration(data)

@@ -25,6 +25,12 @@ class CalibrationData:
     regions: Regions
     parts: tuple[RegionCalibration, ...]
     provenance: dict[str, Any] = field(default_factory=dict)
+    outside: str = "raw"
+
+    @cached_property
+    def served_regions(self) -> Regions:
+        """The regions as jets are sorted into them when they are calibrated."""
+        return self.regions.opened() if self.outside == "nearest" else self.regions
 
     @property
     def extrapolation(self) -> str:

@@ -25,13 +25,23 @@ from jetcal.calibration.smoothing import smooth
 # The curve reaches the outer points' edges, but no further than this factor past the points.
 REACH = 1.3
 
+# Nearly one interval to a cell: the penalty, and not the knots, decides how smooth the curve is.
 _BREAKS_PER_E_FOLD = 7
-_MOST_INTERVALS = 60
+_FEWEST_INTERVALS, _MOST_INTERVALS = 6, 60
 # Priors, as fractions of the mean slope, on the slope's first and second derivative in u.
 _TYPICAL_DRIFT = 1.0
 _TYPICAL_BEND = 0.3
+# The least slope, over the mean one. The inverse of a flatter curve would only amplify noise.
 _LEAST_SLOPE = 0.02
+# Among the thousands of pairs of points in a study, none falls by this many errors by chance.
 _FALL_SIGNIFICANCE = 5
+# Three points get a straight line unless it fits with less than this probability.
+_LINE_CHANCE = 0.01
+# Keep the units of the penalty sane for a nearly flat response: the mean slope is at least this
+# share of the response, and x0 at most this many times the lowest x.
+_LEAST_MEAN_SLOPE, _LARGEST_OFFSET = 0.1, 5
+# The band is stored at this many x or more, between which it is linear to a few percent.
+_BAND_POINTS = 48
 
 
 @dataclass(frozen=True)
@@ -110,10 +120,11 @@ def _slope_derivatives(breaks: Floats, offset: float) -> tuple[Floats, Floats]:
 
 def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
     y = points.response * points.x
-    slope = max(np.ptp(y) / np.ptp(points.x), 0.1 * np.abs(points.response[-1]))
-    offset = min(points.width[0] * points.x[0] / slope, 5 * points.x[0])
+    slope = max(np.ptp(y) / np.ptp(points.x), _LEAST_MEAN_SLOPE * np.abs(points.response[-1]))
+    offset = min(points.width[0] * points.x[0] / slope, _LARGEST_OFFSET * points.x[0])
     span = math.log((ends[1] + offset) / (ends[0] + offset))
-    intervals = min(max(math.ceil(span * _BREAKS_PER_E_FOLD), 6), 2 * len(points), _MOST_INTERVALS)
+    intervals = max(math.ceil(span * _BREAKS_PER_E_FOLD), _FEWEST_INTERVALS)
+    intervals = min(intervals, 2 * len(points), _MOST_INTERVALS)
     breaks = np.geomspace(ends[0] + offset, ends[1] + offset, intervals + 1) - offset
     breaks[[0, -1]] = ends
     positions = coefficient_positions(breaks)
@@ -145,7 +156,7 @@ def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Fl
         design, data = _weighted_design(ends, points)
         misfit = ((design @ coefficients - data) ** 2).sum()
         if coefficients[-1] > coefficients[0]:
-            if len(points) == 2 or chdtrc(1, misfit) > 0.01:
+            if len(points) == 2 or chdtrc(1, misfit) > _LINE_CHANCE:
                 return "line", ends, coefficients, spread
             return "spline", *_fit_spline(points, ends)
     if len(points) > 3:
@@ -167,7 +178,7 @@ def fit_response(points: Points, extrapolation: str) -> Fit | None:
         kind, breaks, coefficients, spread = _fit_simplest(kept, ends)
         positive = coefficients[0] > 2 * np.linalg.norm(spread[0])
         if coefficients[-1] > coefficients[0] and (positive or extrapolation == "linear"):
-            band_x = subdivided(breaks, math.ceil(48 / len(breaks)))
+            band_x = subdivided(breaks, math.ceil(_BAND_POINTS / len(breaks)))
             band = np.linalg.norm(basis(breaks, band_x) @ spread, axis=1) / band_x
             return Fit(Curve(breaks, coefficients, extrapolation), kind, kept, band_x, band)
     return None

@@ -11,7 +11,14 @@ from jetcal.response.reading import Reading
 # The response's curvature across a point's run of cells leaves an error of about
 # this fraction of the variance of ln x.
 _PLACEMENT_ERROR = 0.1
+# Keeps the error of noiseless jets above zero, at the precision of the inverse.
 _ROUNDING_ERROR = 1e-7
+# A relative width falls as 1 / x for pure noise and is level for a constant term. The limits leave
+# half a power of room on each side.
+_WIDTH_TRENDS = (-1.5, 0.5)
+# A point has this many times the jets that its estimator needs, so that its error is Gaussian.
+# Beyond `_PLENTY` times that, finer points gain more than preciser ones.
+POINT_JETS, _PLENTY = 3, 15
 
 
 @dataclass(frozen=True)
@@ -37,13 +44,13 @@ def _width_trend(log_truth: Floats, width: Floats) -> Floats:
     if len(width) < 2 or not (width > 0).all():
         return np.zeros(len(width))
     trend = np.polynomial.Polynomial.fit(log_truth, np.log(width), 1 + (len(width) > 5))
-    return np.asarray(np.clip(trend.deriv()(log_truth), -1.5, 0.5))
+    return np.asarray(np.clip(trend.deriv()(log_truth), *_WIDTH_TRENDS))
 
 
 def measure_points(reading: Reading) -> tuple[Points, list[Span]]:
     """Every usable point of a region, and the cells that each comes from."""
-    fewest = 3 * reading.estimator.fewest_jets
-    spans = reading.groups(fewest, 15 * fewest)
+    fewest = POINT_JETS * reading.estimator.fewest_jets
+    spans = reading.groups(fewest, _PLENTY * fewest)
     found = reading.measure(spans)
     usable = found.usable & (np.hypot(found.centre, found.width) > 0)
     spans = [span for span, keep in zip(spans, usable, strict=True) if keep]

@@ -7,6 +7,7 @@ from scipy.linalg import solve_triangular
 
 from jetcal.base.arrays import Floats
 
+# From a straight line to no smoothing at all, in steps finer than the likelihood resolves.
 _AMPLITUDES = np.geomspace(1e-7, 1e2, 109)
 
 

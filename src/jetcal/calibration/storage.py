@@ -5,19 +5,25 @@ from dataclasses import asdict
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
-from jetcal.base.choices import EstimatorName, Extrapolation, MethodName
+from jetcal.base.choices import EstimatorName, Extrapolation, MethodName, Outside
 from jetcal.base.edges import Edges
 from jetcal.base.files import PathLike, read_text, write_text
-from jetcal.base.formats import header, parse_versioned
+from jetcal.base.formats import header, parse_versioned, spell_infinities
 from jetcal.base.options import Options
 from jetcal.calibration.curve import Curve
 from jetcal.calibration.fit import Fit
 from jetcal.calibration.points import Points
 from jetcal.calibration.region import Outcome, RegionCalibration
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+def _finite(values: list[float]) -> list[float]:
+    if not np.isfinite(values).all():
+        raise ValueError("must be finite")
+    return values
 
 
 class _Columns(Options):
@@ -38,7 +44,7 @@ class _StoredPoints(_Columns):
 
 
 class _StoredBand(_Columns):
-    x: Edges
+    x: Annotated[Edges, AfterValidator(_finite)]
     response_error: list[Annotated[float, Field(ge=0)]]
 
 
@@ -92,6 +98,8 @@ class StoredCalibration(Options):
     core_window: float = Field(gt=0)
     method: MethodName
     extrapolation: Extrapolation
+    # Format 1 has no such key, and left those jets raw.
+    outside: Outside = "raw"
     by: dict[str, Edges]
     provenance: dict[str, Any]
     regions: list[StoredRegion]
@@ -106,7 +114,7 @@ class StoredCalibration(Options):
         return self
 
     def write(self, path: PathLike) -> None:
-        fields = {**header("calibration", FORMAT_VERSION), **self.model_dump()}
+        fields = {**header("calibration", FORMAT_VERSION), **spell_infinities(self.model_dump())}
         # One line for each field and each region keeps the head of the file readable.
         regions = ",\n  ".join(json.dumps(region) for region in fields.pop("regions"))
         lines = "".join(f" {json.dumps(key)}: {json.dumps(v)},\n" for key, v in fields.items())
@@ -114,5 +122,5 @@ class StoredCalibration(Options):
 
     @classmethod
     def read(cls, path: PathLike) -> Self:
-        stored = parse_versioned(read_text(path), "calibration", FORMAT_VERSION, path)
+        _, stored = parse_versioned(read_text(path), "calibration", FORMAT_VERSION, path)
         return cls.parse(stored, f"{path} is damaged")

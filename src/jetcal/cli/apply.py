@@ -1,6 +1,8 @@
 """jetcal apply."""
 
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
@@ -9,6 +11,7 @@ from jetcal.ntuple.options import InputOptions
 EXAMPLE = "jetcal apply out/calibration_median.json data*.root -o friends"
 
 
+_OUTSIDE_HELP = "Beyond the by edges, raw or nearest. By default as the calibration was derived."
 _USED = {"preset", "tree", "reco", "reco_eta", "unit", "variable", "skip_bad_files"}
 
 
@@ -18,14 +21,21 @@ def run(
     files: flags.Files,
     output: flags.OutputDirectory,
     force: flags.Force = False,
+    outside: Annotated[str | None, typer.Option(metavar="NAME", help=_OUTSIDE_HELP)] = None,
     **settings: Any,
 ) -> None:
     from jetcal.api.ntuples import apply_to_files
     from jetcal.calibration.calibration import load
 
     with progress_display() as progress:
-        paths = apply_to_files(
-            load(calibration), files, output, force, progress, flags.given(settings)
+        paths, counts = apply_to_files(
+            load(calibration, outside=outside),
+            files,
+            output,
+            force,
+            progress,
+            flags.given(settings),
         )
     for path in paths:
         print(f"Wrote {path}")
+    print(counts)

@@ -53,6 +53,7 @@ _METAVARS = {
         "estimator",
         "method",
         "extrapolation",
+        "outside",
         "preset",
         "tree",
         "unit",
@@ -76,6 +77,7 @@ _METAVARS = {
         "weight",
         "cut",
         "match_index",
+        "threshold_on",
         "event",
     ),
 }

@@ -15,9 +15,14 @@ from jetcal.kernels.jit import inline, kernel
 
 CENTRE, WIDTH, CENTRE_ERROR, WIDTH_ERROR = range(4)
 
+# The fit stops at `_TOLERANCE` σ. Negative weights can keep it stepping to and fro; it then counts
+# if its steps have shrunk to `_SETTLED` σ, far below any statistical error.
 _MAX_STEPS = 600
 _TOLERANCE = 1e-11
 _SETTLED = 1e-4
+# In σ: the longest step that the linearised moments are trusted for.
+_LONGEST_STEP = 0.3
+# In σ on each side of an end of the window: where the density at that end is read.
 _EDGE_BAND = 0.25
 # With fewer effective jets than this at an end of the window, assume it looks Gaussian.
 _EDGE_PRIOR_JETS = 200.0
@@ -105,7 +110,7 @@ def _converge(
         size = max(abs(move), abs(grow))
         if size < _TOLERANCE:
             return True
-        limit = sigma * min(1.0, 0.3 / size)
+        limit = sigma * min(1.0, _LONGEST_STEP / size)
         low_gain, low_step = _damp(low_gain, low_step, (move - window * grow) * limit)
         high_gain, high_step = _damp(high_gain, high_step, (move + window * grow) * limit)
         mu += (high_step + low_step) / 2

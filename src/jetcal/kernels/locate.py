@@ -11,16 +11,28 @@ Indices = NDArray[np.int32]
 SLOTS = 4096
 
 
-def first_guesses(edges: Floats) -> Indices:
-    """For each of `SLOTS` equal slices of the range, a bin at or below all its values."""
-    starts = edges[0] + (np.arange(SLOTS + 1) - 0.01) * ((edges[-1] - edges[0]) / SLOTS)
-    bins = np.searchsorted(edges, starts, side="left") - 1
-    return np.asarray(np.clip(bins, 0, len(edges) - 2), dtype=np.int32)
+def first_guesses(edges: Floats) -> tuple[float, float, Indices]:
+    """`SLOTS` equal slices of the finite edges' range.
+
+    Returns its start, the slices per unit, and for each slice a bin at or below all its values.
+    """
+    finite = edges[np.isfinite(edges)]
+    start, length = (finite[0], np.ptp(finite) or 1.0) if len(finite) else (0.0, 1.0)
+    starts = start + (np.arange(SLOTS + 1) - 0.01) * (length / SLOTS)
+    bins = np.clip(np.searchsorted(edges, starts, side="left") - 1, 0, len(edges) - 2)
+    bins[0] = 0
+    return float(start), float(SLOTS / length), bins.astype(np.int32)
 
 
 @kernel
 def refine_regions(
-    values: Floats, edges: Floats, guesses: Indices, outside: int, region: Indices
+    values: Floats,
+    edges: Floats,
+    start: float,
+    scale: float,
+    guesses: Indices,
+    outside: int,
+    region: Indices,
 ) -> None:
     """Split `region` further by the bin [low, high) of `values`.
 
@@ -28,11 +40,11 @@ def refine_regions(
     """
     bins = len(edges) - 1
     low, high = edges[0], edges[bins]
-    scale = SLOTS / (high - low)
     for i in range(len(values)):
         value = values[i]
         if value >= low and value < high and region[i] < outside:
-            index = np.uint64(guesses[np.uint32(np.int32((value - low) * scale))])
+            slot = min(max((value - start) * scale, 0.0), float(SLOTS))
+            index = np.uint64(guesses[np.uint32(np.int32(slot))])
             while value >= edges[index + np.uint64(1)]:
                 index += np.uint64(1)
             region[i] = region[i] * bins + np.int64(index)

@@ -66,6 +66,7 @@ class Dataset:
                 variables={name: np.empty(0) for name in self.plan.quantities.variables},
                 cutflow={"events": {"unreadable": chunk.entries}},
                 skipped=(f"{error} (entries {chunk.start} to {chunk.stop})",),
+                stored=None if self.plan.quantities.stored is None else np.empty(0),
             )
         # Events with no stored number are counted from a point that only the content decides.
         origin = int.from_bytes(hashlib.sha256(chunk.location.identity.encode()).digest()[:7])

@@ -99,6 +99,11 @@ class InputOptions(Options):
         gt=0,
         description="Drop pairs whose reco jet has another reco jet within this dR.",
     )
+    threshold_on: Expression | None = Field(
+        default=None,
+        description="The value that the stored reco jets were cut on, such as their corrected pT. "
+        "Presets know theirs.",
+    )
     leading: int | None = Field(
         default=None, ge=1, description="Use only this many leading truth jets of each event."
     )

@@ -231,7 +231,7 @@ class _Pairing:
             values = values if rows is None else values.take(rows, mode="clip")
             return np.require(values, requirements=["C", "A", "W"])
 
-        variables = self.wanted.variables
+        variables, stored = self.wanted.variables, self.wanted.stored
         return Pairs(
             truth=selected(self.truth_value),
             reco=selected(self._of_match(self.reco.floats(self.wanted.reco.value), np.nan)),
@@ -239,6 +239,7 @@ class _Pairing:
             event=selected(self._event_numbers(first_event)),
             variables={name: selected(self._floats_per_row(variables[name])) for name in variables},
             cutflow=cutflow,
+            stored=None if stored is None else selected(self._floats_per_row(stored)),
         )
 
 

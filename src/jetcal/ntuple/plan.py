@@ -1,7 +1,7 @@
 """Deciding, from a first look at the data, what each branch and each cut applies to."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import Literal
 
@@ -11,8 +11,10 @@ from jetcal.ntuple.collection import Collection
 from jetcal.ntuple.expression import Branch, Call, Node, OfJet, RecoElseTruth, Side, branches_in
 from jetcal.ntuple.options import DEFAULT_MAX_DR, InputOptions
 from jetcal.ntuple.quantities import Jets, Quantities
-from jetcal.ntuple.skim_format import SkimNote
+from jetcal.ntuple.reco_cuts import known_cuts, with_cut_value_stored
+from jetcal.ntuple.skim_format import STORED_COLUMN, SkimNote
 from jetcal.ntuple.table import Table, dotted
+from jetcal.response.thresholds.known import KnownCuts
 
 Level = Literal["event", "truth", "reco", "row", "pair"]
 """What a value belongs to. A row is a truth jet with its match if it has one; a pair needs one."""
@@ -54,6 +56,12 @@ class Plan:
 
     def needs_match(self, node: Node) -> bool:
         return self.level(node) in ("reco", "pair")
+
+    @property
+    def known_cuts(self) -> KnownCuts:
+        """Those of the options, and for a skim also those that it was made with."""
+        own = known_cuts(self.quantities, self.options)
+        return own.combined_with(self.skim.known_cuts) if self.skim else own
 
     @property
     def counts_unmatched(self) -> bool:
@@ -111,7 +119,7 @@ def make_plan(
     for branch in quantities.branches:
         listed = jagged if branch in directions else sample[branch].offsets is not None
         own = [side for side, jet in jets.items() if branch in jet.branches]
-        if skim and dotted(branch.name) in skim.reco_columns:
+        if skim and dotted(branch.name) in (*skim.reco_columns, STORED_COLUMN):
             sides[branch] = "reco"
         elif listed and own:
             sides[branch] = own[-1]
@@ -120,7 +128,7 @@ def make_plan(
             sides[branch] = _side(branch, fitting, quantities)
     plan = Plan(options, quantities, sides, jagged, skim, entries_per_chunk(sample, entries))
     _refuse_unusable(plan, jets)
-    return plan
+    return replace(plan, quantities=with_cut_value_stored(quantities, options, plan.needs_match))
 
 
 def _refuse_unusable(plan: Plan, jets: Mapping[Side, Jets]) -> None:
@@ -135,5 +143,8 @@ def _refuse_unusable(plan: Plan, jets: Mapping[Side, Jets]) -> None:
     directed = all(jet.directed for jet in jets.values())
     if not directed and options.max_dr != DEFAULT_MAX_DR:
         raise JetcalError("--max-dr needs --truth-eta, --truth-phi, --reco-eta and --reco-phi")
+    of_truth = quantities.stored and plan.level(quantities.stored) in ("truth", "row", "pair")
+    if options.threshold_on and of_truth:
+        raise JetcalError(f"--threshold-on {options.threshold_on!r} must describe the reco jets")
     if quantities.match_index and plan.level(quantities.match_index) not in jets:
         raise JetcalError(f"--match-index {options.match_index!r} must have one value per jet")

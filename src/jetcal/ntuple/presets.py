@@ -19,6 +19,8 @@ class Preset:
         all on the reco side.
     optional
         Defaults that apply only if the file has their branches.
+    stored_pt
+        The branch whose value a reco jet must exceed to be stored at all.
     """
 
     trees: tuple[str, ...]
@@ -26,6 +28,7 @@ class Preset:
     required: Mapping[str, str]
     optional: Mapping[str, str] = field(default_factory=dict)
     pileup: str | None = None
+    stored_pt: str | None = None
     unit: str = "GeV"
 
 
@@ -46,6 +49,7 @@ PRESETS = {
         },
         optional={"weight": "genWeight", "event": "event"},
         pileup="Pileup_nTrueInt",
+        stored_pt="Jet_pt",
     ),
     "physlite": Preset(
         trees=("CollectionTree", "EventData"),
@@ -63,6 +67,7 @@ PRESETS = {
             "event": "EventInfoAuxDyn.eventNumber",
         },
         pileup="EventInfoAuxDyn.averageInteractionsPerCrossing",
+        stored_pt="AnalysisJetsAuxDyn.pt",
         unit="MeV",
     ),
     "delphes": Preset(

@@ -1,7 +1,8 @@
 """The input options as parsed expressions, checked against the branches of a table."""
 
+import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from jetcal.base.errors import JetcalError
 from jetcal.ntuple.detection import has_branches
@@ -19,6 +20,7 @@ from jetcal.ntuple.expression import (
 from jetcal.ntuple.options import UNITS_PER_GEV, InputOptions
 from jetcal.ntuple.parser import parse
 from jetcal.ntuple.presets import PRESETS
+from jetcal.ntuple.skim_format import STORED_COLUMN
 from jetcal.ntuple.table import BadFileError, Table
 
 _REMEDIES = {
@@ -55,6 +57,9 @@ class Quantities:
         What makes a truth jet a leading one, if only those are wanted.
     cuts
         Each simple condition, with the text of the cut that it is part of.
+    stored, stored_name
+        The value that the reco jets were cut on, in GeV, if that is not the raw one. Files that
+        differ in it can still be read together.
     """
 
     truth: Jets
@@ -65,6 +70,8 @@ class Quantities:
     ranking: Node | None
     cuts: tuple[tuple[str, Node], ...]
     variables: dict[str, Node]
+    stored: Node | None = field(default=None, compare=False)
+    stored_name: str = field(default="", compare=False)
 
     @property
     def matched(self) -> bool:
@@ -73,7 +80,7 @@ class Quantities:
 
     @property
     def branches(self) -> list[Branch]:
-        others = (self.weight, self.event, self.match_index, self.ranking)
+        others = (self.weight, self.event, self.match_index, self.ranking, self.stored)
         cuts = (node for _, node in self.cuts)
         jets = (*self.truth.branches, *self.reco.branches)
         return branches_in(*jets, *others, *cuts, *self.variables.values())
@@ -96,6 +103,11 @@ def _option(table: Table, options: InputOptions, key: str) -> Node | None:
     return None if text is None else _checked(table, parse(text, table.has), flag)
 
 
+def in_gev(value: Node, options: InputOptions) -> Node:
+    per_gev = UNITS_PER_GEV[options.unit or "GeV"]
+    return value if per_gev == 1 else Call("/", (value, Number(per_gev)))
+
+
 def parse_jets(table: Table, options: InputOptions, side: Side) -> Jets:
     """One side of resolved `options`."""
     preset, text = PRESETS.get(options.preset or ""), getattr(options, side)
@@ -111,9 +123,8 @@ def parse_jets(table: Table, options: InputOptions, side: Side) -> Jets:
         )
     if not branches_in(value):
         raise JetcalError(f"--{side} {text!r} uses no branch")
-    if (per_gev := UNITS_PER_GEV[options.unit or "GeV"]) != 1:
-        value = Call("/", (value, Number(per_gev)))
-    return Jets(value, *(_option(table, options, f"{side}_{angle}") for angle in ("eta", "phi")))
+    angles = (_option(table, options, f"{side}_{angle}") for angle in ("eta", "phi"))
+    return Jets(in_gev(value, options), *angles)
 
 
 def vocabulary(
@@ -154,6 +165,31 @@ def _ranking(table: Table, options: InputOptions, truth: Jets) -> Node:
     return truth.value
 
 
+def names_a_pt(branch: str) -> bool:
+    """Such as ``Jet_pt``, ``Jet.PT``, ``jtpt`` or ``Jet_pt_nom``, but not ``Jet_ptD``."""
+    return re.search(r"(?i)pt(_?(raw|corr|nom|cal)\w*)?$", branch) is not None
+
+
+def _stored_value(table: Table, options: InputOptions, reco: Jets) -> tuple[Node | None, str]:
+    """The value that the reco jets were cut on before they were stored, and its name.
+
+    Unless it is given, it is a skim's own column, the preset's pT for the preset's jets, or the
+    branch that starts a raw value such as ``FatJet_pt*(1-FatJet_rawFactor)``.
+    """
+    preset, name = PRESETS.get(options.preset or ""), options.threshold_on
+    if name is None and table.has(STORED_COLUMN):
+        return Branch(STORED_COLUMN), STORED_COLUMN
+    if name is None and preset and options.reco_eta == preset.required.get("reco_eta"):
+        name = preset.stored_pt if preset.stored_pt and table.has(preset.stored_pt) else None
+    match parse(options.reco or "", table.has):
+        case Call("*", (Branch(first, None), Call() | Branch())) if name is None:
+            name = first if names_a_pt(first) else None
+    if name is None:
+        return None, ""
+    value = in_gev(_checked(table, parse(name, table.has), "--threshold-on"), options)
+    return (None, "") if value == reco.value else (value, name)
+
+
 def parse_quantities(
     table: Table, options: InputOptions, variables: Sequence[str], if_known: Sequence[str] = ()
 ) -> Quantities:
@@ -173,6 +209,7 @@ def parse_quantities(
     weight = _option(table, options, "weight") or Number(1.0)
     in_cuts = {"weight": weight, **named} if options.weight else named
     known = [name for name in if_known if name in named or table.has(name)]
+    stored, stored_name = _stored_value(table, options, reco)
     return Quantities(
         truth=truth,
         reco=reco,
@@ -186,4 +223,6 @@ def parse_quantities(
             for part in conjuncts(_checked(table, parse(text, table.has, in_cuts), "--cut"))
         ),
         variables=parse_variables(table, [*known, *variables], named),
+        stored=stored,
+        stored_name=stored_name,
     )

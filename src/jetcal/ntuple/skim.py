@@ -14,7 +14,7 @@ from jetcal.base.version import __version__
 from jetcal.ntuple.dataset import Dataset, open_dataset
 from jetcal.ntuple.expression import Values
 from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.skim_format import NOTE_NAME, PAIRS_TREE, UNMATCHED_TREE, SkimNote
+from jetcal.ntuple.skim_format import NOTE_NAME, PAIRS_TREE, STORED_COLUMN, UNMATCHED_TREE, SkimNote
 from jetcal.ntuple.sources import expand, refuse_overwriting
 from jetcal.ntuple.table import dotted
 from jetcal.ntuple.writer import append, new_root_file
@@ -39,6 +39,8 @@ class SkimResult:
 
 def _columns(pairs: Pairs) -> dict[str, Values]:
     variables = {dotted(name): values for name, values in pairs.variables.items()}
+    if pairs.stored is not None:
+        variables[STORED_COLUMN] = pairs.stored
     return {name: getattr(pairs, name) for name in _ALWAYS_STORED} | variables
 
 
@@ -46,7 +48,8 @@ def _note(dataset: Dataset) -> SkimNote:
     plan = dataset.plan
     variables = plan.quantities.variables
     of_reco = (dotted(name) for name, node in variables.items() if plan.needs_match(node))
-    return SkimNote(dataset.counts_unmatched, tuple(sorted({"reco", *of_reco})))
+    columns = tuple(sorted({"reco", *of_reco}))
+    return SkimNote(dataset.counts_unmatched, columns, known_cuts=plan.known_cuts)
 
 
 def _write_trees(

@@ -1,15 +1,17 @@
 """The note by which a skim describes itself."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 
 from jetcal.base.errors import JetcalError
 from jetcal.ntuple.table import BadFileError, Container
+from jetcal.response.thresholds.known import KnownCuts
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 NOTE_NAME = "jetcal_skim"
 PAIRS_TREE = "pairs"
 UNMATCHED_TREE = "unmatched"
+STORED_COLUMN = "jetcal_threshold_on"
 
 
 @dataclass(frozen=True)
@@ -21,9 +23,14 @@ class SkimNote:
     # The expression behind `reco`, and the identities of the files that the jets came from.
     reco: str = ""
     origins: tuple[str, ...] = field(default=(), compare=False)
+    known_cuts: KnownCuts = field(default=KnownCuts(), compare=False)
 
     def to_json(self, **provenance: object) -> str:
-        own = {"counts_unmatched": self.counts_unmatched, "reco_columns": self.reco_columns}
+        own: dict[str, object] = {
+            "counts_unmatched": self.counts_unmatched,
+            "reco_columns": self.reco_columns,
+        }
+        own["known_cuts"] = asdict(self.known_cuts)
         return json.dumps({"format_version": FORMAT_VERSION, **own, **provenance})
 
 
@@ -47,6 +54,7 @@ def read_skim_note(container: Container, tree: str | None) -> SkimNote | None:
         inputs, columns = stored["inputs"], tuple(sorted(stored["reco_columns"]))
         origins = tuple(origin for item in inputs for origin in item["origins"])
         reco = next(item["reco"] for item in inputs if item["reco"])
-        return SkimNote(bool(stored["counts_unmatched"]), columns, reco, origins)
+        known = KnownCuts(**stored.get("known_cuts", {}))  # Format 1 has none.
+        return SkimNote(bool(stored["counts_unmatched"]), columns, reco, origins, known)
     except (ValueError, KeyError, TypeError, StopIteration):
         raise BadFileError(f"{container.path}: the note {NOTE_NAME!r} is damaged") from None

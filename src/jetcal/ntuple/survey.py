@@ -2,14 +2,14 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.ntuple import handles
 from jetcal.ntuple.chunks import SAMPLE_ENTRIES, Chunk, entry_ranges
 from jetcal.ntuple.detection import choose_table, resolve
-from jetcal.ntuple.expression import Branch
+from jetcal.ntuple.expression import Branch, branches_in
 from jetcal.ntuple.formats import open_container
 from jetcal.ntuple.guessing import guess_event_branches
 from jetcal.ntuple.handles import Location
@@ -90,6 +90,10 @@ class Survey:
                 )
         if skim != self.plan.skim or quantities != self.plan.quantities:
             raise JetcalError(f"{table.path} and {self.planned_from} were not made in the same way")
+        if not all(table.has(branch.name) for branch in branches_in(self.plan.quantities.stored)):
+            # As for a skim of format 1 among newer ones: thresholds are then found without it.
+            without = replace(self.plan.quantities, stored=None, stored_name="")
+            self.plan = replace(self.plan, quantities=without)
 
     def _cut(
         self, table: Table, source: Source, part: tuple[int, int]

@@ -19,8 +19,9 @@ from jetcal.output.plots import curves, measured, overview, shapes
 from jetcal.output.plots.saving import save_figure
 from jetcal.output.selection import by_estimator, regions_by_size
 from jetcal.response import status
-from jetcal.study.closure_table import bin_labels, failing_rows, region_labels, region_numbers
-from jetcal.study.result import Study, closure_note, method_notes
+from jetcal.study.closure_table import bin_labels, region_labels, region_numbers
+from jetcal.study.result import Study, closure_note, method_notes, validity_notes
+from jetcal.study.verdict import failing_rows
 
 _MOST_LISTED = 200
 
@@ -47,10 +48,15 @@ def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
 
 
 def _attention(study: Study) -> list[dict[str, str]]:
-    """Bins outside the tolerance, then those with jets that could not be measured."""
+    """Bins outside the tolerance, then those with jets that could not be measured well."""
     table, tolerance = study.closure, study.verdict.tolerance
     failing = failing_rows(table, tolerance) if tolerance else np.zeros(len(table), dtype=bool)
-    troubled = ~failing & ~np.isin(table["status"], (status.OK, status.EMPTY))
+    troubled = ~failing & (
+        ~np.isin(table["status"], (status.OK, status.EMPTY)) | table["distorted"]
+    )
+    reasons = np.array([status.MEANINGS[word] for word in table["status"]], dtype=object)
+    reasons[table["distorted"]] = "distorted by the frozen factor beyond the fitted range"
+    reasons[failing] = "outside the tolerance"
     regions, bins = region_labels(table), bin_labels(table)
     return [
         {
@@ -59,9 +65,7 @@ def _attention(study: Study) -> list[dict[str, str]]:
             "x": bins[row],
             "jets": str(table["jets"][row]),
             "closure": with_error(table["closure"][row], table["closure_error"][row]),
-            "why": "outside the tolerance"
-            if failing[row]
-            else status.MEANINGS[table["status"][row]],
+            "why": reasons[row],
         }
         for row in [*np.flatnonzero(failing), *np.flatnonzero(troubled)]
     ]
@@ -111,7 +115,7 @@ def write_report(study: Study, directory: Path, config_text: str) -> None:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("report.html").render(
         study=study,
-        notes=[closure_note(study), *method_notes(study)],
+        notes=[closure_note(study), *method_notes(study), *validity_notes(study)],
         images=images,
         attention=_attention(study),
         most_listed=_MOST_LISTED,

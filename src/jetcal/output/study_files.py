@@ -10,7 +10,7 @@ import numpy as np
 import tomli_w
 
 from jetcal.base.files import write_text
-from jetcal.base.formats import header
+from jetcal.base.formats import header, spell_infinities
 from jetcal.calibration.calibration import data_of
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.study.histogram_file import HistogramFile
@@ -72,7 +72,8 @@ def write_study(study: Study, directory: Path, report: bool) -> None:
     study.closure.save(directory / "closure.csv")
     config_text = tomli_w.dumps(study.config)
     write_text(directory / "config.toml", config_text)
-    write_text(directory / "summary.json", json.dumps(_summary(study), indent=1) + "\n")
+    summary = json.dumps(spell_infinities(_summary(study)), indent=1)
+    write_text(directory / "summary.json", summary + "\n")
     tally = study._tally
     stored = HistogramFile(tally.binning, tally.pack(), study._record)
     stored.write(directory / "histograms.root", browsable_histograms(tally))

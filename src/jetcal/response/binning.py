@@ -20,6 +20,7 @@ Span = tuple[int, int]
 """The cells from the first number up to, but not including, the second."""
 
 MAX_CELLS = 50_000
+# Across a cell the response changes by less than the noise of ten million jets can show.
 WIDEST_CELL = 1.12
 
 _DECADE = (
@@ -35,13 +36,15 @@ _ALMOST_ZERO = 1e-9
 class Binning:
     """Cell edges, the bins made of them (None: chosen from the jets) and the regions.
 
-    The response axis holds reco / (`scale` × truth).
+    The response axis holds reco / (`scale` × truth). If `open_ended`, the last bin was given as
+    running to infinity.
     """
 
     edges: tuple[float, ...]
     bins: tuple[Span, ...] | None = None
     regions: Regions = Regions()  # noqa: RUF009 (frozen)
     scale: float = 1.0
+    open_ended: bool = False
 
     def __post_init__(self) -> None:
         if self.cells * self.regions.count > MAX_CELLS:
@@ -57,17 +60,20 @@ class Binning:
     def bounds(self, span: Span) -> tuple[float, float]:
         low = self.edges[span[0]]
         starts_at_zero = span[0] == 0 and low < self.edges[1] * _ALMOST_ZERO * 2
-        return (0.0 if starts_at_zero else low), self.edges[span[1]]
+        is_open = self.open_ended and span[1] == self.cells
+        return (0.0 if starts_at_zero else low), (math.inf if is_open else self.edges[span[1]])
 
     def as_dict(self) -> dict[str, Any]:
         bins = self.bins and [list(span) for span in self.bins]
         by = self.regions.as_dict()
-        return {"edges": list(self.edges), "bins": bins, "by": by, "scale": self.scale}
+        axis = {"scale": self.scale, "open_ended": self.open_ended}
+        return {"edges": list(self.edges), "bins": bins, "by": by, **axis}
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Binning":
         bins = stored["bins"] and tuple((start, stop) for start, stop in stored["bins"])
-        return cls(tuple(stored["edges"]), bins, Regions.from_edges(stored["by"]), stored["scale"])
+        regions, open_ended = Regions.from_edges(stored["by"]), stored.get("open_ended", False)
+        return cls(tuple(stored["edges"]), bins, regions, stored["scale"], open_ended)
 
 
 def automatic_binning(low: float, high: float, regions: Regions, scale: float = 1.0) -> Binning:

@@ -3,17 +3,21 @@
 import numpy as np
 
 from jetcal.base.arrays import Bools
-from jetcal.kernels import fill
 from jetcal.response.distributions import Distributions
 
-_SLICES = 20
+# The central 96% of the jets is cut into slices of about a fifth of σ, with five jets or more each.
+_RANGE, _SLICES, _FEWEST_JETS = np.array([0.02, 0.98]), 20, 100
+# A dip must be this share of the lower maximum deep, and this many errors, which among the
+# thousands of rows of a study does not happen by chance. That maximum must be this share of the
+# higher one, or it is a tail.
+_DIP_DEPTH, _DIP_ERRORS, _LOWER_MAXIMUM = 0.3, 5, 0.1
 
 
 def multimodal(rows: Distributions) -> Bools:
     """Rows with a deep and significant dip between two sizeable maxima."""
     found = np.zeros(len(rows), dtype=bool)
-    low, high = rows.quantiles(np.array([0.02, 0.98])).T
-    checked = np.isfinite(low) & np.isfinite(high) & (rows.effective_jets > 100)
+    low, high = rows.quantiles(_RANGE).T
+    checked = np.isfinite(low) & np.isfinite(high) & (rows.effective_jets > _FEWEST_JETS)
     edges = np.linspace(low[checked], high[checked], _SLICES + 1, axis=1)
     counts, variances = rows[checked].rebinned(edges)
     left = np.maximum.accumulate(counts, axis=1)
@@ -23,14 +27,8 @@ def multimodal(rows: Distributions) -> Bools:
         axis=1, keepdims=True
     )
     noise = np.sqrt(variances + np.abs(lower_peak) * typical_weight)
-    dips = (lower_peak - counts > np.maximum(0.3 * lower_peak, 5 * noise)) & (
-        lower_peak > 0.1 * left[:, -1:]
+    dips = (lower_peak - counts > np.maximum(_DIP_DEPTH * lower_peak, _DIP_ERRORS * noise)) & (
+        lower_peak > _LOWER_MAXIMUM * left[:, -1:]
     )
     found[checked] = dips.any(axis=1)
     return found
-
-
-def dominated_by_one_weight(rows: Distributions) -> Bools:
-    """Rows of many jets in which a single event carries much of Σw²."""
-    concentration = rows.sums[:, fill.W4] > 0.25 * rows.sums[:, fill.W2] ** 2
-    return np.asarray(concentration & (rows.jets >= 50))

@@ -57,6 +57,23 @@ class Distributions:
         sums[:, fill.W2R], sums[:, fill.W2R2] = variances @ centres, variances @ squares
         return Distributions(edges, counts, variances, sums)
 
+    def reweighted(self, factors: Floats) -> "Distributions":
+        """The same jets with the weights of each row multiplied by its factor."""
+        factor, sums = factors[:, None], self.sums.copy()
+        sums[:, [fill.W, fill.WX, fill.WX2, fill.WR, fill.WR2, fill.LOST_W]] *= factor
+        sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor**2
+        return Distributions(self.edges, self.counts * factor, self.variances * factor**2, sums)
+
+    def with_rows(self, rows: Bools, other: "Distributions") -> "Distributions":
+        """These distributions, with the chosen rows taken from `other`."""
+        chosen = rows[:, None]
+        return Distributions(
+            self.edges,
+            np.where(chosen, other.counts, self.counts),
+            np.where(chosen, other.variances, self.variances),
+            np.where(chosen, other.sums, self.sums),
+        )
+
     def __len__(self) -> int:
         return len(self.counts)
 
@@ -83,7 +100,8 @@ class Distributions:
     @property
     def effective_jets(self) -> Floats:
         """(Σw)² / Σw², and zero where Σw is not positive."""
-        return np.nan_to_num(ratio(np.maximum(self.weight, 0) ** 2, self.sums[:, fill.W2]))
+        squares = self.sums[:, fill.W2]
+        return np.maximum(self.weight, 0) ** 2 / np.where(squares > 0, squares, np.inf)
 
     @property
     def mean_truth(self) -> Floats:

@@ -8,19 +8,25 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.kernels.fill import W2
-from jetcal.response import status
+from jetcal.response import peak, status
 from jetcal.response.core import fit_core
 from jetcal.response.distributions import Distributions
 from jetcal.response.median import fit_median
 from jetcal.response.moments import fit_mean, mean_and_deviation
-from jetcal.response.peak import fit_peak
 
-# Below these numbers of effective jets an estimator's error cannot be trusted.
+# Below these numbers of effective jets an estimator's error cannot be trusted, or its fit often
+# fails; see `validation/small_samples.py`.
 _FEWEST_JETS = {"mean": 10, "median": 10, "mode": 50, "peak": 400}
 
 # Large-sample errors run small with few jets. Those of the centre and the width are scaled by
-# 1 + c / sqrt(effective jets), with c set from the pulls of simulated samples.
-_SMALL_SAMPLE = {"mean": (0.0, 1.5), "median": (0.2, 0.0), "mode": (1.3, 2.4), "peak": (2.6, 1.5)}
+# 1 + c / sqrt(effective jets), with the c that `validation/small_samples.py` finds.
+SMALL_SAMPLE = {"mean": (0.0, 1.5), "median": (0.2, 0.0), "mode": (1.3, 2.4), "peak": (2.6, 1.5)}
+
+# A fit that fails with this share of the weight beyond the axis has failed for that reason.
+_OVERFLOWING = 0.05
+# As fractions of the centre: a distribution this narrow has one centre to the precision of the
+# fit, and a bin this wide is too coarse to calibrate with.
+_POINT_LIKE, _COARSEST_BIN = 0.002, 0.02
 
 
 @dataclass(frozen=True)
@@ -46,8 +52,14 @@ class Estimator:
     core_window: float = 1.5
 
     @property
+    def window(self) -> float:
+        """How many σ the mode or the peak reads on each side of the centre."""
+        return self.core_window if self.name == "mode" else peak.WINDOW
+
+    @property
     def fewest_jets(self) -> float:
-        narrowness = max(1.5 / self.core_window, 1) if self.name == "mode" else 1
+        # The information on a core's width falls with the fifth power of its window.
+        narrowness = max(peak.WINDOW / self.core_window, 1) if self.name == "mode" else 1
         return _FEWEST_JETS[self.name] * narrowness**5
 
     @property
@@ -65,8 +77,8 @@ class Estimator:
         # Quantiles in the overflow are infinite; the status below reports them.
         with np.errstate(invalid="ignore", divide="ignore"):
             fits = fit_mean(rows) if self.name == "mean" else self._fit_shape(rows, floors)
-            fits[:, 2:] *= 1 + np.outer(rows.effective_jets**-0.5, _SMALL_SAMPLE[self.name])
-            overflowing = np.abs(rows.counts[:, [0, -1]]).sum(axis=1) > 0.05 * rows.weight
+            fits[:, 2:] *= 1 + np.outer(rows.effective_jets**-0.5, SMALL_SAMPLE[self.name])
+            overflowing = np.abs(rows.counts[:, [0, -1]]).sum(axis=1) > _OVERFLOWING * rows.weight
             unresolved = np.zeros(len(rows), dtype=bool)
             if self.name != "mean":
                 unresolved = _allow_for_coarse_bins(rows, fits)
@@ -84,11 +96,13 @@ class Estimator:
     def _fit_shape(self, rows: Distributions, floors: Floats) -> Floats:
         if self.name == "median":
             return fit_median(rows, floors)
-        return fit_core(rows, self.core_window, floors) if self.name == "mode" else fit_peak(rows)
+        if self.name == "mode":
+            return fit_core(rows, self.core_window, floors)
+        return peak.fit_peak(rows)
 
 
 def _allow_for_coarse_bins(rows: Distributions, fits: Floats) -> Bools:
-    """Mend the fits of distributions narrower than a bin, and tell which are beyond mending."""
+    """Use exact moments for distributions narrower than a bin, and return those that still fail."""
     mean, deviation = mean_and_deviation(rows)
     centre = np.where(np.isfinite(fits[:, 0]), fits[:, 0], mean)
     step = np.diff(rows.edges, prepend=-np.inf, append=np.inf)[np.searchsorted(rows.edges, centre)]
@@ -97,6 +111,6 @@ def _allow_for_coarse_bins(rows: Distributions, fits: Floats) -> Bools:
         return coarse
     fits[coarse, 2:] = np.hypot(fits[coarse, 2:], step[coarse, None] / np.sqrt(12))
     # When all jets lie this close together, every centre is as good as the mean, which is exact.
-    point_like = deviation < np.minimum(step / 2, 0.002 * np.abs(centre))
+    point_like = deviation < np.minimum(step / 2, _POINT_LIKE * np.abs(centre))
     fits[point_like] = fit_mean(rows[point_like])
-    return np.asarray(coarse & ~point_like & (step > 0.02 * np.abs(centre)))
+    return np.asarray(coarse & ~point_like & (step > _COARSEST_BIN * np.abs(centre)))

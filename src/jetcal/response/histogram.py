@@ -1,28 +1,46 @@
 """Response histograms by region and truth cell. They add, in any order."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
 import boost_histogram as bh
 import numpy as np
+from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints, flat_floats
-from jetcal.base.errors import JetcalError
-from jetcal.kernels import fill
+from jetcal.kernels import fill, spectrum
 from jetcal.kernels.axis import BINS, response_edges
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
 from jetcal.response.distributions import Distributions
+from jetcal.response.weights import TruthWeights
+
+
+def table_shapes(binning: Binning) -> dict[str, tuple[int, ...]]:
+    """The arrays of sums that may go with a histogram. `ResponseHistogram` describes them."""
+    regions = binning.regions.count
+    return {
+        "sums": (regions, binning.cells, fill.SUMS),
+        "weight_slices": (binning.cells, fill.SLICES, fill.SLICE_SUMS),
+        "weight_octaves": (binning.cells, fill.OCTAVES),
+        "spectrum": (regions, spectrum.BINS),
+        "reco_values": (2, spectrum.BINS, 2),
+        "stored_spectrum": (regions, spectrum.BINS, 3),
+    }
 
 
 @dataclass(frozen=True)
 class PackedHistogram:
-    """A histogram without its empty bins, as it is stored and sent between processes."""
+    """A histogram without its empty bins, as it is stored and sent between processes.
+
+    `contents` has Σw, Σw² and the number of jets for each bin in `index`. Tables that were never
+    filled are left out.
+    """
 
     index: Ints
     contents: Floats
-    sums: Floats
-    spectrum: Floats
+    tables: Mapping[str, Floats]
 
     def __add__(self, other: "PackedHistogram") -> "PackedHistogram":
         index = np.concatenate([self.index, other.index])
@@ -30,8 +48,18 @@ class PackedHistogram:
         starts = np.flatnonzero(np.diff(index[order], prepend=-1))
         contents = np.concatenate([self.contents, other.contents])[order]
         added = np.add.reduceat(contents, starts) if len(starts) else contents
-        sums, spectrum = self.sums + other.sums, self.spectrum + other.spectrum
-        return PackedHistogram(index[order][starts], added, sums, spectrum)
+        tables = dict(self.tables)
+        for name, values in other.tables.items():
+            tables[name] = tables[name] + values if name in tables else values
+        return PackedHistogram(index[order][starts], added, tables)
+
+
+def _added(by_region: NDArray[Any], regions: int | Ints) -> Floats:
+    """The sum over some regions, without the copy of them all that indexing would make."""
+    total = np.zeros(by_region.shape[1:])
+    for region in np.atleast_1d(regions):
+        total += by_region[region]
+    return total
 
 
 class ResponseHistogram:
@@ -41,10 +69,8 @@ class ResponseHistogram:
     ----------
     histogram
         A `boost_histogram.Histogram` with weighted storage over response, truth and region.
-    sums
-        Exact sums for each region and cell, from which means are taken.
-    spectrum
-        For each region, the number of jets by reco value, in which thresholds show.
+    jets
+        The same without weights, by region, cell and response bin. Toy jets leave it empty.
     """
 
     def __init__(self, binning: Binning) -> None:
@@ -56,10 +82,16 @@ class ResponseHistogram:
             bh.axis.Integer(0, regions, underflow=False, overflow=False),
             storage=bh.storage.Weight(),
         )
-        self.sums = np.zeros((regions, binning.cells, fill.SUMS))
-        self.spectrum = np.zeros((regions, fill.SPECTRUM_BINS))
+        self.jets = np.zeros((regions, binning.cells, BINS), np.uint32)
+        self._tables: dict[str, Floats] = {}
         self._edges = np.array(binning.edges)
         self._guesses = fill.cell_guesses(self._edges)
+        self.sums = self._table("sums")
+
+    def _table(self, name: str) -> Floats:
+        if name not in self._tables:
+            self._tables[name] = np.zeros(table_shapes(self.binning)[name])
+        return self._tables[name]
 
     @property
     def contents(self) -> Floats:
@@ -68,13 +100,48 @@ class ResponseHistogram:
         shape = (self.binning.regions.count, self.binning.cells, BINS, 2)
         return np.asarray(view.view(np.float64).reshape(shape))
 
+    @property
+    def spectrum(self) -> Floats:
+        """For each region, the number of jets by reco value, in which cuts show."""
+        return self._table("spectrum")
+
+    @property
+    def reco_values(self) -> Floats:
+        """The number and the sum of reco values by sign and size, in which placeholders show."""
+        return self._table("reco_values")
+
+    @property
+    def stored_spectrum(self) -> Floats | None:
+        """The spectrum of the value that the ntuple's jets were cut on, if that is known."""
+        return self._tables.get("stored_spectrum")
+
+    @property
+    def is_toy(self) -> bool:
+        """Whether the jets came counted from a toy model, with no weights and no spectra."""
+        return not self._table("weight_slices").any()
+
+    def truth_weights(self) -> TruthWeights:
+        """How the weights depend on truth. Valid until more jets are added."""
+        return TruthWeights(self._table("weight_slices"), self._table("weight_octaves"))
+
     def fill(self, truth: Floats, reco: Floats, weight: Floats, region: Indices) -> Ints:
         """Add jets, of which a NaN `reco` has no match, and count what became of them."""
         fates = np.zeros(fill.FATES, np.int64)
         jets = (flat_floats(truth), flat_floats(reco), flat_floats(weight), region)
         cells = (self._edges, self._guesses, self.binning.scale)
-        fill.fill(*jets, *cells, self.contents, self.sums, self.spectrum, fates)
+        weights = (self._table("weight_slices"), self._table("weight_octaves"))
+        fill.fill(*jets, *cells, self.contents, self.jets, self.sums, *weights, fates)
         return fates
+
+    def fill_spectra(
+        self, reco: Floats, stored: Floats | None, weight: Floats, region: Indices
+    ) -> None:
+        """Add raw jets, whatever their truth value, to the spectra."""
+        reco, weight = flat_floats(reco), flat_floats(weight)
+        spectrum.count_reco(reco, weight, region, self.spectrum, self.reco_values)
+        if stored is not None:
+            table = self._table("stored_spectrum")
+            spectrum.count_stored(flat_floats(stored), reco, weight, region, table)
 
     def fill_counted(
         self, region: int, cell: int, counts: Ints, moments: Floats, drawn: int
@@ -83,36 +150,43 @@ class ResponseHistogram:
         jets, (x, x2, r, r2) = counts.sum(), moments
         self.contents[region, cell] += counts[:, None]
         sums = self.sums[region, cell]
-        sums[[fill.JETS, fill.W, fill.W2, fill.W4]] += jets
+        sums[[fill.JETS, fill.W, fill.W2]] += jets
         sums[[fill.WX, fill.WX2, fill.WR, fill.W2R, fill.WR2, fill.W2R2]] += x, x2, r, r, r2, r2
         sums[[fill.LOST_JETS, fill.LOST_W, fill.LOST_W2]] += drawn - jets
 
-    def cells(self, region: int) -> Distributions:
-        """The distribution in each truth cell of one region."""
-        contents = self.contents[region]
+    def cells(self, regions: int | Ints) -> Distributions:
+        """The distribution in each truth cell of one region or of several, with their weights."""
+        contents, sums = _added(self.contents, regions), _added(self.sums, regions)
         return Distributions.on_response_axis(
-            contents[..., 0], contents[..., 1], self.sums[region], self.binning.scale
+            contents[..., 0], contents[..., 1], sums, self.binning.scale
         )
 
-    def all_regions(self) -> Distributions:
-        """The distribution in each truth cell, whatever the region."""
-        contents = self.contents.sum(axis=0)
-        return Distributions.on_response_axis(
-            contents[..., 0], contents[..., 1], self.sums.sum(axis=0), self.binning.scale
-        )
+    def unweighted_cells(self, regions: int | Ints) -> Distributions:
+        """The same with every weight set to 1."""
+        if self.is_toy:
+            return self.cells(regions)
+        counts, sums = _added(self.jets, regions), _added(self.sums, regions)
+        sums[:, [fill.JETS, fill.W, fill.W2]] = counts.sum(axis=1, keepdims=True)
+        sums[:, [fill.WX, fill.WX2, fill.WR, fill.WR2]] = sums[:, fill.X :]
+        sums[:, [fill.W2R, fill.W2R2]] = sums[:, [fill.R, fill.R2]]
+        sums[:, [fill.LOST_W, fill.LOST_W2]] = sums[:, [fill.LOST_JETS]]
+        return Distributions.on_response_axis(counts, counts, sums, self.binning.scale)
+
+    def flattened_cells(self, regions: int | Ints) -> Distributions:
+        """The same with the truth spectrum taken out of the weights; see `response.weights`."""
+        weights = self.truth_weights()
+        cells = self.cells(regions).reweighted(1 / weights.mean)
+        return cells.with_rows(weights.of_truth_alone, self.unweighted_cells(regions))
 
     def pack(self) -> PackedHistogram:
-        contents = self.contents.reshape(-1, 2)
-        index = np.flatnonzero(contents[:, 1] > 0)
-        return PackedHistogram(index, contents[index], self.sums.copy(), self.spectrum.copy())
+        contents, jets = self.contents.reshape(-1, 2), self.jets.reshape(-1)
+        index = np.flatnonzero((contents[:, 1] > 0) | (jets > 0))
+        tables = {name: values.copy() for name, values in self._tables.items()}
+        return PackedHistogram(index, np.column_stack([contents[index], jets[index]]), tables)
 
-    def __iadd__(self, other: "ResponseHistogram | PackedHistogram") -> Self:
-        if isinstance(other, PackedHistogram):
-            self.contents.reshape(-1, 2)[other.index] += other.contents
-        elif other.binning == self.binning:
-            self.histogram += other.histogram
-        else:
-            raise JetcalError("histograms with different binnings cannot be added")
-        self.sums += other.sums
-        self.spectrum += other.spectrum
+    def __iadd__(self, other: PackedHistogram) -> Self:
+        self.contents.reshape(-1, 2)[other.index] += other.contents[:, :2]
+        self.jets.reshape(-1)[other.index] += other.contents[:, 2].astype(np.uint32)
+        for name, values in other.tables.items():
+            self._table(name)[...] += values
         return self

@@ -6,13 +6,19 @@ from scipy.special import ndtr, ndtri
 from jetcal.base.arrays import Floats
 from jetcal.response.distributions import Distributions, ratio
 
+# The step in normal score shrinks as N^(-1/5), the rate that balances noise against curvature
+# (Bofinger, Austral. J. Statist. 17 (1975) 1). It is at most 1, and less off centre, where a skewed
+# tail bends sooner. `validation/small_samples.py` shows the pulls that result.
+_STEP_SCALE, _STEP_NARROWING = 3.0, 0.3
+
 
 def _sparsity(rows: Distributions, score: Floats, lowest_score: Floats) -> Floats:
     """1 / density at the quantile with this normal score, from two quantiles around it.
 
     Differences in normal scores make this exact for a Gaussian, so the step can be wide.
     """
-    step = np.minimum(3 * np.maximum(rows.effective_jets, 1) ** -0.2, 1 - 0.3 * np.abs(score))
+    step = _STEP_SCALE * np.maximum(rows.effective_jets, 1) ** -0.2
+    step = np.minimum(step, 1 - _STEP_NARROWING * np.abs(score))
     scores = np.column_stack([np.maximum(score - step, lowest_score), score + step])
     slope = ratio(np.diff(rows.quantiles(ndtr(scores))), np.diff(scores))[:, 0]
     return np.asarray(slope * np.sqrt(2 * np.pi) * np.exp(score**2 / 2))

@@ -31,6 +31,8 @@ class Pairs:
         What became of every event and jet that was read to make these rows.
     skipped
         Input that could not be read and was passed over on request, with the reason.
+    stored
+        The value that reco jets were cut on, such as their corrected pT, if that is not `reco`.
     """
 
     truth: Floats
@@ -40,11 +42,12 @@ class Pairs:
     variables: dict[str, Floats] = field(default_factory=dict)
     cutflow: CutFlow = field(default_factory=dict)
     skipped: tuple[str, ...] = ()
+    stored: Floats | None = None
 
     @property
     def nbytes(self) -> int:
         columns = (self.truth, self.reco, self.weight, self.event, *self.variables.values())
-        return sum(column.nbytes for column in columns)
+        return sum(column.nbytes for column in (*columns, self.stored) if column is not None)
 
 
 def add_cutflow(total: CutFlow, part: CutFlow) -> None:

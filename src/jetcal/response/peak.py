@@ -7,13 +7,17 @@ from jetcal.base.arrays import Floats
 from jetcal.response.core import fit_core
 from jetcal.response.distributions import Distributions, ratio
 
+# In σ on each side of the core, as is usual for a Gaussian core fit.
 WINDOW = 1.5
 # A cubic is less noisy, but misses the peak of a skewed distribution by up to 0.02σ.
 QUINTIC_FROM_JETS = 10_000
 
 _SLICE_EDGES = np.linspace(-1, 1, 49)
 _SLICES = (_SLICE_EDGES[1:] + _SLICE_EDGES[:-1]) / 2
+# Newton's method starts from the Gaussian and has converged long before these steps are done.
 _NEWTON_STEPS = 8
+# A maximum this near the end of the window is a slope, not a peak.
+_FURTHEST_PEAK = 0.9
 
 
 def _basis(u: Floats, degree: int, derivative: int = 0) -> Floats:
@@ -48,7 +52,7 @@ def _maximum(coefficients: Floats, covariance: Floats) -> Floats:
     u = _SLICES[np.argmax(coefficients @ _basis(_SLICES, degree).T, axis=1)]
     for _ in range(5):
         u = u + np.clip(ratio(derivative(u, 1), -derivative(u, 2)), -0.1, 0.1)
-    u[np.abs(u) > 0.9] = np.nan
+    u[np.abs(u) > _FURTHEST_PEAK] = np.nan
     variance = ratio(np.ones_like(u), -derivative(u, 2))
     on_position = _basis(u, degree, 1) * variance[:, None]
     on_curvature = _basis(u, degree, 2) + derivative(u, 3)[:, None] * on_position

@@ -1,7 +1,7 @@
-"""One region's cells read by one estimator, with due regard to a reco threshold."""
+"""One region's cells read by one estimator, with due regard to thresholds on the reco value."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -13,20 +13,19 @@ from jetcal.response.binning import Binning, Span
 from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators import Estimates, Estimator
 from jetcal.response.grouping import group_cells
-from jetcal.response.threshold import Threshold
-from jetcal.response.threshold_bias import explains_the_losses, first_unbiased_cell, plateau
-
-_MISPLACEMENT_LIMIT = 0.003
+from jetcal.response.steady_errors import steady_errors
+from jetcal.response.thresholds.recovery import Recovery
+from jetcal.response.thresholds.threshold import RegionThresholds
 
 
 @dataclass(frozen=True)
 class Reading:
-    """Measures runs of `cells`. With `recover`, the median and mode see past the threshold."""
+    """Measures runs of `cells`. With `recover`, the median and mode see past a low threshold."""
 
     cells: Distributions
     binning: Binning
     estimator: Estimator
-    threshold: Threshold | None = None
+    thresholds: RegionThresholds = RegionThresholds()  # noqa: RUF009 (frozen)
     recover: bool = False
 
     @cached_property
@@ -34,35 +33,23 @@ class Reading:
         return np.array(self.binning.edges)
 
     @cached_property
-    def first_unbiased(self) -> int:
-        """The first cell above those that the threshold biases, and above given bins with any."""
-        if self.threshold is None:
-            return 0
-        first = first_unbiased_cell(self.cells, self._edges, self.threshold, self.estimator)
-        if not self.cells.jets[:first].any():
-            return 0
-        return next(
-            (stop for start, stop in self.binning.bins or () if start < first < stop), first
-        )
+    def sound_cells(self) -> Span:
+        """The run of cells that no threshold biases."""
+        return self.thresholds.sound_cells(self.estimator, len(self.cells))
 
     @cached_property
-    def obstacle_to_recovery(self) -> str:
-        """Why biased bins cannot be recovered; empty if they can."""
-        name, threshold = self.estimator.name, self.threshold
-        if threshold is None or name not in ("median", "mode"):
-            return "only the median and the mode can be"
-        if name == "median" and not self.cells.sums[:, fill.LOST_W2].any():
-            return "the median needs the truth jets that were lost"
-        if name == "mode" and not threshold.is_sharp:
-            return "the mode needs a sharp threshold"
-        if not explains_the_losses(self.cells, self._edges, threshold, self.first_unbiased):
-            return "more truth jets are lost than the threshold explains"
-        return ""
+    def recovery(self) -> Recovery | None:
+        """None unless recovery was asked for and there is something to recover."""
+        threshold = self.thresholds.strongest("low", self.estimator)
+        if not (self.recover and threshold):
+            return None
+        return Recovery(self.cells, self._edges, self.estimator, threshold, self.sound_cells[0])
 
-    def groups(self, fewest: float, plenty: float) -> list[Span]:
+    def groups(self, fewest: float, plenty: float, usual: float = 0) -> list[Span]:
         """Runs of cells with enough jets, none of which mixes biased cells with sound ones."""
-        parts = ((0, self.first_unbiased), (self.first_unbiased, len(self.cells)))
-        return [span for part in parts for span in group_cells(self.cells, part, fewest, plenty)]
+        first, stop = self.sound_cells
+        parts = ((0, first), (first, stop), (stop, len(self.cells)))
+        return [s for part in parts for s in group_cells(self.cells, part, fewest, plenty, usual)]
 
     def log_truth(self, spans: Sequence[Span]) -> tuple[Floats, Floats]:
         """The mean and the variance of ln x in each run."""
@@ -88,37 +75,20 @@ class Reading:
     ) -> Estimates:
         """Measure each run of the raw cells, or of `cells`: the same jets after `calibrate`."""
         rows = (self.cells if cells is None else cells).pooled(spans)
-        cut = np.array([start < self.first_unbiased for start, _ in spans], dtype=bool)
-        estimates = self.estimator(rows)
-        estimates.status[cut & (estimates.status != status.EMPTY)] = status.THRESHOLD
-        if self.recover and self.threshold and not self.obstacle_to_recovery:
-            value, clear = calibrate(np.array([self.threshold.value, self.threshold.clear]))
-            for row in np.flatnonzero(estimates.status == status.THRESHOLD).tolist():
-                recovered = self._recover(rows[row : row + 1], spans[row], Threshold(value, clear))
-                if recovered is not None:
-                    for name in ("centre", "width", "centre_error", "width_error"):
-                        getattr(estimates, name)[row] = getattr(recovered, name)[0]
-                    estimates.status[row] = status.RECOVERED
-        return estimates
-
-    def _recover(self, row: Distributions, span: Span, threshold: Threshold) -> Estimates | None:
-        floor = np.array([threshold.clear / self._edges[span[0]]])
-        if self.estimator.name == "mode":
-            fit = self.estimator(row, floor)
-            return fit if fit.centre[0] > floor[0] else None
-        if not row.sums[0, fill.LOST_W] > 0:
-            return None
-        fit = self.estimator(self._with_lost_jets(row), floor)
-        # Where the threshold lies above the median, some lost jets belong above it too.
-        truth = np.geomspace(self._edges[span[0]], self._edges[span[1]], 33)
-        misplacement = np.maximum(threshold.clear / truth / fit.centre[0] - 1, 0).mean()
-        return fit if misplacement < _MISPLACEMENT_LIMIT else None
-
-    def _with_lost_jets(self, row: Distributions) -> Distributions:
-        """Count unmatched truth jets as lying below the threshold, less those lost anyway."""
-        lost, lost_squares = row.sums[0, [fill.LOST_W, fill.LOST_W2]]
-        below = max(plateau(self.cells) * (row.weight[0] + lost) - row.weight[0], 0)
-        counts, variances = row.counts.copy(), row.variances.copy()
-        counts[0, 0] += below
-        variances[0, 0] += lost_squares
-        return replace(row, counts=counts, variances=variances)
+        estimates, (first, last) = self.estimator(rows), self.sound_cells
+        for row, (start, stop) in enumerate(spans):
+            if self.cells.jets[start : min(stop, first)].any():
+                estimates.status[row] = status.THRESHOLD
+            if self.cells.jets[max(start, last) : stop].any():
+                estimates.status[row] = status.SATURATED
+        cut = np.flatnonzero(estimates.status == status.THRESHOLD)
+        if len(cut) and self.recovery and not self.recovery.obstacle:
+            clear = float(calibrate(np.array([self.recovery.threshold.clear]))[0])
+            recovered = self.recovery.measure(
+                rows[cut], [spans[row] for row in cut.tolist()], clear
+            )
+            worked = np.isfinite(recovered.centre)
+            for name in ("centre", "width", "centre_error", "width_error"):
+                getattr(estimates, name)[cut[worked]] = getattr(recovered, name)[worked]
+            estimates.status[cut[worked]] = status.RECOVERED
+        return steady_errors(estimates, rows)

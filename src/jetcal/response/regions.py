@@ -2,13 +2,13 @@
 
 import bisect
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.arrays import Floats, Ints, flat_floats
 from jetcal.base.errors import JetcalError
 from jetcal.kernels.locate import Indices, first_guesses, refine_regions
 
@@ -16,6 +16,31 @@ from jetcal.kernels.locate import Indices, first_guesses, refine_regions
 def check_region(region: int, count: int) -> None:
     if not 0 <= region < count:
         raise JetcalError(f"there is no region {region}: they are numbered 0 to {count - 1}")
+
+
+@dataclass(frozen=True)
+class RegionGroup:
+    """A box of neighbouring regions. `grid` holds their numbers, with an axis for each variable."""
+
+    grid: Ints
+
+    @property
+    def members(self) -> Ints:
+        return self.grid.ravel()
+
+    def parts(self) -> list["RegionGroup"]:
+        """Up to four smaller boxes, cut along the longest side; none for a single region."""
+        if self.grid.size == 1:
+            return []
+        axis = int(np.argmax(self.grid.shape))
+        pieces = np.array_split(self.grid, min(self.grid.shape[axis], 4), axis)
+        return [RegionGroup(piece) for piece in pieces]
+
+    def with_all_parts(self) -> Iterator["RegionGroup"]:
+        """This group, its parts, their parts and so on, down to single regions."""
+        yield self
+        for part in self.parts():
+            yield from part.with_all_parts()
 
 
 @dataclass(frozen=True)
@@ -39,6 +64,15 @@ class Regions:
     @property
     def count(self) -> int:
         return math.prod(self.shape)
+
+    def opened(self) -> "Regions":
+        """The same regions, with the outer bins of every variable running on for ever."""
+        lowest = (0.0 if name == "abseta" else -math.inf for name in self.names)
+        edges = ((low, *own[1:-1], math.inf) for low, own in zip(lowest, self.edges, strict=True))
+        return Regions(self.names, tuple(edges))
+
+    def everything(self) -> RegionGroup:
+        return RegionGroup(np.arange(self.count).reshape(self.shape or 1))
 
     def position(self, region: int) -> tuple[int, ...]:
         """The bin number in each variable."""
@@ -82,10 +116,10 @@ class Regions:
     def locate(self, variables: Mapping[str, Floats], jets: int) -> Indices:
         """Each jet's region; `count` outside the edges, and `count + 1` if a variable is NaN."""
         region = np.zeros(jets, np.int32)
-        for name, (edges, guesses) in zip(self.names, self._lookups, strict=True):
-            refine_regions(flat_floats(variables[name]), edges, guesses, self.count, region)
+        for name, lookup in zip(self.names, self._lookups, strict=True):
+            refine_regions(flat_floats(variables[name]), *lookup, self.count, region)
         return region
 
     @cached_property
-    def _lookups(self) -> list[tuple[Floats, Indices]]:
-        return [(edges, first_guesses(edges)) for edges in map(np.array, self.edges)]
+    def _lookups(self) -> list[tuple[Floats, float, float, Indices]]:
+        return [(edges, *first_guesses(edges)) for edges in map(np.array, self.edges)]

@@ -8,6 +8,7 @@ NEGATIVE_WEIGHT = "negative_weight"
 OFF_AXIS = "off_axis"
 FIT_FAILED = "fit_failed"
 THRESHOLD = "threshold"
+SATURATED = "saturated"
 
 USABLE = (OK, RECOVERED)
 
@@ -20,4 +21,5 @@ MEANINGS = {
     OFF_AXIS: "the response is too far from 1 for its axis; check the units, or response_scale",
     FIT_FAILED: "the distribution has no core or peak that could be fitted",
     THRESHOLD: "biased by the reco threshold, and left out of the fit",
+    SATURATED: "biased by saturation or an upper cut on reco, and left out of the fit",
 }

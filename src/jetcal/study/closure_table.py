@@ -1,10 +1,6 @@
-"""The closure table, and the verdict on it."""
-
-from collections.abc import Iterator
-from dataclasses import dataclass
+"""The closure table."""
 
 import numpy as np
-from scipy.special import ndtri
 
 from jetcal.base.arrays import Bools, Ints
 from jetcal.base.display import MOST_ROWS, Sheet, plain, with_error
@@ -16,14 +12,11 @@ COLUMNS = (
     *("closure", "closure_error", "closure_exact", "closure_first_order"),
     *("resolution", "resolution_error", "resolution_exact", "resolution_first_order"),
     *("resolution_divide_by_r", "resolution_uncalibrated"),
-    *("effective_jets", "efficiency", "efficiency_error"),
+    *("effective_jets", "efficiency", "efficiency_error", "distorted"),
 )
 
 NARROW = 1.02
 """A bin whose edges differ by less than this factor stands for the one x at its middle."""
-
-# The chance that a calibration exactly at the tolerance in every bin is failed all the same.
-_FALSE_ALARM = 0.025
 
 
 def variables_of(table: Table) -> list[str]:
@@ -60,7 +53,7 @@ def usable_rows(table: Table) -> Bools:
     return np.isin(table["status"], status.USABLE)
 
 
-def _worst_row(table: Table) -> int:
+def worst_row(table: Table) -> int:
     """The bin that is furthest from 1 once its error is allowed for."""
     return int(np.argmax(np.abs(table["closure"] - 1) - 2 * table["closure_error"]))
 
@@ -81,7 +74,7 @@ class ClosureTable(Table):
             bins = self.where(numbers == number, estimator=name)
             good, summary = bins.where(usable_rows(bins)), ["", "", ""]
             if len(good):
-                worst = _worst_row(good)
+                worst = worst_row(good)
                 value = with_error(good["closure"][worst], good["closure_error"][worst])
                 summary = [
                     f"{good['x_low'][0]:.4g}-{good['x_high'][-1]:.4g}",
@@ -115,60 +108,11 @@ class ClosureTable(Table):
             "closure": measured("closure"),
             "predicted": [with_error(value, 0) for value in self["closure_exact"]],
             "resolution": [with_error(value, 0) for value in self["resolution"]],
-            "status": self["status"].tolist(),
+            "status": np.where(self["distorted"], "distorted", self["status"]).tolist(),
         }
         if not variables_of(self):
             del columns["region"]
-        troubled = frozenset(np.flatnonzero(~usable_rows(self)).tolist())
+        troubled = frozenset(np.flatnonzero(~usable_rows(self) | self["distorted"]).tolist())
         rows = list(zip(*columns.values(), strict=True))
         optional = ("predicted", "resolution", "jets", "response")
         return Sheet("Closure", list(columns), rows, troubled, optional=optional)
-
-
-@dataclass(frozen=True)
-class Verdict:
-    """Whether closure is within the tolerance: None if none was given."""
-
-    passed: bool | None
-    message: str
-    tolerance: float | None
-
-
-def failing_rows(table: Table, tolerance: float) -> Bools:
-    """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
-    usable = usable_rows(table)
-    allowance = -ndtri(_FALSE_ALARM / max(usable.sum(), 1))
-    excess = np.abs(table["closure"] - 1) - tolerance
-    return np.asarray(usable & (excess > allowance * table["closure_error"]))
-
-
-def _describe_worst(table: Table, among: Bools) -> str:
-    rows = table.where(among)
-    row = _worst_row(rows)
-    place: Iterator[str] = filter(None, [f"x = {rows['x'][row]:.4g}", region_labels(rows)[row]])
-    value = with_error(rows["closure"][row], rows["closure_error"][row])
-    return f"{value} for the {rows['estimator'][row]} at {', '.join(place)}"
-
-
-def judge(table: Table, tolerance: float | None) -> Verdict:
-    usable = usable_rows(table)
-    if not usable.any():
-        return Verdict(
-            False if tolerance else None, "Closure could be measured in no bin.", tolerance
-        )
-    count = f"{usable.sum()} measured bins"
-    if tolerance is None:
-        worst = _describe_worst(table, usable)
-        return Verdict(
-            None, f"No tolerance was set. Of {count}, the clearest miss is {worst}.", None
-        )
-    limit, failing = f"±{tolerance * 100:g}%", failing_rows(table, tolerance)
-    if failing.any():
-        worst = _describe_worst(table, failing)
-        message = f"Closure is outside {limit} in {failing.sum()} of {count}. "
-        message += f"The clearest miss is {worst}."
-        return Verdict(False, message, tolerance)
-    message = f"Closure is within {limit} in all {count}, allowing for their errors."
-    if vague := (table["closure_error"][usable] > tolerance).sum():
-        message += f" In {vague} of them the error is larger than the tolerance."
-    return Verdict(True, message, tolerance)

@@ -12,12 +12,12 @@ import numpy as np
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, atomic_path, reason
 from jetcal.base.formats import header, parse_versioned
-from jetcal.kernels import fill
 from jetcal.response.binning import Binning
-from jetcal.response.histogram import PackedHistogram
+from jetcal.response.histogram import PackedHistogram, table_shapes
+from jetcal.study.histogram_migration import from_format_1
 from jetcal.study.tally import PackedTally, Tally
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _RECORD = "jetcal_histograms"
 _BASKET_ROWS = 1 << 20
@@ -65,10 +65,10 @@ class HistogramFile:
         ):
             file[_RECORD] = json.dumps(stored)
             for name, packed in self.packed.histograms.items():
-                w, w2 = packed.contents.T
-                _write_tree(file, f"{name}/bins", {"index": packed.index, "w": w, "w2": w2})
-                _write_tree(file, f"{name}/sums", {"value": packed.sums.ravel()})
-                _write_tree(file, f"{name}/spectrum", {"value": packed.spectrum.ravel()})
+                columns = dict(zip(("w", "w2", "jets"), packed.contents.T, strict=True))
+                _write_tree(file, f"{name}/bins", {"index": packed.index, **columns})
+                for key, values in packed.tables.items():
+                    _write_tree(file, f"{name}/{key}", {"value": values.ravel()})
             for name, histogram in (browsable or {}).items():
                 file[name] = histogram
 
@@ -78,9 +78,11 @@ class HistogramFile:
             with _open(path) as file:
                 if _RECORD not in file:
                     raise JetcalError(f"{path} is not a histogram file from `jetcal fill`")
-                stored = parse_versioned(str(file[_RECORD]), "histogram", FORMAT_VERSION, path)
+                text = str(file[_RECORD])
+                version, stored = parse_versioned(text, "histogram", FORMAT_VERSION, path)
                 binning = Binning.from_dict(stored["binning"])
-                packed = {name: _read_packed(file[name], binning) for name in stored["histograms"]}
+                names = stored["histograms"]
+                packed = {name: _read_packed(file[name], binning, version) for name in names}
             tally = PackedTally(packed, stored["cutflow"], stored["skipped"])
             return cls(binning, tally, stored["record"])
         except JetcalError:
@@ -95,16 +97,20 @@ def _open(path: PathLike) -> Any:
     return uproot.open(Path(path), handler=uproot.MemmapSource, array_cache=None)
 
 
-def _read_packed(directory: Any, binning: Binning) -> PackedHistogram:
+def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistogram:
     def column(path: str) -> Any:
         return directory[path].array(library="np")
 
-    return PackedHistogram(
-        column("bins/index"),
-        np.column_stack([column("bins/w"), column("bins/w2")]),
-        column("sums/value").reshape(binning.regions.count, binning.cells, fill.SUMS),
-        column("spectrum/value").reshape(binning.regions.count, fill.SPECTRUM_BINS),
-    )
+    index, contents = column("bins/index"), np.column_stack([column("bins/w"), column("bins/w2")])
+    if version == 1:
+        old_tables = (column("sums/value"), column("spectrum/value"))
+        return from_format_1(binning, index, contents, *old_tables)
+    tables = {
+        name: column(f"{name}/value").reshape(shape)
+        for name, shape in table_shapes(binning).items()
+        if name in directory
+    }
+    return PackedHistogram(index, np.column_stack([contents, column("bins/jets")]), tables)
 
 
 def is_histogram_file(path: PathLike) -> bool:

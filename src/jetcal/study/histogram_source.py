@@ -56,7 +56,9 @@ class HistogramSource(Source):
         for calibration in calibrations:
             named = set(calibration.regions.names) <= set(regions.names)
             bounds = map(regions.bounds, range(regions.count))
-            if carried and not (named and None not in map(calibration.regions.containing, bounds)):
+            if carried and not (
+                named and None not in map(calibration.served_regions.containing, bounds)
+            ):
                 raise JetcalError(
                     "the histograms are not binned as the calibration is; fill them with "
                     "`jetcal fill --calibration`"

@@ -1,7 +1,7 @@
 """The work of one pass, in tasks that any thread or process can do."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.calibration.data import CalibrationData
 from jetcal.calibration.lookup import Lookup
+from jetcal.calibration.validity import OUTSIDE_BY
 from jetcal.kernels import fill
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
@@ -76,10 +77,27 @@ def is_held_out(event: NDArray[np.uint64], fraction: float, seed: int) -> Bools:
 
 
 @dataclass(frozen=True)
-class _Sorted:
-    """For each histogram, the truth, reco, weight and region of its jets."""
+class _Jets:
+    """The jets of one histogram. `stored` is as in `Pairs`."""
 
-    jets: dict[str, tuple[Floats, Floats, Floats, Indices]]
+    truth: Floats
+    reco: Floats
+    weight: Floats
+    region: Indices
+    stored: Floats | None
+
+    def __getitem__(self, rows: Bools) -> "_Jets":
+        stored = None if self.stored is None else self.stored[rows]
+        return _Jets(
+            self.truth[rows], self.reco[rows], self.weight[rows], self.region[rows], stored
+        )
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    """The jets of a task, by the name of the histogram that they go into."""
+
+    jets: dict[str, _Jets]
     cutflow: CutFlow
     skipped: tuple[str, ...]
 
@@ -101,40 +119,46 @@ class PairJob:
         calibrated = [calibrated_name(c.estimator.name) for c in self.calibrations]
         return Tally.empty(self.binning, raw * self.raw + calibrated)
 
+    def _are_used(self, jets: _Jets) -> Bools:
+        in_truth_range = (jets.truth >= self.binning.edges[0]) & (
+            jets.truth < self.binning.edges[-1]
+        )
+        return in_truth_range & (jets.region < self.binning.regions.count) & ~np.isnan(jets.reco)
+
     def load(self, task: Any) -> _Sorted:
-        pairs, jets = self.read(task), {}
+        pairs = self.read(task)
         region = self.binning.regions.locate(pairs.variables, len(pairs.truth))
-        shown: slice | Bools = slice(None)
+        shown = _Jets(pairs.truth, pairs.reco, pairs.weight, region, pairs.stored)
+        jets, variables, cutflow = {}, pairs.variables, dict(pairs.cutflow)
         if self.holdout:
-            shown = held = is_held_out(pairs.event, self.holdout, self.seed)
+            held = is_held_out(pairs.event, self.holdout, self.seed)
             if self.raw:
-                jets[FIT] = (
-                    pairs.truth[~held],
-                    pairs.reco[~held],
-                    pairs.weight[~held],
-                    region[~held],
-                )
-        truth, reco, weight = pairs.truth[shown], pairs.reco[shown], pairs.weight[shown]
+                jets[FIT] = shown[~held]
+            shown, variables = shown[held], {name: v[held] for name, v in variables.items()}
         if self.raw:
-            jets[RAW] = (truth, reco, weight, region[shown])
+            jets[RAW] = shown
         for calibration in self.calibrations:
-            own = region
+            own, served = shown.region, calibration.served_regions
+            if served != self.binning.regions:
+                own = served.locate(variables, len(own))
             if calibration.regions != self.binning.regions:
-                own = calibration.regions.locate(pairs.variables, len(region))
-            calibrated = calibration.calibrate(reco, own[shown], np.empty(len(reco)))
-            name = calibrated_name(calibration.estimator.name)
-            jets[name] = (truth, calibrated, weight, region[shown])
-        return _Sorted(jets, pairs.cutflow, pairs.skipped)
+                outside = calibration.regions.locate(variables, len(own)) == served.count
+                cutflow["calibration"] = {OUTSIDE_BY: int((outside & self._are_used(shown)).sum())}
+            calibrated = calibration.calibrate(shown.reco, own, np.empty(len(own)))
+            jets[calibrated_name(calibration.estimator.name)] = replace(shown, reco=calibrated)
+        return _Sorted(jets, cutflow, pairs.skipped)
 
     def add(self, loaded: _Sorted, tally: Tally) -> None:
         if self.raw:
             add_cutflow(tally.cutflow, loaded.cutflow)
             tally.skipped += loaded.skipped
         for name, jets in loaded.jets.items():
-            fates = tally.histograms[name].fill(*jets).tolist()
+            histogram = tally.histograms[name]
+            fates = histogram.fill(jets.truth, jets.reco, jets.weight, jets.region).tolist()
             if name in (RAW, FIT):
+                histogram.fill_spectra(jets.reco, jets.stored, jets.weight, jets.region)
                 counts = {
-                    "outside the by bins": fates[fill.OUTSIDE_REGIONS],
+                    OUTSIDE_BY: fates[fill.OUTSIDE_REGIONS],
                     "outside the truth bins": fates[fill.OUTSIDE_TRUTH],
                     "held out" if self.holdout and name == RAW else "used": fates[fill.USED],
                 }

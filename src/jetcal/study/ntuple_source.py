@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 from jetcal.ntuple.chunks import Chunk
@@ -78,6 +79,7 @@ class NtupleSource(PairSource):
             inputs=dataset.inputs,
             warnings=dataset.warnings,
             given=_departures(given),
+            known_cuts=asdict(dataset.plan.known_cuts),
         )
 
     def reader(self, engine: Engine, again: bool) -> Callable[[Any], Pairs]:

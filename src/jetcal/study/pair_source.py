@@ -1,7 +1,9 @@
 """Pairs of jets as the source of a study: what ntuples and arrays share."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,9 +24,14 @@ from jetcal.study.tally import RAW, Tally
 def choose_binning(settings: SampleSettings, low: float, high: float) -> Binning:
     """The given bins, or cells from `low` to `high` out of which bins are made later."""
     regions = Regions.from_edges(settings.by)
-    if settings.bins:
+    if not settings.bins:
+        return automatic_binning(low, high, regions, settings.response_scale)
+    *closed, last = settings.bins
+    if last < math.inf:
         return given_binning(settings.bins, regions, settings.response_scale)
-    return automatic_binning(low, high, regions, settings.response_scale)
+    top = 2 * max(high, closed[-1])
+    binning = given_binning([*closed, top], regions, settings.response_scale)
+    return replace(binning, open_ended=True)
 
 
 class PairSource(Source):

@@ -6,9 +6,11 @@ from typing import Any
 from jetcal.base.display import Displayed, Sheet
 from jetcal.calibration.calibration import Calibration, data_of
 from jetcal.calibration.data import CalibrationData
+from jetcal.calibration.validity import INSIDE, describe_counts
 from jetcal.response.pairs import CutFlow
-from jetcal.study.closure_table import ClosureTable, Verdict
+from jetcal.study.closure_table import ClosureTable
 from jetcal.study.tally import Tally
+from jetcal.study.verdict import Verdict
 
 CLOSURE_SAMPLES = {
     "independent": "Closure is measured on jets that had no part in the fit.",
@@ -55,12 +57,28 @@ class Study(Displayed):
 
     def _sheet(self) -> Sheet:
         warnings = [f"Warning: {warning}" for warning in self.warnings]
-        notes = [*method_notes(self), closure_note(self), *warnings, self.verdict.message]
+        notes = [*method_notes(self), closure_note(self), *validity_notes(self)]
+        notes += [*warnings, self.verdict.message]
         return replace(self.closure._sheet(), notes=notes)
 
 
 def closure_note(study: Study) -> str:
     return CLOSURE_SAMPLES[study.closure_sample] + ("" if study.jet_by_jet else _CARRIED)
+
+
+def validity_notes(study: Study) -> list[str]:
+    """How many pairs lie beyond the edges of each calibration, if any do."""
+    counted = ((name, study.cutflow[validity_key(name)]) for name in study.calibrations)
+    return [
+        describe_counts(data_of(study.calibrations[name]), counts, f"pairs for the {name}")
+        for name, counts in counted
+        if counts[INSIDE] < sum(counts.values())
+    ]
+
+
+def validity_key(estimator: str) -> str:
+    """Under which a study's cut flow has its pairs by where they lie for this calibration."""
+    return f"pairs, for the {estimator} calibration"
 
 
 def describe_method(calibration: CalibrationData) -> list[str]:

@@ -44,7 +44,7 @@ class PointResult:
 
     @classmethod
     def read(cls, path: Path) -> "PointResult":
-        return cls(**parse_versioned(read_text(path), "scan point", FORMAT_VERSION, path))
+        return cls(**parse_versioned(read_text(path), "scan point", FORMAT_VERSION, path)[1])
 
 
 def _open(command: str, values: dict[str, Any]) -> Source:

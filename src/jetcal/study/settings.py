@@ -5,7 +5,14 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
 
-from jetcal.base.choices import ESTIMATORS, METHODS, EstimatorName, Extrapolation, MethodName
+from jetcal.base.choices import (
+    ESTIMATORS,
+    METHODS,
+    EstimatorName,
+    Extrapolation,
+    MethodName,
+    Outside,
+)
 from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
 from jetcal.base.options import Options, as_list
 from jetcal.ntuple.options import InputOptions
@@ -107,6 +114,11 @@ class StudySettings(MethodSettings):
         default="constant",
         description="Beyond the fitted range, constant freezes the factor and linear continues f.",
     )
+    outside: Outside = Field(
+        default="raw",
+        description="Beyond the by edges, raw leaves jets as they are and nearest uses the nearest "
+        "bin.",
+    )
     tolerance: float | None = Field(
         default=None, gt=0, lt=1, description="Fail if closure is significantly further from 1."
     )
@@ -189,7 +201,7 @@ class PaperSettings(Options):
 
 ANALYSIS_KEYS = frozenset(
     {"estimator", "core_window", "method", "iterations", "corrected_parameters"}
-    | {"extrapolation", "tolerance", "reco_threshold", "recover"}
+    | {"extrapolation", "outside", "tolerance", "reco_threshold", "recover"}
 )
 """The settings that act on finished histograms, and so may change after the fill."""
 

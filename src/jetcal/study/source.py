@@ -67,6 +67,6 @@ def calibration_digests(calibrations: Sequence[CalibrationData]) -> dict[str, st
         return [[p.curve.breaks.tolist(), p.curve.coefficients.tolist()] for p in calibration.parts]
 
     return {
-        c.estimator.name: digest([c.extrapolation, c.regions.as_dict(), curves(c)])
+        c.estimator.name: digest([c.extrapolation, c.served_regions.as_dict(), curves(c)])
         for c in calibrations
     }

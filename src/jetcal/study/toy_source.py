@@ -15,7 +15,7 @@ from jetcal.study.jobs import ToyJob
 from jetcal.study.settings import ToySettings
 from jetcal.study.source import WHOLE, Shard, Source, new_record
 from jetcal.study.tally import FIT, RAW, Tally
-from jetcal.toy.layout import plan_jets
+from jetcal.toy.layout import closure_jets, plan_jets
 from jetcal.toy.model import resolve_model
 from jetcal.toy.sampler import Sampler
 
@@ -33,9 +33,7 @@ class ToySource(Source):
         self.settings, self._shard = settings, shard
         self.binning, jets = plan_jets(spec, regions, settings.jets, points, settings.bins)
         self._for_fit = Sampler(spec, self.binning, jets, settings.seed, _FIT_STREAM)
-        shown = np.zeros_like(jets)
-        for start, stop in self.binning.bins or ():
-            shown[start:stop] = jets[start:stop]
+        shown = closure_jets(self.binning, jets, settings.seed)
         self._for_closure = replace(self._for_fit, jets=shown, stream=_CLOSURE_STREAM)
         self.expectation = self._expect
         model = spec.model_dump(exclude_none=True)

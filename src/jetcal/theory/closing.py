@@ -14,10 +14,16 @@ from jetcal.calibration.curve import Curve, NotIncreasingError, basis, subdivide
 from jetcal.calibration.smoothing import smooth
 from jetcal.theory.evidence import Evidence, Trial
 
-_BREAKS_PER_LENGTH = 2
+# δ changes over a resolution, or over this share of x where the resolution is finer. Jets smear
+# out anything shorter, so two intervals to such a length hold all that they can show.
+_SHORTEST_LENGTH, _BREAKS_PER_LENGTH = 0.2, 2
+# The prior on δ in resolutions: the paper's non-closures are about a tenth of one.
 _TYPICAL_SIZE = 0.1
+# g' stays above this share of f', which limits the cost in resolution to a factor of four.
 _LEAST_SLOPE_RATIO = 0.25
+# The step in δ, in resolutions, for the numerical derivatives.
 _PROBE = 1e-3
+# A step aims to leave this share of the largest pull, and the last changes no pull by `_SETTLED`.
 _AIM = 0.05
 _MOST_STEPS = 15
 _SETTLED = 0.05
@@ -29,10 +35,10 @@ class _Corrections:
     def __init__(self, evidence: Evidence) -> None:
         self.f, self.grid = evidence.f, evidence.grid
         self.base = self.f(self.grid)
-        # δ changes over a resolution, or over a fifth of x where the resolution is finer.
-        slope = np.maximum(self.f(self.grid, 1), 0.2 * np.ptp(self.base) / np.ptp(self.grid))
+        mean_slope = np.ptp(self.base) / np.ptp(self.grid)
+        slope = np.maximum(self.f(self.grid, 1), _SHORTEST_LENGTH * mean_slope)
         width = evidence.width(self.grid)
-        length = np.maximum(width / slope, 0.2 * np.abs(self.grid))
+        length = np.maximum(width / slope, _SHORTEST_LENGTH * np.abs(self.grid))
         along = cumulative_trapezoid(1 / length, self.grid, initial=0)
         breaks = np.linspace(0, along[-1], math.ceil(along[-1] * _BREAKS_PER_LENGTH) + 1)
         # Polynomials through the logarithms keep the kinks of measured widths out of g''.

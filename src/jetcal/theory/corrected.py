@@ -11,6 +11,9 @@ from jetcal.calibration.curve import Curve, NotIncreasingError
 from jetcal.theory.evidence import Evidence, Trial
 
 _REJECTED = 1e9
+# a1 stays within this many widths, and a3 above this share of the lowest x: a larger or a sharper
+# step would make the curve fall.
+_LARGEST_STEP, _SHARPEST_STEP = 3, 0.2
 
 
 def corrected_curve(evidence: Evidence, parameters: Sequence[float]) -> Curve:
@@ -35,7 +38,9 @@ def fit_corrected(evidence: Evidence, plain: Trial) -> list[float]:
         return np.nan_to_num(((trial.closure - 1) / plain.error)[known], nan=_REJECTED)
 
     reach = last / first + 1
-    bounds = np.array([[-3, 0, 0.2], [3, reach, reach]]) + offsets
+    bounds = (
+        np.array([[-_LARGEST_STEP, 0, _SHARPEST_STEP], [_LARGEST_STEP, reach, reach]]) + offsets
+    )
     start = np.array([0, 1, 1]) + offsets
     best = least_squares(pulls, start, bounds=tuple(bounds), diff_step=1e-4, ftol=1e-4, max_nfev=40)
     return [float(value) for value in (best.x - offsets) * units]

@@ -22,6 +22,10 @@ from jetcal.theory.exact_density import Smearing, exact_centre
 
 # A model has no noise; this is how closely its closure is pursued.
 _MODEL_TOLERANCE = 1e-5
+# The centre of z should rise as x does; at less than this slope it has stalled.
+_STALLED = 0.05
+# A new curve is tabulated at this many x or more, and at four to each interval of f.
+_GRID_POINTS = 80
 
 
 @dataclass(frozen=True)
@@ -84,7 +88,7 @@ class ModelEvidence:
     def calibrated_response(self, curve: Curve) -> Curve:
         centre = exact_centre(self.smearing, self.estimator, self.grid, curve)[0]
         # Near the ends of f's range the centre can stall; that only matters among the targets.
-        stalls = self.grid[1:][~(np.diff(centre) > 0.05 * np.diff(self.grid))]
+        stalls = self.grid[1:][~(np.diff(centre) > _STALLED * np.diff(self.grid))]
         low = stalls[stalls < self.targets[0] / 2].max(initial=-np.inf)
         high = stalls[stalls > self.targets[-1] * 2].min(initial=np.inf)
         kept = (self.grid > low) & (self.grid < high)
@@ -114,7 +118,7 @@ class MeasuredEvidence:
 
     @property
     def grid(self) -> Floats:
-        return subdivided(self.f.breaks, max(4, 80 // len(self.f.breaks)))
+        return subdivided(self.f.breaks, max(4, _GRID_POINTS // len(self.f.breaks)))
 
     def width(self, x: Floats) -> Floats:
         return np.asarray(np.interp(x, self.points.x, self.points.width * self.points.x))

@@ -14,10 +14,15 @@ from jetcal.theory.corrected import corrected_curve, fit_corrected
 from jetcal.theory.evidence import Evidence, Trial
 from jetcal.theory.iterated import iterate
 
-# A fitted correction is kept only if it lowers χ² by more than noise would.
+# A fitted correction is kept only if it lowers χ² by more than this, which noise does for three
+# free parameters once in 130 times.
 _LEAST_GAIN = 12.0
-_CLOSED_ENOUGH = 1e-3
+# What is left is reported if it is this unlikely and this large, a tenth of the usual aim of 1%.
+_LEFT_BY_CHANCE, _CLOSED_ENOUGH = 1e-4, 1e-3
+# Harm is reported from half of that aim.
 _NOTABLE_HARM = 5e-3
+# One more than the parameters of the corrected method.
+_FEWEST_TARGETS = 4
 
 
 @dataclass(frozen=True)
@@ -52,8 +57,8 @@ class Method:
         return Outcome(curve, figures | _gains(plain, solved), _worsened(evidence, plain, solved))
 
     def _fit(self, evidence: Evidence, plain: Trial) -> Outcome:
-        if np.isfinite(plain.closure).sum() < 4:
-            reason = "the sample is too small: closure is measured at fewer than 4 points"
+        if np.isfinite(plain.closure).sum() < _FEWEST_TARGETS:
+            reason = f"the sample is too small: closure is known at under {_FEWEST_TARGETS} points"
             return Outcome(evidence.f, shortfall=f"{reason}, so plain inversion is kept")
         figures = {}
         if self.name == "corrected":
@@ -71,7 +76,7 @@ class Method:
             )
         figures |= _gains(plain, solved)
         miss = np.abs(solved.closure - 1)
-        significant = chdtrc(len(after), (after**2).sum()) < 1e-4
+        significant = chdtrc(len(after), (after**2).sum()) < _LEFT_BY_CHANCE
         if self.name == "exact" and significant and np.nanmax(miss) > _CLOSED_ENOUGH:
             worst = np.nanargmax(miss / plain.error)
             where = f"{miss[worst]:.2%} is left at x = {evidence.targets[worst]:.4g}"

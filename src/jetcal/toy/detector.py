@@ -10,7 +10,12 @@ from jetcal.base.errors import JetcalError
 from jetcal.toy.shapes import LogNormal
 from jetcal.toy.spec import ModelSpec
 
+# A quintic through points 2% apart follows any bundled f to 1e-7.
 _GRID_STEP = 0.02
+# Closure is followed out to 8σ, and the calibration can stretch that by half.
+_DOMAIN_SIGMAS = 12
+# Where f has no values at zero, it is followed down to this share of the lowest point.
+LOWEST_SHARE = 0.02
 # Limits on σ / f for a log-normal: past the first it is refused, and past the second its
 # mean no longer rises with x.
 _WIDEST_LOG_NORMAL = 2.0
@@ -70,12 +75,12 @@ class Detector:
             or self.spec.resolution.stochastic
             or not self.spec.resolution.noise
         ):
-            lowest = max(lowest, first / 50)
+            lowest = max(lowest, first * LOWEST_SHARE)
         if log_normal:
             x = np.geomspace(lowest, first, 200)
             lowest = x[self.spread(x) > _TAME_LOG_NORMAL * self.location(x)].max(initial=lowest)
-        low = max(lowest, first - 12 * self.calibrated_width(first))
-        high = min(highest, last + 12 * self.calibrated_width(last))
+        low = max(lowest, first - _DOMAIN_SIGMAS * self.calibrated_width(first))
+        high = min(highest, last + _DOMAIN_SIGMAS * self.calibrated_width(last))
         return min(low, first * 0.99), max(high, last * 1.01)
 
     def grid(self, points: Floats) -> Floats:
@@ -84,7 +89,9 @@ class Detector:
         low, high = self.domain(points)
         first = float(points.min())
         unit = (
-            max(low, first / 50) / 10 if low > 0 else 2 * min(self.calibrated_width(first), first)
+            max(low, first * LOWEST_SHARE) / 10
+            if low > 0
+            else 2 * min(self.calibrated_width(first), first)
         )
         start, stop = np.arcsinh(np.array([low, high]) / unit)
         count = max(math.ceil((stop - start) / _GRID_STEP), 20)

@@ -9,11 +9,15 @@ from jetcal.base.arrays import Floats, Ints
 from jetcal.base.errors import JetcalError
 from jetcal.response.binning import Binning, given_binning
 from jetcal.response.regions import Regions
-from jetcal.toy.detector import Detector
+from jetcal.toy.detector import LOWEST_SHARE, Detector
 from jetcal.toy.spec import ModelSpec
 
 HALF_WIDTH = 0.005
-_SUPPORT_SIGMAS = 6
+# Supporting points reach this many resolutions and this share of x beyond the outer points, which
+# is further than any jet fluctuates.
+_SUPPORT_SIGMAS, _SUPPORT_MARGIN = 6, 0.2
+# They lie a fifth of a resolution apart, held between these shares of x.
+_SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.25
 
 
 def region_detectors(spec: ModelSpec, regions: Regions) -> list[Detector]:
@@ -23,6 +27,8 @@ def region_detectors(spec: ModelSpec, regions: Regions) -> list[Detector]:
             f"toy jets can be binned by eta or abseta, not {', '.join(regions.names)}"
         )
     edges = regions.edges[0] if regions.names else (0, 0)
+    if not np.isfinite(edges).all():
+        raise JetcalError("by: toy jets lie at the middle of each bin, so its edges must be finite")
     return [Detector(spec, (low + high) / 2) for low, high in itertools.pairwise(edges)]
 
 
@@ -30,7 +36,7 @@ def _walk(detector: Detector, start: float, stop: float) -> Iterator[float]:
     """Steps towards `stop`, short enough to follow f on the scale of the resolution."""
     x, direction = start, np.sign(stop - start)
     while True:
-        step = np.clip(detector.calibrated_width(x) / 5, 0.05 * x, 0.25 * x)
+        step = np.clip(detector.calibrated_width(x) / 5, _SHORTEST_STEP * x, _LONGEST_STEP * x)
         x += direction * step
         if direction * (stop - x) < step / 3:
             return
@@ -42,12 +48,16 @@ def _supported(detector: Detector, points: Floats) -> list[float]:
     first, last = points[0], points[-1]
     low, high = detector.domain(points)
     # Below a fifth of σ the response is so wide that its axis no longer resolves it.
-    low = max(low, float(detector.spread(first)) / 5, first / 50)
-    low = max(low, first - _SUPPORT_SIGMAS * detector.calibrated_width(first) - 0.2 * first)
-    high = min(high, 1.2 * last + _SUPPORT_SIGMAS * detector.calibrated_width(last))
+    low = max(low, float(detector.spread(first)) / 5, first * LOWEST_SHARE)
+    low = max(
+        low, first - _SUPPORT_SIGMAS * detector.calibrated_width(first) - _SUPPORT_MARGIN * first
+    )
+    high = min(
+        high, (1 + _SUPPORT_MARGIN) * last + _SUPPORT_SIGMAS * detector.calibrated_width(last)
+    )
     support = [*_walk(detector, first, min(low, first)), *_walk(detector, last, high)]
     for left, right in itertools.pairwise(points):
-        if right > 1.25 * left:
+        if right > (1 + _LONGEST_STEP) * left:
             support += _walk(detector, left, right)
     return sorted([*points.tolist(), *support])
 
@@ -71,11 +81,24 @@ def plan_jets(
     if bins is None:
         binning, sampled = narrow_bins(Detector(spec), points, regions)
         return binning, sampled * jets
-    if bins[0] <= 0:
-        raise JetcalError("bins: toy jets need edges above zero")
+    if bins[0] <= 0 or bins[-1] == np.inf:
+        raise JetcalError("bins: toy jets need finite edges above zero")
     binning = given_binning(bins, regions)
     counts = []
     for start, stop in binning.bins or ():
         level = spec.spectrum.cumulative(np.array(binning.edges[start : stop + 1]))
         counts.append(np.diff(np.rint(jets * (level - level[0]) / (level[-1] - level[0]))))
     return binning, np.concatenate(counts).astype(np.int64)
+
+
+def closure_jets(binning: Binning, jets: Ints, seed: int) -> Ints:
+    """The jets for closure: those of the bins on show, shared among a bin's cells at random.
+
+    The error on a wide bin includes the chance of where in it the jets fall. With fixed shares the
+    response would scatter less than its error says.
+    """
+    rng, shown = np.random.default_rng(seed), np.zeros_like(jets)
+    for start, stop in binning.bins or ():
+        total = jets[start:stop].sum()
+        shown[start:stop] = rng.multinomial(total, jets[start:stop] / total)
+    return shown

@@ -33,7 +33,7 @@ def _mirrored(edge: float) -> float:
 
 def _eta_bins(calibration: CalibrationData) -> tuple[list[float], list[int | None]]:
     """Contiguous edges in signed eta, and the region that serves each bin, if one does."""
-    regions = calibration.regions
+    regions = calibration.served_regions
     if regions.names not in ((), ("eta",), ("abseta",)):
         raise JetcalError(
             f"CMS text holds bins in eta alone, not in {', '.join(regions.names)}; "
@@ -41,7 +41,8 @@ def _eta_bins(calibration: CalibrationData) -> tuple[list[float], list[int | Non
         )
     if not regions.names:
         return [-_ALL_ETA, _ALL_ETA], [0]
-    edges, order = list(regions.edges[0]), list(range(regions.count))
+    edges = np.clip(regions.edges[0], -_ALL_ETA, _ALL_ETA).tolist()
+    order = list(range(regions.count))
     if regions.names == ("eta",):
         return edges, [*order]
     negative = [_mirrored(edge) for edge in reversed(edges)]

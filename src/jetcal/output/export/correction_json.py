@@ -9,6 +9,7 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, atomic_path
+from jetcal.base.formats import spell_infinities
 from jetcal.base.version import __version__
 from jetcal.calibration.data import CalibrationData
 from jetcal.output.export.pieces import FORMULA, Pieces, comparison_scale, cubic_pieces
@@ -53,14 +54,25 @@ def _region_node(pieces: Pieces, reco: str) -> dict[str, Any]:
 
 
 def _nest(calibration: CalibrationData, nodes: list[dict[str, Any]]) -> dict[str, Any]:
-    regions = calibration.regions
+    regions = calibration.served_regions
     for name, edges in reversed(list(zip(regions.names, regions.edges, strict=True))):
         size, variable = len(edges) - 1, _input_name(name)
         starts = range(0, len(nodes), size)
-        nodes = [_binning(variable, edges, nodes[k : k + size], 1.0) for k in starts]
+        nodes = [
+            _binning(variable, spell_infinities(edges), nodes[k : k + size], 1.0) for k in starts
+        ]
         if name == "abseta":
             nodes = [_transform(variable, _formula("abs(x)", variable), node) for node in nodes]
     return nodes[0]
+
+
+def _inside(low: float, high: float) -> float:
+    """A value well inside a bin, whose ends may be infinite."""
+    if np.isfinite([low, high]).all():
+        return (low + high) / 2
+    if np.isfinite(low):
+        return low + abs(low) + 1
+    return high - abs(high) - 1 if np.isfinite(high) else 0.0
 
 
 def _check(
@@ -74,8 +86,8 @@ def _check(
     for region, pieces in enumerate(tables):
         reco = pieces.probes()
         values: dict[str, Any] = {"JetEta": 0.0, inputs[1]: reco}
-        for variable, (low, high) in calibration.regions.bounds(region).items():
-            values[_input_name(variable)] = (low + high) / (-2 if variable == "abseta" else 2)
+        for variable, (low, high) in calibration.served_regions.bounds(region).items():
+            values[_input_name(variable)] = _inside(low, high) * (-1 if variable == "abseta" else 1)
         wanted = calibration.calibrate(
             reco, np.full(len(reco), region, np.int32), np.empty(len(reco))
         )

@@ -42,7 +42,7 @@ def _draw_beside_predictions(
             alpha=0.6,
         )
     if len(flagged):
-        style.key(axes, "biased by threshold", marker="o", markerfacecolor="white", linestyle="")
+        style.key(axes, "biased by a reco cut", marker="o", markerfacecolor="white", linestyle="")
     axes.set_ylim(low, high + 0.3 * (high - low))
     style.truth_axis(axes, table["x"])
     if axes.get_legend_handles_labels()[0]:
@@ -85,7 +85,7 @@ def efficiency(result: Study | Table, region: int | None = None) -> Figure:
     rows = by_estimator(table)[0][1]
     figure, (axes,) = style.panels(titled("Matching efficiency", label))
     axes.axhline(1, color=GREY, linewidth=0.8)
-    reach = np.array([rows["x"] - rows["x_low"], rows["x_high"] - rows["x"]])
+    reach = np.array([rows["x"] - rows["x_low"], style.drawable_top(rows) - rows["x"]])
     style.draw_points(
         axes, "median", rows["x"], rows["efficiency"], rows["efficiency_error"], xerr=reach
     )

@@ -27,13 +27,14 @@ def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
     numbers = region_numbers(rows)[0]
     figure, (axes,) = style.panels(f"Closure of the {estimator}; grey: not measured")
     if len(variables) == 1:
-        bottom, top = rows[f"{variables[0]}_low"], rows[f"{variables[0]}_high"]
+        bottom, top = style.drawable(rows[f"{variables[0]}_low"], rows[f"{variables[0]}_high"])
         axes.set_ylabel(variables[0])
     else:
-        bottom, top = numbers - 0.5, numbers + 0.5
+        bottom, top = numbers.astype(np.float64) - 0.5, numbers.astype(np.float64) + 0.5
         axes.set_ylabel(f"Region number ({', then '.join(variables)})")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    left, right, x = np.maximum(rows["x_low"], rows["x_high"] / 1000), rows["x_high"], rows["x"]
+    right, x = style.drawable_top(rows), rows["x"]
+    left = np.maximum(rows["x_low"], right / 1000)
     if (right < NARROW * left).all() and len(centres := np.unique(x)) > 1:
         # Narrow bins would be invisible, so each is drawn up to its neighbours.
         middles = np.sqrt(centres[1:] * centres[:-1])

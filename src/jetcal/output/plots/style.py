@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jetcal.base.arrays import Floats
+from jetcal.base.table import Table
 
 Parameters = ParamSpec("Parameters")
 
@@ -76,6 +77,19 @@ def truth_axis(axes: Axes, x: Floats) -> None:
         axes.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
         axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
         axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def drawable(low: Floats, high: Floats) -> tuple[Floats, Floats]:
+    """Bin edges to draw: an open-ended bin is shown as wide as the widest closed one."""
+    finite = np.unique([edge for edge in (*low, *high) if np.isfinite(edge)] or [0.0])
+    width = np.diff(finite).max(initial=0) or max(abs(finite[0]), 1)
+    return np.maximum(low, finite[0] - width), np.minimum(high, finite[-1] + width)
+
+
+def drawable_top(rows: Table) -> Floats:
+    """The upper truth edges to draw: an open-ended bin ends at twice its mean."""
+    mean = np.fmax(rows["x"], rows["x_low"])
+    return np.where(np.isfinite(rows["x_high"]), rows["x_high"], 2 * mean)
 
 
 def draw_points(

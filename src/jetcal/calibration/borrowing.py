@@ -1,0 +1,37 @@
+"""The calibration of a region that has too few jets for a curve of its own."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from jetcal.calibration.region import RegionCalibration
+from jetcal.kernels import fill
+from jetcal.response.distributions import Distributions
+from jetcal.response.regions import Regions
+
+# Neighbouring bins in eta commonly differ by this much, however alike the measured ones are.
+_LEAST_DOUBT = 0.05
+
+
+def borrow(
+    region: int, cells: Distributions, regions: Regions, own: Mapping[int, RegionCalibration]
+) -> RegionCalibration:
+    """The nearest curve among `own`, with a band that allows for its being another region's.
+
+    The doubt is the largest of three: the rms difference of the other curves from this one, the
+    mean difference of the few jets in `cells`, and `_LEAST_DOUBT`.
+    """
+    source = regions.nearest(region, list(own))
+    fit = own[source].fit
+    x, response = fit.band_x, fit.curve(fit.band_x) / fit.band_x
+    others = [part.fit.curve for index, part in own.items() if index != source]
+    scatter = np.sqrt(np.mean([(f(x) / x - response) ** 2 for f in others or [fit.curve]], axis=0))
+
+    filled = cells[(cells.weight > 0) & (cells.mean_truth > 0)]
+    expected = filled.weight @ (fit.curve(filled.mean_truth) / filled.mean_truth)
+    miss = abs(filled.sums[:, fill.WR].sum() / expected - 1) if expected > 0 else 0.0
+
+    doubt = np.maximum(scatter, max(miss, _LEAST_DOUBT) * np.abs(response))
+    widened = replace(fit, band=np.hypot(fit.band, doubt))
+    return replace(own[source], fit=widened, borrowed_from=source)

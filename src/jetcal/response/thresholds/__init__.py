@@ -1,0 +1,1 @@
+"""Cuts on the reco value: where they are, and which truth cells they bias."""

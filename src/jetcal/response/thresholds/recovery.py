@@ -1,0 +1,126 @@
+"""The median and the mode of cells that a low threshold cuts into."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from jetcal.base.arrays import Floats
+from jetcal.kernels import fill
+from jetcal.response.binning import Span
+from jetcal.response.distributions import Distributions, ratio
+from jetcal.response.estimators import Estimates, Estimator
+from jetcal.response.grouping import group_cells
+from jetcal.response.thresholds.tails import MEDIAN_SHIFT_PER_LOSS
+from jetcal.response.thresholds.threshold import Threshold
+
+# The share of truth jets that may be lost for other reasons, beyond two errors. Counting them as
+# low moves the median by a fortieth of the width.
+_UNEXPLAINED_LOSS = 0.02
+# The check needs a Gaussian from the upper side of a row: enough jets, and not too few passing.
+_CHECK_JETS, _MOST_LOSS = 100, 0.4
+# Other losses show most clearly in these cells just above the threshold's reach.
+_CELLS_BEYOND = 2
+# How far above the median the threshold may lie on average, as a fraction of it.
+_MISPLACEMENT_LIMIT = 0.003
+# A core that is cut near its peak has an error of about 5σ/√N. It must lie more than twice that
+# above the cut, or only upward fluctuations would be recovered.
+_PEAK_SEEN = 12
+_UNCUTTING_STEPS = 12
+
+
+def _share_below(rows: Distributions, cut: Floats) -> Floats:
+    """What is lost from the Gaussian that has each row's median and upper quantile once cut."""
+    levels = np.array([0.5, ndtr(1)])
+    median, upper = rows.quantiles(levels).T
+    centre, width = median, upper - median
+    for _ in range(_UNCUTTING_STEPS):
+        lost = np.minimum(ndtr(ratio(cut - centre, width)), 0.9)[:, None]
+        low, high = ndtri(lost + levels * (1 - lost)).T
+        width = (upper - median) / (high - low)
+        centre = median - low * width
+    return np.asarray(ndtr(ratio(cut - centre, width)))
+
+
+@dataclass(frozen=True)
+class Recovery:
+    """Measures runs of `cells` in spite of `threshold`, which biases the first `cut_cells`."""
+
+    cells: Distributions
+    truth_edges: Floats
+    estimator: Estimator
+    threshold: Threshold
+    cut_cells: int
+
+    @cached_property
+    def _plateau(self) -> float:
+        """The efficiency at high x: that of the cells above some x, where it is surely highest."""
+        tails = replace(self.cells, sums=np.cumsum(self.cells.sums[::-1], axis=0))
+        assured = tails.efficiency - 2 * tails.efficiency_error - 2 / (tails.effective_jets + 1)
+        best = tails.efficiency[np.argmax(np.nan_to_num(assured))]
+        return float(np.clip(np.nan_to_num(best, nan=1), 1e-9, 1))
+
+    @cached_property
+    def _unexplained_loss(self) -> tuple[float, float, int]:
+        """The share of jets lost beyond what the threshold explains, its error, and the rows."""
+        stop = min(self.cut_cells + _CELLS_BEYOND, len(self.cells))
+        rows = self.cells.pooled(group_cells(self.cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
+        lost, error = 1 - rows.efficiency / self._plateau, rows.efficiency_error / self._plateau
+        with np.errstate(invalid="ignore"):
+            expected = _share_below(rows, self.threshold.value / rows.mean_truth)
+            variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
+        checked = (lost < _MOST_LOSS) & (variance > 0)
+        if not checked.any():
+            return np.inf, 0.0, 0
+        # Rows count alike, or those with next to no loss, and so no error, would decide alone.
+        excess, noise = (lost - expected)[checked].mean(), np.sqrt(variance[checked].sum())
+        return float(excess), float(noise / checked.sum()), int(checked.sum())
+
+    @cached_property
+    def obstacle(self) -> str:
+        """Why biased bins cannot be recovered; empty if they can."""
+        name = self.estimator.name
+        if name not in ("median", "mode"):
+            return "only the median and the mode can be"
+        if name == "median" and not self.cells.sums[:, fill.LOST_W2].any():
+            return "the median needs the truth jets that were lost"
+        if name == "mode" and not self.threshold.is_sharp:
+            return "the mode needs a sharp threshold"
+        excess, error, rows = self._unexplained_loss
+        if not rows:
+            return "there are too few jets to check what the threshold takes"
+        if excess > _UNEXPLAINED_LOSS + 2 * error:
+            return "more truth jets are lost than the threshold explains"
+        return ""
+
+    def measure(self, rows: Distributions, spans: Sequence[Span], clear: float) -> Estimates:
+        """Rows in whose values the threshold ends at `clear`. NaN where too much is cut."""
+        low, high = self.truth_edges[np.array(spans)].T
+        floors = clear / low
+        if self.estimator.name == "mode":
+            fits = self.estimator(rows, floors)
+            seen = (fits.centre - floors) * np.sqrt(rows.effective_jets) > _PEAK_SEEN * fits.width
+            return replace(fits, centre=np.where(seen, fits.centre, np.nan))
+        fits = self.estimator(self._with_lost_jets(rows), floors)
+        # Where the threshold lies above the median, some lost jets belong above it too.
+        truth = np.geomspace(low, high, 33)
+        misplacement = np.maximum(clear / truth / fits.centre - 1, 0).mean(axis=0)
+        # Other losses that the check could not rule out move all rows alike, so each row's share
+        # of the doubt is scaled up to survive their averaging.
+        excess, error, checked_rows = self._unexplained_loss
+        doubt = MEDIAN_SHIFT_PER_LOSS * fits.width * np.hypot(max(excess, 0), error)
+        return replace(
+            fits,
+            centre=np.where(misplacement < _MISPLACEMENT_LIMIT, fits.centre, np.nan),
+            centre_error=np.hypot(fits.centre_error, doubt * np.sqrt(checked_rows)),
+        )
+
+    def _with_lost_jets(self, rows: Distributions) -> Distributions:
+        """Count unmatched truth jets as lying below the threshold, less those lost anyway."""
+        offered = rows.weight + rows.sums[:, fill.LOST_W]
+        counts, variances = rows.counts.copy(), rows.variances.copy()
+        counts[:, 0] += np.maximum(self._plateau * offered - rows.weight, 0)
+        variances[:, 0] += rows.sums[:, fill.LOST_W2]
+        return replace(rows, counts=counts, variances=variances)

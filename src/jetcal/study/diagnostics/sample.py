@@ -1,0 +1,114 @@
+"""Warnings about the reco values of a sample, whichever estimator is calibrated."""
+
+import numpy as np
+
+from jetcal.kernels import fill, spectrum
+from jetcal.response.binning import WIDEST_CELL
+from jetcal.response.diagnostics import multimodal
+from jetcal.response.grouping import group_cells
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.odd_values import OddValues
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.study.diagnostics.wording import count_and_share, some_of
+
+# No jet at a collider has half its sample above this many GeV.
+_MEV_FROM = 5000
+# Jets that a dip between two maxima needs to show, and more than which add nothing.
+_MODE_JETS = (300, 3000)
+# d ln(reco) / d ln(truth) is 1 for a good detector, and 0.3 where pileup is thrice the signal.
+_LEAST_DEPENDENCE = 0.2
+# The dependence is read between rows of this many jets that lie at least this factor apart.
+_DEPENDENCE_JETS, _DEPENDENCE_LEVER = (20, 200), 1.3
+
+
+def unit_warnings(histogram: ResponseHistogram) -> list[str]:
+    jets, edges = histogram.sums[..., fill.JETS].sum(axis=0), np.array(histogram.binning.edges)
+    running = np.cumsum(histogram.spectrum.sum(axis=0))
+    if not running[-1]:
+        return []
+    reco = spectrum.EDGES[min(np.searchsorted(running, running[-1] / 2), spectrum.BINS - 2)]
+    truth = edges[np.searchsorted(np.cumsum(jets), jets.sum() / 2)] if jets.any() else 0
+    large = [name for name, value in (("truth", truth), ("reco", reco)) if value > _MEV_FROM]
+    if not large:
+        return []
+    return [
+        f"the {' and '.join(large)} values look like MeV (median {max(truth, reco):.3g}); "
+        "if they are, say so with unit = MeV, or divide by 1000"
+    ]
+
+
+def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
+    """Says if reco hardly depends on truth, as when the two were shuffled against each other."""
+    cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
+    rows = cells.pooled(group_cells(cells, (0, len(cells)), *_DEPENDENCE_JETS))
+    rows = rows[rows.jets >= _DEPENDENCE_JETS[0]]
+    x = rows.mean_truth
+    y = rows.quantiles(np.array([0.5]))[:, 0] * x
+    known = np.isfinite(y) & (y > 0)
+    x, y, jets = x[known], y[known], rows.jets[known]
+    if len(x) < 3 or x[-1] < _DEPENDENCE_LEVER * x[0]:
+        return []
+    # Rows count alike beyond the jets that fix a median, or a steep spectrum would hide the top.
+    weights = np.sqrt(np.minimum(jets, _DEPENDENCE_JETS[1]))
+    dependence = np.polyfit(np.log(x), np.log(y), 1, w=weights)[0]
+    if abs(dependence) > _LEAST_DEPENDENCE:
+        return []
+    return [
+        f"reco hardly depends on truth: its median goes from {y[0]:.3g} to {y[-1]:.3g} while truth "
+        f"goes from {x[0]:.3g} to {x[-1]:.3g}; check that the jets are paired, and not shuffled"
+    ]
+
+
+def _shape_warnings(histogram: ResponseHistogram) -> list[str]:
+    binning, places = histogram.binning, []
+    for region in range(binning.regions.count):
+        cells = histogram.flattened_cells(region)
+        groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
+        for row in np.flatnonzero(multimodal(cells.pooled(groups))).tolist():
+            low, high = binning.bounds(groups[row])
+            place = [f"x {low:.4g} to {high:.4g}", binning.regions.label(region)]
+            places.append(", ".join(filter(None, place)))
+    if not places:
+        return []
+    return [f"the response is multimodal, so no one centre describes it, at {some_of(places)}"]
+
+
+def _odd_value_warnings(
+    histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
+) -> list[str]:
+    total, found = histogram.spectrum.sum(), []
+    ceilings = {t.value for each in thresholds for t in each.found if t.side == "high"}
+    for each in odd.repeated:
+        if spectrum.EDGES[each.bin - 1] not in ceilings:  # Saturation has its own warning.
+            found.append(
+                f"{count_and_share(each.jets, total)} pairs have reco = {each.value:g}, which "
+                "looks like a placeholder; they count as measured and bias the response, so "
+                f"remove them with the cut 'reco != {each.value:g}', or set them to NaN"
+            )
+    if odd.detached_negatives:
+        found.append(
+            f"{count_and_share(odd.detached_negatives, total)} pairs have a negative reco value, "
+            "far from all others, which looks like a placeholder; they count as measured and bias "
+            "the response, so remove them with the cut 'reco > 0', or set them to NaN"
+        )
+    # Where a step is wider than a truth cell, the response has gaps that a quantile jumps across.
+    if odd.rounding:
+        coarse_below = odd.rounding / (WIDEST_CELL - 1)
+        cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
+        if (cells.quantiles(np.array([0.5]))[:, 0] * cells.mean_truth < coarse_below).any():
+            found.append(
+                f"reco is rounded to steps of {odd.rounding:.3g}, so below reco = "
+                f"{coarse_below:.2g} every centre but the mean jumps by more than its error"
+            )
+    return found
+
+
+def sample_warnings(
+    histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
+) -> list[str]:
+    return [
+        *unit_warnings(histogram),
+        *_independence_warnings(histogram),
+        *_odd_value_warnings(histogram, odd, thresholds),
+        *_shape_warnings(histogram),
+    ]

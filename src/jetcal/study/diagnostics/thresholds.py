@@ -1,0 +1,70 @@
+"""Warnings about thresholds on the reco value."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jetcal.response.reading import Reading
+from jetcal.response.thresholds.threshold import Side, Threshold
+from jetcal.study.diagnostics.wording import in_regions, value_range
+
+# A suspected threshold matters if it would bias a kept cell by this fraction and this many errors.
+_MATTERS, _MATTERS_ERRORS = 0.01, 2
+
+
+def _describe(thresholds: Sequence[Threshold]) -> str:
+    causes = [threshold.cause for threshold in thresholds]
+    value = float(f"{np.median([threshold.value for threshold in thresholds]):.3g}")
+    return f"near {value:g} ({max(causes, key=causes.count)})"
+
+
+def _biased_bins(readings: Sequence[Reading], side: Side) -> list[str]:
+    binning, estimator = readings[0].binning, readings[0].estimator
+    strongest = (reading.thresholds.strongest(side, estimator) for reading in readings)
+    cut = {region: threshold for region, threshold in enumerate(strongest) if threshold}
+    if not cut:
+        return []
+    ends = [binning.edges[readings[region].sound_cells[side == "high"]] for region in cut]
+    where = f"x = {value_range(ends)}{in_regions(binning.regions, list(cut))}"
+    described = _describe(list(cut.values()))
+    if side == "high":
+        return [
+            f"{estimator.name}: an upper limit on reco {described} biases bins above {where}; "
+            "they are left out"
+        ]
+    fate = "they are left out"
+    if recoveries := [reading.recovery for reading in readings if reading.recovery]:
+        fate = "they are recovered where possible, and else left out"
+        if all(recovery.obstacle for recovery in recoveries):
+            fate = f"they are left out and cannot be recovered, as {recoveries[0].obstacle}"
+    if not any(t.is_known and t.side == side for r in readings for t in r.thresholds.found):
+        fate += ". If there is none, set reco_threshold to none"
+    return [f"{estimator.name}: a reco threshold {described} biases bins below {where}; {fate}"]
+
+
+def _suspicions(readings: Sequence[Reading]) -> list[str]:
+    binning, estimator = readings[0].binning, readings[0].estimator
+    regions, ends, values, worst = [], [], [], 0.0
+    for region, reading in enumerate(readings):
+        if (suspected := reading.thresholds.suspected) is None:
+            continue
+        effect, first = suspected.effect, reading.sound_cells[0]
+        bias = np.where(effect.jets > 0, np.nan_to_num(effect.bias(estimator), posinf=0), 0)[first:]
+        if (bias > np.maximum(_MATTERS, _MATTERS_ERRORS * effect.error[first:])).any():
+            regions.append(region)
+            ends.append(binning.edges[first + np.flatnonzero(bias > _MATTERS)[-1] + 1])
+            values.append(suspected.value)
+            worst = max(worst, bias.max())
+    if not regions:
+        return []
+    return [
+        f"{estimator.name}: the jets cannot tell whether a reco threshold near "
+        f"{np.median(values):.2g} cuts into the bins below x = {value_range(ends)}"
+        f"{in_regions(binning.regions, regions)}. They are kept, and if it does, their response is "
+        f"up to {worst:.0%} too high; give reco_threshold as its value or as none"
+    ]
+
+
+def threshold_warnings(readings: Sequence[Reading]) -> list[str]:
+    """`readings` are those of all regions, for one estimator."""
+    return [*_biased_bins(readings, "low"), *_suspicions(readings), *_biased_bins(readings, "high")]

@@ -1,0 +1,49 @@
+"""Pieces of text that several warnings share."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jetcal.response.regions import Regions
+
+_NAMED = 3
+
+
+def some_of(items: Sequence[str]) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - _NAMED} more" if len(items) > _NAMED else ""
+    return "; ".join(items[:_NAMED]) + more
+
+
+def input_names(inputs: Sequence[dict[str, Any]]) -> str:
+    return some_of(list(dict.fromkeys(item["path"] for item in inputs))) or "the sample"
+
+
+def in_regions(regions: Regions, indices: Sequence[int]) -> str:
+    """Such as `` in 2 of 41 regions (eta 0 to 1; eta 1 to 2)``; empty if there are no regions."""
+    if not regions.names:
+        return ""
+    if len(indices) == regions.count:
+        return f" in all {regions.count} regions"
+    names = some_of([regions.label(index) for index in indices])
+    return f" in {len(indices)} of {regions.count} regions ({names})"
+
+
+def value_range(values: Sequence[float]) -> str:
+    """``20``, or ``20 to 30`` if the values differ."""
+    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    return low if low == high else f"{low} to {high}"
+
+
+def truth_ranges(bins: Sequence[tuple[float, float]]) -> str:
+    """Such as ``x 10 to 30; x 50 to 60``, with bins that touch or overlap joined."""
+    joined: list[list[float]] = []
+    for low, high in sorted(bins):
+        if joined and low <= joined[-1][1]:
+            joined[-1][1] = max(joined[-1][1], high)
+        else:
+            joined.append([low, high])
+    return some_of([f"x {low:.4g} to {high:.4g}" for low, high in joined])
+
+
+def count_and_share(part: float, whole: float) -> str:
+    return f"{part:,.0f} of {whole:,.0f} ({100 * part / max(whole, 1):.3g}%)"

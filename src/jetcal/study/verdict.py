@@ -1,0 +1,166 @@
+"""The verdict on a closure table: whether it is within the tolerance, and where that is known."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import stdtrit
+
+from jetcal.base.arrays import Bools, Floats
+from jetcal.base.display import with_error
+from jetcal.base.table import Table
+from jetcal.response import status
+from jetcal.study.closure_table import region_labels, region_numbers, usable_rows, worst_row
+from jetcal.study.diagnostics.wording import truth_ranges
+
+# The chance that a calibration exactly at the tolerance everywhere is failed all the same. It is
+# shared equally by three kinds of test: single bins, pools of bins, and all jets together.
+_FALSE_ALARM = 0.025
+# A bin's error is itself uncertain, as if from one degree of freedom for this many effective jets:
+# the variance of an interquartile range is that of a standard deviation from 37% of the jets.
+_JETS_PER_DEGREE = 2.7
+# In a bin wider than this factor, a miss at one end can hide behind the jets at the other.
+_COARSE = 2.0
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """What the closure says about a tolerance. `passed` and `conclusive` are None without one.
+
+    Attributes
+    ----------
+    passed
+        No bin, and no pool of bins, is significantly beyond the tolerance.
+    conclusive
+        It failed, or it passed and all jets lie in bins that were precise and narrow enough to
+        test. The message names the ranges that were not.
+    """
+
+    passed: bool | None
+    message: str
+    tolerance: float | None
+    conclusive: bool | None = None
+
+
+@dataclass(frozen=True)
+class _Test:
+    """The closure of a bin or of a pool of bins, with the words that say which."""
+
+    closure: float
+    error: float
+    effective_jets: float
+    place: str
+
+    def __str__(self) -> str:
+        return f"{with_error(self.closure, self.error)} for the {self.place}"
+
+
+def _beyond(closure: Floats, error: Floats, jets: Floats, tolerance: float, chance: float) -> Bools:
+    """Which of several measurements exceed the tolerance by more than `chance` explains."""
+    allowance = -stdtrit(jets / _JETS_PER_DEGREE, chance / max(len(closure), 1))
+    return np.asarray(np.abs(closure - 1) - tolerance > allowance * error)
+
+
+def _pool(rows: Table, place: str) -> _Test:
+    """The mean weighted by precision. If it is beyond the tolerance, so is one of its bins."""
+    precision = 1 / np.maximum(rows["closure_error"], 1e-12) ** 2
+    closure = float(np.average(rows["closure"], weights=precision))
+    # Welch and Satterthwaite's rule, for when a few bins carry the pool.
+    jets = precision.sum() ** 2 / (precision**2 / rows["effective_jets"]).sum()
+    return _Test(closure, precision.sum() ** -0.5, jets, f"{rows['estimator'][0]} of {place}")
+
+
+def _partial_pools(rows: Table) -> Iterator[_Test]:
+    """Each region over all truth values, and each doubling of truth over all regions."""
+    numbers, labels = region_numbers(rows)
+    doublings = np.floor(np.log2(rows["x"] / rows["x"].min()))
+    for number, label in enumerate(labels):
+        if 1 < (numbers == number).sum() < len(rows):
+            yield _pool(rows.where(numbers == number), f"all jets in {label}")
+    for doubling in np.unique(doublings):
+        if 1 < len(part := rows.where(doublings == doubling)) < len(rows):
+            reach = f"{part['x'].min():.4g} to {part['x'].max():.4g}"
+            yield _pool(part, f"all jets at x {reach}")
+
+
+def _pools(measured: Table) -> list[list[_Test]]:
+    """The kinds of pooled test that this table allows, the widest first."""
+    tables = [measured.where(estimator=name) for name in dict.fromkeys(measured["estimator"])]
+    whole = [_pool(rows, "all jets together") for rows in tables if len(rows) > 1]
+    partial = [pool for rows in tables for pool in _partial_pools(rows)]
+    return [kind for kind in (whole, partial) if kind]
+
+
+def _failures(table: Table, tolerance: float) -> tuple[Bools, list[_Test]]:
+    """The rows that fail, and the pools that do."""
+    usable = usable_rows(table)
+    measured, failing = table.where(usable), np.zeros(len(table), dtype=bool)
+    kinds = _pools(measured)
+    chance = _FALSE_ALARM / (len(kinds) + 1)
+    closure, error, jets = (measured[c] for c in ("closure", "closure_error", "effective_jets"))
+    failing[usable] = _beyond(closure, error, jets, tolerance, chance)
+    pools = []
+    for kind in kinds:
+        closure, error, jets = np.array([(t.closure, t.error, t.effective_jets) for t in kind]).T
+        pools += [kind[k] for k in np.flatnonzero(_beyond(closure, error, jets, tolerance, chance))]
+    return failing, pools
+
+
+def failing_rows(table: Table, tolerance: float) -> Bools:
+    """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
+    return _failures(table, tolerance)[0]
+
+
+def _describe_worst(table: Table, among: Bools) -> str:
+    rows = table.where(among)
+    row = worst_row(rows)
+    place: Iterator[str] = filter(None, [f"x = {rows['x'][row]:.4g}", region_labels(rows)[row]])
+    value = with_error(rows["closure"][row], rows["closure_error"][row])
+    return f"{value} for the {rows['estimator'][row]} at {', '.join(place)}"
+
+
+def _untested(table: Table, tolerance: float) -> list[str]:
+    """A sentence for each reason why bins with jets could not test the tolerance."""
+    usable, regions = usable_rows(table), len(region_numbers(table)[1])
+    too_few = table["status"] == status.TOO_FEW_JETS
+    reasons = {
+        "Too imprecise to test": too_few | (usable & (table["closure_error"] > tolerance)),
+        "Too coarsely binned to test": usable & (table["x_high"] > _COARSE * table["x_low"]),
+        "Not measured": ~usable & ~too_few & (table["status"] != status.EMPTY),
+    }
+    sentences = []
+    for reason, chosen in reasons.items():
+        if len(rows := table.where(chosen)):
+            bins = list(zip(rows["x_low"].tolist(), rows["x_high"].tolist(), strict=True))
+            where = f" in {len(region_numbers(rows)[1])} of {regions} regions" * (regions > 1)
+            share = rows["jets"].sum() / table["jets"].sum()
+            sentences.append(
+                f"{reason}: {100 * share:.2g}% of the jets, at {truth_ranges(bins)}{where}."
+            )
+    return sentences
+
+
+def judge(table: Table, tolerance: float | None) -> Verdict:
+    usable = usable_rows(table)
+    if not usable.any():
+        undecided = None if tolerance is None else False
+        return Verdict(undecided, "Closure could be measured in no bin.", tolerance, undecided)
+    count = f"{usable.sum()} measured bins"
+    if tolerance is None:
+        worst = _describe_worst(table, usable)
+        message = f"No tolerance was set. Of {count}, the clearest miss is {worst}."
+        return Verdict(None, message, None)
+    limit, (failing, pools) = f"±{tolerance * 100:g}%", _failures(table, tolerance)
+    if failing.any():
+        message = f"Closure is outside {limit} in {failing.sum()} of {count}. "
+        message += f"The clearest miss is {_describe_worst(table, failing)}."
+        if pools:
+            message += f" Pooled, it is {pools[0]}."
+        return Verdict(False, message, tolerance, conclusive=True)
+    if pools:
+        message = f"Closure is outside {limit} once the {count} are pooled: {pools[0]}."
+        return Verdict(False, message, tolerance, conclusive=True)
+    message = f"Closure is within {limit} in all {count} and in their pools, allowing for errors."
+    if untested := _untested(table, tolerance):
+        message = " ".join([message, "This is not conclusive.", *untested])
+    return Verdict(True, message, tolerance, conclusive=not untested)

@@ -1,0 +1,119 @@
+"""One sample of a scenario, calibrated with the defaults and held against its truth."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from scipy.special import ndtr
+
+from jetcal.study.array_source import ArraySource
+from jetcal.study.engine import start_engine
+from jetcal.study.running import run_study
+from jetcal.study.settings import Execution, SampleSettings
+from validation.detectors import TRUTH_GRID, centre, eta_scale
+from validation.scenarios import SCENARIOS, Jets
+
+# A bin is wrong if it is off by more than both of these.
+FRACTION, ERRORS = 0.01, 4
+# The default estimator has every second seed.
+_ESTIMATORS = ("median", "mean", "median", "mode")
+
+
+@dataclass(frozen=True)
+class Run:
+    scenario: int
+    unmatched: bool
+    jets: int
+    regions: int
+    seed: int
+
+    @property
+    def estimator(self):
+        return _ESTIMATORS[self.seed % len(_ESTIMATORS)]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`curve_wrong` is about the calibration and its band, and `point_wrong` about the table.
+
+    `chance` is the probability that Gaussian errors alone would make a point wrong.
+    """
+
+    run: Run
+    curve_wrong: bool
+    point_wrong: bool
+    chance: float
+    cause_named: bool
+    bin_lost: bool
+    in_doubt: bool
+    worst: str
+
+
+def calibrate(run):
+    """The study, and the truth values of all its jets before any was lost."""
+    scenario = SCENARIOS[run.scenario]
+    rng = np.random.default_rng([run.seed, run.scenario, run.jets, run.regions])
+    truth, weight = scenario.spectrum(rng, run.jets)
+    raw, corrected = scenario.detector.measure(rng, truth)
+    eta = rng.uniform(-5.191, 5.191, len(truth))
+    options = {"estimator": run.estimator, "recover": run.unmatched and run.seed % 8 < 4}
+    settings = SampleSettings.parse(options | {"by": "eta=cms" if run.regions > 1 else None})
+    if run.regions > 1:
+        edges = np.array(settings.by["eta"])
+        raw = raw * eta_scale((edges[1:] + edges[:-1]) / 2)[np.searchsorted(edges, eta) - 1]
+    kept = scenario.kept(Jets(rng, truth, raw, corrected, eta)) if scenario.kept else True
+    reco = np.where(kept, scenario.stored(raw), np.nan)
+    rows = slice(None) if run.unmatched else ~np.isnan(reco)
+    weight = None if weight is None else weight[rows]
+    variables = {"eta": eta[rows]} if run.regions > 1 else {}
+    source = ArraySource(truth[rows], reco[rows], weight, variables, settings)
+    with start_engine(Execution(threads=1)) as engine:
+        return run_study(source, engine, second_pass=False), truth[~np.isnan(reco)]
+
+
+@cache
+def _true_response(detector, estimator):
+    return np.array([centre(shares, estimator) for shares in detector.shares])
+
+
+def _true_in_bins(detector, estimator, truth, table):
+    """The centre of all jets in each bin, which for a wide one is not that at its mean x."""
+    truth = np.sort(truth[:200_000])
+
+    @cache
+    def in_bin(low, high):
+        x = truth[slice(*np.searchsorted(truth, [low, high]))]
+        x = x if len(x) else np.array([np.sqrt(low * high)])
+        place = np.interp(np.log(x), np.log(TRUTH_GRID), np.arange(len(TRUTH_GRID)))
+        jets = np.bincount(np.rint(place).astype(int))
+        return centre(jets[jets > 0] @ detector.shares[np.flatnonzero(jets)], estimator)
+
+    return np.array(list(map(in_bin, table["x_low"], table["x_high"])))
+
+
+def judge(run):
+    scenario, (study, truth) = SCENARIOS[run.scenario], calibrate(run)
+    table = study.closure.where(np.isin(study.closure["status"], ["ok", "recovered"]))
+    eta = (table["eta_low"] + table["eta_high"]) / 2 if run.regions > 1 else np.zeros(len(table))
+    scale = eta_scale(eta) if run.regions > 1 else 1
+    x, calibration = table["x"], study.calibrations[run.estimator]
+
+    true = scale * np.interp(x, TRUTH_GRID, _true_response(scenario.detector, run.estimator))
+    miss = calibration.response(x, eta=eta) / true - 1
+    band = calibration.response_error(x, eta=eta) / true
+    wrongness = np.abs(miss) / np.maximum(FRACTION, ERRORS * band)
+    k = int(np.argmax(wrongness))
+
+    true = scale * _true_in_bins(scenario.detector, run.estimator, truth, table)
+    allowed = np.maximum(FRACTION * true, ERRORS * table["response_error"])
+    return Outcome(
+        run,
+        curve_wrong=bool(wrongness[k] > 1),
+        point_wrong=bool((np.abs(table["response"] - true) > allowed).any()),
+        chance=float(1 - np.prod(1 - 2 * ndtr(-allowed / table["response_error"]))),
+        cause_named=any(re.search(scenario.cause, warning) for warning in study.warnings),
+        bin_lost=bool(np.isin(study.closure["status"], ["threshold", "saturated"]).any()),
+        in_doubt=any("cannot tell" in warning for warning in study.warnings),
+        worst=f"{miss[k]:+.1%} ± {band[k]:.1%} at x {x[k]:.0f} ({table['status'][k]})",
+    )
