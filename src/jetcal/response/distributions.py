@@ -61,8 +61,10 @@ class Distributions:
         """The same jets with the weights of each row multiplied by its factor."""
         factor, sums = factors[:, None], self.sums.copy()
         sums[:, [fill.W, fill.WX, fill.WX2, fill.WR, fill.WR2, fill.LOST_W]] *= factor
-        sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor**2
-        return Distributions(self.edges, self.counts * factor, self.variances * factor**2, sums)
+        sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor
+        sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor  # Its square may overflow.
+        variances = self.variances * factor * factor
+        return Distributions(self.edges, self.counts * factor, variances, sums)
 
     def with_rows(self, rows: Bools, other: "Distributions") -> "Distributions":
         """These distributions, with the chosen rows taken from `other`."""

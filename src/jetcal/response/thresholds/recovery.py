@@ -68,7 +68,7 @@ class Recovery:
         stop = min(self.cut_cells + _CELLS_BEYOND, len(self.cells))
         rows = self.cells.pooled(group_cells(self.cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
         lost, error = 1 - rows.efficiency / self._plateau, rows.efficiency_error / self._plateau
-        with np.errstate(invalid="ignore"):
+        with np.errstate(invalid="ignore", divide="ignore"):
             expected = _share_below(rows, self.threshold.value / rows.mean_truth)
             variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
         checked = (lost < _MOST_LOSS) & (variance > 0)

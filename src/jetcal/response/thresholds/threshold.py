@@ -52,7 +52,8 @@ class Effect:
     def bias(self, estimator: Estimator) -> Floats:
         """The bias of each cell as a fraction of its centre; infinite if it cannot be measured."""
         shift = self.median_shift if estimator.name == "median" else self.mean_shift
-        bias = shift * self.resolution
+        with np.errstate(invalid="ignore"):  # An infinite shift of a distribution with no width.
+            bias = shift * self.resolution
         if estimator.name in ("mode", "peak"):
             bias = np.where(self.clearance > estimator.window + _WINDOW_MARGIN, 0, bias)
         return np.where(np.isfinite(bias), bias, np.inf)
