@@ -15,7 +15,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from benchmarks.harness import Context
-from jetcal.study.cpus import allowed_cpus
+from jetcal.execution.cpus import allowed_cpus
 
 SUITES = ("sampling", "applying", "matching", "fitting", "reading", "waiting", "scaling")
 PACKAGES = (

@@ -4,7 +4,7 @@ import numpy as np
 
 from benchmarks.harness import Row, agree, compare, root
 from jetcal.response.binning import given_binning
-from jetcal.response.estimators import Estimator
+from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.regions import Regions
 
@@ -35,7 +35,7 @@ def run(context):
     def show(seconds):
         return f"{seconds / len(cells) * 1e6:.3g} µs"
 
-    contenders, peer = {"jetcal": lambda: Estimator("mode")(cells)}, "ROOT TH1::Fit, 3 passes"
+    contenders, peer = {"jetcal": lambda: estimator_named("mode")(cells)}, "ROOT TH1::Fit, 3 passes"
     if not (ROOT := root()):
         yield Row("core fit", show(context.race(**contenders)[0]["jetcal"]))
         return

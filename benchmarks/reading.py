@@ -1,6 +1,6 @@
 """One pass of read, match and fill over a NanoAOD-like file, on two threads.
 
-The peers that use uproot inflate with libdeflate too, since jetcal sets that for the process.
+The peers that use uproot are switched to libdeflate, which jetcal inflates with.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -13,10 +13,10 @@ import uproot
 
 from benchmarks.harness import agree, compare, root
 from benchmarks.matching import nearest_with_awkward
+from jetcal.config.settings import FileSettings
+from jetcal.execution.engine import Engine
 from jetcal.kernels import fill
-from jetcal.study.engine import Engine
-from jetcal.study.ntuple_source import NtupleSource
-from jetcal.study.settings import FileSettings
+from jetcal.sources.ntuples import NtupleSource
 
 THREADS, STEP = 2, 50_000
 EDGES = np.geomspace(20, 3000, 46)
@@ -61,7 +61,7 @@ std::vector<double> read_match_fill(const char* path, int bins, const double* ed
 
 def with_jetcal(path):
     settings = FileSettings.parse({"files": path, "bins": EDGES})
-    with closing(NtupleSource(settings, cached=False)) as source:
+    with closing(NtupleSource(settings, several_passes=False)) as source:
         return source.fill_raw(Engine(THREADS)).fitted.sums[..., fill.W].sum()
 
 
@@ -94,6 +94,7 @@ def match_and_fill(jets):
 
 
 def run(context):
+    uproot.compression._decompress_ZLIB.library = "deflate"
     events = context.size(1_000_000, 5000)
     path, bare = context.simulated(events), "uproot, only reading"
     contenders = {

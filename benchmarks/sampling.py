@@ -4,11 +4,11 @@ import boost_histogram as bh
 import numpy as np
 
 from benchmarks.harness import agree, compare, rate, root
+from jetcal.execution.engine import Engine
 from jetcal.kernels import fill
 from jetcal.response.binning import given_binning
 from jetcal.response.regions import Regions
-from jetcal.study.engine import Engine
-from jetcal.study.jobs import ToyJob
+from jetcal.sources.toys import ToyJob
 from jetcal.toy.model import resolve_model
 from jetcal.toy.sampler import Sampler
 

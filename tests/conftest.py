@@ -10,9 +10,9 @@ from support import paper_f, quietly
 
 import jetcal
 from jetcal.api.ntuples import simulate
+from jetcal.base.progress import no_progress
 from jetcal.cli import main
-from jetcal.study.engine import no_progress
-from jetcal.study.settings import SimulationSettings
+from jetcal.config.settings import SimulationSettings
 
 SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "samples"
 

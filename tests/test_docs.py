@@ -1,7 +1,7 @@
 """The manual's examples run, and what it names exists."""
 
 import doctest
-import importlib
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -10,10 +10,18 @@ import pytest
 from support import ROOT
 
 import jetcal
-from jetcal.ntuple.options import InputOptions
+from jetcal.api import keywords
+from jetcal.config.execution import Execution
+from jetcal.config.input_options import InputOptions
+from jetcal.config.settings import (
+    FIXED_BY_CALIBRATION,
+    FileSettings,
+    ModelSettings,
+    SampleSettings,
+    ToySettings,
+)
 from jetcal.response.status import MEANINGS
 from jetcal.study.closure_table import COLUMNS
-from jetcal.study.settings import Execution, SampleSettings, ToySettings
 
 PAGES = {path.stem: path for path in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]}
 EXAMPLE = re.compile(r"(?<!<!-- not run -->\n)^```(console|python|toml)\n(.*?)^```", re.M | re.S)
@@ -38,11 +46,55 @@ def test_the_examples_run(cli, page):
                 cli(*shlex.split(line.removeprefix("$ jetcal ")))
 
 
-@pytest.mark.parametrize("module", ["api.arrays", "api.models", "api.studies", "toy.model"])
-def test_the_docstring_examples_run(module):
-    failed, attempted = doctest.testmod(importlib.import_module(f"jetcal.{module}"))
-    assert attempted > 0
-    assert failed == 0
+PUBLIC = {name: getattr(jetcal, name) for name in jetcal.__all__} | {
+    f"plots.{name}": getattr(jetcal.plots, name) for name in jetcal.plots.__all__
+}
+FUNCTIONS = [name for name, value in PUBLIC.items() if inspect.isfunction(value)]
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, "Calibration", "Model", "Table"])
+def test_the_docstring_examples_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("data").symlink_to(ROOT / "data")
+    runner = doctest.DocTestRunner()
+    for example in doctest.DocTestFinder().find(PUBLIC[name]):
+        runner.run(example)
+    assert (runner.failures, runner.tries > 0) == (0, True)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_help_describes_every_parameter_and_the_result(name):
+    signature, text = inspect.signature(PUBLIC[name]), inspect.getdoc(PUBLIC[name])
+    named = [p.name for p in signature.parameters.values() if p.kind != p.VAR_KEYWORD]
+    assert [key for key in named if not re.search(rf"^(\w+, )*{key}\b|`{key}`", text, re.M)] == []
+    assert ("Returns\n" in text) == (signature.return_annotation is not None)
+
+
+@pytest.mark.parametrize(
+    ("function", "typed", "settings", "left_out"),
+    [
+        ("run_toy", keywords.ToyKeywords, [ToySettings, *keywords.STUDY_OPTIONS], []),
+        (
+            "derive_files",
+            keywords.DeriveKeywords,
+            [FileSettings, *keywords.STUDY_OPTIONS],
+            ["files"],
+        ),
+        (
+            "closure_files",
+            keywords.ClosureKeywords,
+            [FileSettings, *keywords.STUDY_OPTIONS],
+            ["files", *FIXED_BY_CALIBRATION],
+        ),
+        ("predict", keywords.PredictKeywords, [ModelSettings], []),
+        ("derive_model", keywords.ModelKeywords, [ModelSettings], ["estimator"]),
+        ("read_pairs", keywords.InputKeywords, [InputOptions], []),
+    ],
+)
+def test_editors_and_help_know_every_keyword(function, typed, settings, left_out):
+    wanted = {name for model in settings for name in model.model_fields} - set(left_out)
+    assert set(typed.__annotations__) == wanted
+    assert wanted <= set(inspect.signature(PUBLIC[function]).parameters)
 
 
 @pytest.mark.parametrize("page", PAGES)

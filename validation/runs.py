@@ -7,10 +7,11 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr
 
-from jetcal.study.array_source import ArraySource
-from jetcal.study.engine import start_engine
-from jetcal.study.running import run_study
-from jetcal.study.settings import Execution, SampleSettings
+from jetcal.config.execution import Execution
+from jetcal.config.settings import SampleSettings
+from jetcal.execution.engine import start_engine
+from jetcal.sources.arrays import ArraySource
+from jetcal.study.run import run_study
 from validation.detectors import TRUTH_GRID, centre, eta_scale
 from validation.scenarios import SCENARIOS, Jets
 
@@ -69,7 +70,7 @@ def calibrate(run):
     variables = {"eta": eta[rows]} if run.regions > 1 else {}
     source = ArraySource(truth[rows], reco[rows], weight, variables, settings)
     with start_engine(Execution(threads=1)) as engine:
-        return run_study(source, engine, second_pass=False), truth[~np.isnan(reco)]
+        return run_study(source, engine, jet_by_jet=False), truth[~np.isnan(reco)]
 
 
 @cache

@@ -6,8 +6,9 @@
 
 import numpy as np
 
+from jetcal.base.choices import ESTIMATORS
 from jetcal.response.binning import given_binning
-from jetcal.response.estimators import SMALL_SAMPLE, Estimator
+from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.regions import Regions
 
@@ -28,7 +29,7 @@ def pull_widths(name, jets, batches, seed=0):
     """The rms pulls of the centre and the width of Gaussian samples, and the share of fits lost."""
     rng, pulls = np.random.default_rng(seed), []
     for _ in range(batches):
-        found = _measure(Estimator(name), rng.normal(1, 0.15, (_BATCH, jets)))
+        found = _measure(estimator_named(name), rng.normal(1, 0.15, (_BATCH, jets)))
         pulls.append(
             [(found.centre - 1) / found.centre_error, (found.width - 0.15) / found.width_error]
         )
@@ -38,9 +39,10 @@ def pull_widths(name, jets, batches, seed=0):
 
 def main():
     print("estimator  jets  failed  pulls without factor  with factor  c that gives 1")
-    for name, factors in SMALL_SAMPLE.items():
+    for name in ESTIMATORS:
+        factors = estimator_named(name).small_sample
         for multiple in (1, 3, 10):
-            jets = round(multiple * Estimator(name).fewest_jets)
+            jets = round(multiple * estimator_named(name).fewest_jets)
             widths, failed = pull_widths(name, jets, batches=5)
             bare = widths * (1 + np.array(factors) / np.sqrt(jets))
             needed = (bare - 1) * np.sqrt(jets)

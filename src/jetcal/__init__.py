@@ -54,7 +54,7 @@ _HOMES = {
     "api.scanning": ("scan",),
     "api.studies": ("closure_files", "derive_files", "run_toy"),
     "base.table": ("Table",),
-    "calibration.calibration": ("Calibration", "load"),
+    "calibration.calibration": ("Calibration", "load", "_unpickle_calibration"),
     "study.result": ("Study",),
     "toy.model": ("Model",),
 }

@@ -4,9 +4,9 @@
 with the most data is drawn.
 """
 
-from jetcal.output.plots.curves import response
-from jetcal.output.plots.measured import closure, efficiency, resolution
-from jetcal.output.plots.overview import closure_map
-from jetcal.output.plots.shapes import distributions
+from jetcal.report.plots.curves import response
+from jetcal.report.plots.measured import closure, efficiency, resolution
+from jetcal.report.plots.overview import closure_map
+from jetcal.report.plots.shapes import distributions
 
 __all__ = ["closure", "closure_map", "distributions", "efficiency", "resolution", "response"]

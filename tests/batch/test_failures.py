@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jetcal
-from jetcal.study.cpus import allowed_cpus
+from jetcal.execution.cpus import allowed_cpus
 
 JETCAL = [sys.executable, "-m", "jetcal"]
 SMALL = ["toy", "--jets", "5000", "--estimator", "mean", "--no-report"]
@@ -54,12 +54,12 @@ def check_resume(cli, words, moments):
 
 def test_kill_and_resume_a_toy(cli):
     words = ["toy", "--jets", "3e6", "--points", "20,30", "--estimator", "mean", "--no-report"]
-    check_resume(cli, words, ["*/[!.]*-sampling.root", "*/[!.]*-calibrating.root", ".partial-*/*"])
+    check_resume(cli, words, ["*/[!.]*-sampling.npz", "*/[!.]*-calibrating.npz", ".partial-*/*"])
 
 
 def test_kill_and_resume_ntuples(cli, ntuples):
     words = ["derive", *ntuples, "--by", "eta=-5,-2,0,2,5", "--holdout", 0.2, "--no-report"]
-    check_resume(cli, words, ["*/[!.]*-reading.root", "*/[!.]*-calibrating.root"])
+    check_resume(cli, words, ["*/[!.]*-reading.npz", "*/[!.]*-calibrating.npz"])
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])

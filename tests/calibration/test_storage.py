@@ -1,10 +1,13 @@
 import json
+import pickle
+import pickletools
 
 import numpy as np
 import pytest
 from support import ROOT, read_csv
 
 import jetcal
+from jetcal.calibration.calibration import chain_of
 
 STORED = ROOT / "tests" / "stored"
 
@@ -27,7 +30,7 @@ def swap_coefficients(stored):
 @pytest.mark.parametrize(
     ("edit", "message"),
     [
-        (swap_coefficients, "damaged in eta -1.3 to 0: the curve is not increasing between"),
+        (swap_coefficients, "damaged: in eta -1.3 to 0, the curve is not increasing between"),
         (lambda s: s.update(format_version=99), "format version 99.*upgrade jetcal"),
         (lambda s: s.update(format="other"), "not a jetcal calibration"),
         (lambda s: s["regions"].pop(), "makes 4 regions, but 3"),
@@ -76,3 +79,22 @@ def test_a_skim_and_a_configuration_of_format_1_still_run():
     wanted = read_csv(STORED / "histograms_v1_values.csv")
     assert np.array_equal(study.closure["jets"], wanted["jets"])
     assert study.closure["efficiency"] == pytest.approx(wanted["efficiency"])
+
+
+def test_a_pickle_names_no_module_that_could_move(calibration):
+    pickled = pickle.dumps(calibration, protocol=0)
+    named = [name for code, name, _ in pickletools.genops(pickled) if code.name == "GLOBAL"]
+    assert named == ["jetcal _unpickle_calibration"]
+    again, y = pickle.loads(pickled), np.geomspace(1, 1e4, 500)
+    assert np.array_equal(again.apply(y, eta=2), calibration.apply(y, eta=2))
+    assert again.provenance == calibration.provenance
+
+
+@pytest.mark.parametrize("name", ["calibration_v1_plain", "calibration_v1_exact"])
+def test_the_provenance_of_format_1_is_kept_and_understood(name):
+    stored, loaded = (
+        json.loads((STORED / f"{name}.json").read_text()),
+        jetcal.load(STORED / f"{name}.json"),
+    )
+    assert loaded.provenance == stored["provenance"]
+    assert chain_of(loaded).provenance.settings.by == stored["by"]

@@ -6,8 +6,8 @@ import awkward as ak
 import numpy as np
 import uproot
 
+from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.options import InputOptions
 from jetcal.response.pairs import Pairs, add_cutflow
 
 

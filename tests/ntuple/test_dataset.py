@@ -1,6 +1,5 @@
-"""Many files: lists, repeats, bad files, chunks, shards and handles."""
+"""Many files: lists, repeats, bad files, chunks, shards and file_pool."""
 
-import json
 import pickle
 import shutil
 import uuid
@@ -16,10 +15,10 @@ from hypothesis import strategies as st
 from ntuple_makers import assert_same_rows, joined, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
-from jetcal.ntuple import chunks, handles
+from jetcal.config.input_options import InputOptions
+from jetcal.ntuple import chunks, file_pool
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.sources import Source, expand
+from jetcal.ntuple.input_files import InputFile, expand_input_files
 
 EVENTS = [nano_events(60, seed) for seed in range(3)]
 
@@ -45,15 +44,15 @@ def test_file_lists(tmp_path, files, monkeypatch, encoding):
     (tmp_path / "all.TXT").write_bytes(text.encode(encoding))
     (tmp_path / "data" / "more").write_text("[2-9].root 0.5")
     monkeypatch.chdir(tmp_path)
-    assert expand(["all.TXT"]) == [
-        Source(str(files[0]), None, 2.5),
-        Source(str(files[1]), "Events", 1e-3),
-        Source(str(files[2]), None, 2.0),
+    assert expand_input_files(["all.TXT"]) == [
+        InputFile(str(files[0]), None, 2.5),
+        InputFile(str(files[1]), "Events", 1e-3),
+        InputFile(str(files[2]), None, 2.0),
     ]
     with open_dataset(["all.TXT"], InputOptions()) as dataset:
         monkeypatch.chdir("data")
         again = read_all(dataset.files, **dataset.options.model_dump(exclude_none=True))
-        assert [record["factor"] for record in json.loads(json.dumps(dataset.inputs))] == [
+        assert [record.factor for record in dataset.inputs] == [
             2.5,
             1e-3,
             2,
@@ -66,7 +65,7 @@ def test_directories_and_globs(tmp_path, files):
     (tmp_path / "data" / "notes.md").touch()
     (tmp_path / "data" / ".partial-0.root").touch()
     for given_as in (tmp_path, tmp_path / "**" / "*.root"):
-        assert [source.path for source in expand([given_as])] == list(map(str, files))
+        assert [source.path for source in expand_input_files([given_as])] == list(map(str, files))
 
 
 @pytest.mark.parametrize(
@@ -215,7 +214,7 @@ def test_many_files_need_few_handles_and_no_larger_tasks(tmp_path):
     before = len(list(descriptors.iterdir()))
     with open_dataset([tmp_path], InputOptions()) as dataset:
         assert sum(dataset.read(chunk).truth[0] for chunk in dataset.chunks) == 1830
-        assert 0 < len(list(descriptors.iterdir())) - before <= handles.MAX_IDLE_FILES
+        assert 0 < len(list(descriptors.iterdir())) - before <= file_pool.MAX_IDLE_FILES
         assert str(tmp_path).encode() not in pickle.dumps(dataset)
     assert len(list(descriptors.iterdir())) <= before
 

@@ -12,9 +12,9 @@ import uproot
 from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
+from jetcal.config.input_options import InputOptions
 from jetcal.ntuple import chunks
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.options import InputOptions
 
 EVENTS = nano_events(120)
 FLATTENED = {

@@ -3,17 +3,19 @@
 import csv
 import shlex
 
+import awkward as ak
 import numpy as np
 import pytest
 import uproot
 from ntuple_makers import nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
+from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.describe import describe
-from jetcal.ntuple.friend import write_friends
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.skim import skim
+from jetcal.ntuple.formats.root_baskets import read_numbers
+from jetcal.ntuple.writing.friend import write_friends
+from jetcal.ntuple.writing.skim import skim
 
 
 def suggested(path):
@@ -42,7 +44,7 @@ def test_skims_give_the_independently_computed_numbers(samples, tmp_path):
 
 def test_the_presets_own_tree_wins_and_an_empty_file_opens(samples):
     with open_dataset([samples / "cms_dy_twotrees.root"], InputOptions()) as dataset:
-        assert dataset.inputs[0]["tree"] == "Events"
+        assert dataset.inputs[0].tree == "Events"
     with open_dataset([samples / "cms_dy_empty.root"], InputOptions(), ["eta"]) as dataset:
         assert dataset.chunks == [] and "no entries" in dataset.warnings[0]
 
@@ -91,3 +93,22 @@ def test_no_command_is_suggested_without_recognisable_jets(tmp_path):
     assert description.branches == {"x": "float64", "y": "float64"}
     command = describe(tmp_path / "a.npz", InputOptions(truth="x", reco="2 * y")).command
     assert command.endswith("--truth x --reco '2 * y' -o out")
+
+
+@pytest.mark.parametrize(
+    "name", ["cms_nanov5_1000", "cms_od2015_ttbar", "cms_treemaker", "delphes_10", "pythia_qcd"]
+)
+def test_baskets_unpack_to_what_uproot_reads(samples, name):
+    rng, compared = np.random.default_rng(0), 0
+    with uproot.open(samples / f"{name}.root") as file:
+        trees = file.values(filter_classname="TTree")
+        tree = max(trees, key=lambda tree: tree.num_entries)
+        leaves = [branch for branch in tree.values() if not branch.branches]
+        for number in rng.permutation(len(leaves))[:150]:
+            start, stop = sorted(rng.choice(tree.num_entries + 1, 2, replace=False).tolist())
+            if (found := read_numbers(leaves[number], start, stop)) is not None:
+                wanted = leaves[number].array(entry_start=start, entry_stop=stop)
+                assert found.type == wanted.type
+                assert ak.array_equal(found, wanted, equal_nan=True)
+                compared += 1
+    assert compared > 10

@@ -8,8 +8,8 @@ import pytest
 from ntuple_makers import delta_r, greedy_matches, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
+from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.options import InputOptions
 
 EVENTS = nano_events()
 

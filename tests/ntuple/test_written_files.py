@@ -9,12 +9,12 @@ import uproot
 from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.config.input_options import InputOptions
 from jetcal.ntuple import chunks
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.friend import write_friends
-from jetcal.ntuple.nanoaod import write_nanoaod
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.skim import skim
+from jetcal.ntuple.writing.friend import write_friends
+from jetcal.ntuple.writing.nanoaod import write_nanoaod
+from jetcal.ntuple.writing.skim import skim
 
 EVENTS = nano_events(200)
 

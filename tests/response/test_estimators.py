@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import ESTIMATORS, distributions_of, signed_weights, unbinned_core, unbinned_peak
 
-from jetcal.response.estimators import Estimator
+from jetcal.response.estimators import estimator_named
 from validation.small_samples import pull_widths
 
 SHAPES = {
@@ -23,7 +23,7 @@ def check_against_unbinned(values):
         "peak": (unbinned_peak(values), None),
     }
     for name, (centre, width) in references.items():
-        found = Estimator(name)(rows)
+        found = estimator_named(name)(rows)
         assert abs(found.centre[0] - centre) < max(2e-4 * centre, found.centre_error[0] / 3), name
         if width is not None:
             assert abs(found.width[0] - width) < max(2e-4 * centre, found.width_error[0] / 3), name
@@ -54,7 +54,7 @@ def test_pulls_have_unit_width(shape, weighted, size):
     )
     everything = distributions_of([np.concatenate(samples)])
     for name in ESTIMATORS:
-        found, true = Estimator(name)(rows), Estimator(name)(everything)
+        found, true = estimator_named(name)(rows), estimator_named(name)(everything)
         assert found.usable.mean() > 0.99
         for value in ("centre", "width"):
             pulls = (getattr(found, value) - getattr(true, value)) / getattr(
@@ -80,14 +80,14 @@ def test_pulls_have_unit_width_at_the_size_of_the_smallest_points(name, jets, va
 
 def test_the_weighted_median_follows_the_heavy_jets():
     values, weights = np.tile([1.0, 2, 3], 20), np.tile([100.0, 1, 1], 20)
-    found = Estimator("median")(distributions_of([values], [weights]))
+    found = estimator_named("median")(distributions_of([values], [weights]))
     assert found.centre[0] == pytest.approx(1, abs=0.0015)
 
 
 def test_overflow_counts_in_quantiles_and_the_mean_is_exact():
     values = np.append(np.random.default_rng(4).normal(1, 0.1, 8000), np.full(2000, 1e5))
     rows = distributions_of([values])
-    assert Estimator("mean")(rows).centre[0] == pytest.approx(values.mean(), rel=1e-12)
+    assert estimator_named("mean")(rows).centre[0] == pytest.approx(values.mean(), rel=1e-12)
     assert rows.quantiles(np.array([0.5]))[0, 0] == pytest.approx(np.median(values), abs=5e-4)
 
 
@@ -96,7 +96,7 @@ def test_a_bin_that_cannot_be_measured_says_why_and_has_no_value(name):
     many = np.random.default_rng(5).normal(1, 0.1, 2000)
     samples = [np.zeros(0), many[:5], many, many]
     weights = [np.zeros(0), np.ones(5), -np.ones(2000), np.append(1e10, np.ones(1999))]
-    found = Estimator(name)(distributions_of(samples, weights))
+    found = estimator_named(name)(distributions_of(samples, weights))
     assert list(found.status) == ["empty", "too_few_jets", "negative_weight", "too_few_jets"]
     assert np.isnan(found.centre).all()
 
@@ -105,20 +105,20 @@ def test_a_bin_that_cannot_be_measured_says_why_and_has_no_value(name):
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_a_response_that_the_axis_cannot_resolve_is_not_guessed(name, scale):
     values = scale * np.random.default_rng(6).lognormal(0, 0.2, 5000)
-    assert Estimator(name)(distributions_of([values])).status[0] == "off_axis"
+    assert estimator_named(name)(distributions_of([values])).status[0] == "off_axis"
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_a_response_with_no_spread_is_exact(name):
-    assert Estimator(name)(distributions_of([np.full(1000, 0.8123)])).centre[0] == pytest.approx(
-        0.8123
-    )
+    assert estimator_named(name)(distributions_of([np.full(1000, 0.8123)])).centre[
+        0
+    ] == pytest.approx(0.8123)
 
 
 @given(st.sampled_from(ESTIMATORS), st.floats(-10, 10), st.integers(0, 1000))
 def test_the_size_of_all_weights_changes_nothing(name, decades, seed):
     rng = np.random.default_rng(seed)
     values, weights = rng.normal(1, 0.2, 2000), rng.uniform(0.5, 1.5, 2000)
-    found = Estimator(name)(distributions_of([values] * 2, [weights, weights * 10**decades]))
+    found = estimator_named(name)(distributions_of([values] * 2, [weights, weights * 10**decades]))
     for column in (found.centre, found.centre_error, found.width):
         assert column[0] == pytest.approx(column[1], rel=1e-7)

@@ -8,8 +8,8 @@ import pytest
 import uproot
 
 import jetcal
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.skim import skim
+from jetcal.config.input_options import InputOptions
+from jetcal.ntuple.writing.skim import skim
 
 
 def write_jets(path, events, cut=0.0, unit=1.0):

@@ -104,7 +104,7 @@ def test_82_eta_bins_with_sparse_forward_ones_need_no_help(seeds):
         assert any("too few jets for a" in str(warning.message) for warning in caught)
         edges = found.by["eta"]
         assert len(edges) == 83
-        for low, part in zip(edges, found._data.parts, strict=False):
+        for low, part in zip(edges, found._chain.last.parts, strict=False):
             z = found.apply(np.geomspace(0.1, 10 * part.curve.y_range[1], 400), eta=low)
             assert np.isfinite(z).all()
             assert (np.diff(z, prepend=0) > 0).all()

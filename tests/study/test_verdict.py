@@ -8,7 +8,7 @@ from scipy.stats import binom
 
 import jetcal
 from jetcal.base.table import Table
-from jetcal.study.verdict import judge
+from jetcal.study.verdict import judge_closure
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_a_calibration_at_the_tolerance_everywhere_fails_at_most_once_in_40():
     fixed = {"estimator": "median", "status": "ok", "jets": 1000, "effective_jets": 1000.0}
     for _ in range(trials):
         closure = {"closure": rng.normal(1.01, 0.005, len(x)), "closure_error": 0.005}
-        failures += not judge(Table(bins | fixed | closure), 0.01).passed
+        failures += not judge_closure(Table(bins | fixed | closure), 0.01).passed
     assert binom.sf(failures - 1, trials, 0.025) > 0.001
 
 

@@ -18,7 +18,7 @@ def test_the_exact_method_closes_a_model(estimator, within):
 
 
 def test_its_curve_solves_the_papers_differential_equation():
-    g, x = jetcal.derive_model("peak", sigma=9.8, method="exact")._data.parts[0].curve, FINE
+    g, x = jetcal.derive_model("peak", sigma=9.8, method="exact")._chain.last.parts[0].curve, FINE
     assert g(x, 2) == pytest.approx(g(x, 1) ** 2 * (g(x) - paper_f(x)) / 9.8**2, abs=5e-5)
 
 
@@ -100,5 +100,10 @@ def test_predictions_for_a_calibration_from_jets():
 
 
 def test_iterating_says_when_it_does_harm():
-    outcome = jetcal.derive_model("peak", sigma=9.8, method="iterated")._data.parts[0].outcome
-    assert "worse than with plain inversion at x = 20: 25.7% off, from 15.2%" in outcome.shortfall
+    method_result = (
+        jetcal.derive_model("peak", sigma=9.8, method="iterated")._chain.last.parts[0].method_result
+    )
+    assert (
+        "worse than with plain inversion at x = 20: 25.7% off, from 15.2%"
+        in method_result.shortfall
+    )

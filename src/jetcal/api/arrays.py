@@ -5,14 +5,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.calibration.calibration import Calibration, data_of, pick_variables
-from jetcal.study.array_source import ArraySource, split_by
+from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
+from jetcal.config.execution import Execution
+from jetcal.config.resolve_settings import override
+from jetcal.config.settings import SampleSettings
+from jetcal.execution.engine import start_engine
+from jetcal.sources.arrays import ArraySource, split_by
+from jetcal.sources.inherited_settings import inherited_study_settings
 from jetcal.study.closure_table import ClosureTable
-from jetcal.study.engine import start_engine
-from jetcal.study.gathering import gather_over
-from jetcal.study.inheriting import inherited_study_settings
-from jetcal.study.running import run_closure, run_study
-from jetcal.study.settings import Execution, SampleSettings
+from jetcal.study.run import run_closure, run_study
 
 
 def _warn(messages: Sequence[str]) -> None:
@@ -52,7 +53,7 @@ def derive(
     estimator
         ``median``, which always closes, ``mean``, ``mode`` (a Gaussian fit within
         ±`core_window` σ) or ``peak``. The last three miss by up to several percent where the
-        response bends within a resolution, unless `method` mends that.
+        response bends within a resolution, unless `method` corrects for that.
     method
         ``plain``, ``iterated`` (`iterations` times), ``corrected`` (with `corrected_parameters`,
         or fitted ones) or ``exact``.
@@ -66,6 +67,12 @@ def derive(
         Beyond the `by` edges ``raw`` leaves jets as they are, and ``nearest`` uses the nearest bin.
     reco_threshold, recover
         Bins biased by a threshold on `reco` are left out, or with `recover` corrected for it.
+    threads
+        By default as many as this process has CPUs.
+
+    Returns
+    -------
+    Calibration
 
     Examples
     --------
@@ -98,7 +105,7 @@ def derive(
         raise JetcalError("estimator: a calibration has one; call derive once for each")
     source = ArraySource(truth, reco, weight, values, settings)
     with start_engine(Execution.parse({"threads": threads})) as engine:
-        study = run_study(source, engine, second_pass=False)
+        study = run_study(source, engine, jet_by_jet=False)
     _warn(study.warnings)
     return study.calibrations[settings.estimator[0]]
 
@@ -117,10 +124,12 @@ def closure(
 ) -> ClosureTable:
     """Apply a calibration jet by jet, and tabulate its closure beside the predictions.
 
-    The jets that made the calibration flatter it; use others where you can.
+    Closure looks too good on the jets that the calibration was fitted to, so use others if you can.
 
     Parameters
     ----------
+    calibration
+        The one to test.
     truth, reco, weight
         As for `derive`: `reco` is the raw value.
     by
@@ -128,15 +137,32 @@ def closure(
         shows closure in other bins, or in bins of a further variable.
     bins, reco_threshold, recover
         By default as the calibration was derived.
+    threads
+        By default as many as this process has CPUs.
+
+    Returns
+    -------
+    Table
+        The columns of closure.csv, with one row for each region and truth bin.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> rng = np.random.default_rng(1)
+    >>> truth = rng.uniform(20, 200, 200_000)
+    >>> calibration = derive(truth, rng.normal(0.8 * truth, 5))
+    >>> table = closure(calibration, truth, rng.normal(0.8 * truth, 5), bins=[30, 60, 200])
+    >>> table["closure"].round(2).tolist()
+    [1.0, 1.0]
     """
-    data = data_of(calibration)
+    chain = chain_of(calibration)
     values, edges = split_by(by or {})
-    variables = {name: values[name] for name in edges} | pick_variables(data.regions.names, values)
+    variables = {name: values[name] for name in edges} | pick_variables(chain.variables, values)
     given = {"bins": bins, "reco_threshold": reco_threshold, "recover": recover}
-    merged = gather_over(inherited_study_settings(data), given)
+    merged = override(inherited_study_settings(chain), given)
     settings = SampleSettings.parse({**merged, "by": calibration.by | edges})
     source = ArraySource(truth, reco, weight, variables, settings)
     with start_engine(Execution.parse({"threads": threads})) as engine:
-        study = run_closure(source, engine, [data])
+        study = run_closure(source, engine, [chain])
     _warn(study.warnings)
     return study.closure

@@ -3,23 +3,27 @@
 import re
 from collections.abc import Sequence
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from jetcal.api.studies import load_all
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, check_writable
-from jetcal.ntuple.sources import expand, refuse_overwriting
-from jetcal.output.study_files import browsable_histograms
-from jetcal.study.engine import Progress, start_engine
-from jetcal.study.gathering import gather, split_execution
-from jetcal.study.histogram_file import HistogramFile, is_histogram_file
-from jetcal.study.inheriting import closure_settings
-from jetcal.study.merging import merge_files
-from jetcal.study.ntuple_source import NtupleSource
-from jetcal.study.settings import FileSettings, ToySettings
-from jetcal.study.source import Shard, Source, calibration_digests
-from jetcal.study.toy_source import ToySource
+from jetcal.base.progress import Progress
+from jetcal.calibration.chain import chain_fingerprints
+from jetcal.config.resolve_settings import read_settings, split_execution
+from jetcal.config.settings import FileSettings, ToySettings
+from jetcal.execution.engine import start_engine
+from jetcal.ntuple.input_files import expand_input_files, refuse_overwriting
+from jetcal.report.study_files import browsable_histograms
+from jetcal.sources.histogram_files.histogram_file import HistogramFile, is_histogram_file
+from jetcal.sources.histogram_files.merging import merge_files
+from jetcal.sources.histogram_files.record import FillRecord, Shard
+from jetcal.sources.inherited_settings import closure_settings
+from jetcal.sources.ntuples import NtupleSource
+from jetcal.sources.source import Source
+from jetcal.sources.toys import ToySource
 
 
 def parse_shard(text: str) -> Shard:
@@ -31,20 +35,23 @@ def parse_shard(text: str) -> Shard:
 
 
 def _check_output(output: Path, force: bool, files: Sequence[PathLike]) -> None:
-    """A retried job may replace its own histogram file, but no other file."""
+    """Refuse to replace anything but a histogram file, which a retried job may have left."""
     check_writable(output.parent)
-    refuse_overwriting([output], expand(files) if files else [])
+    refuse_overwriting([output], expand_input_files(files) if files else [])
     if output.exists() and not (force or is_histogram_file(output)):
         raise JetcalError(f"{output} exists and is no histogram file; replace it with --force")
 
 
-def _refuse_other_run(output: Path, force: bool, record: dict[str, Any]) -> None:
+def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
     if force or not output.exists():
         return
     stored = HistogramFile.read(output).record
-    if any(stored[key] != record[key] for key in ("config", "calibrations")) or not all(
-        part in record["parts"] for part in stored["parts"]
-    ):
+    is_same_run = (
+        stored.settings.as_dict() == record.settings.as_dict()
+        and stored.calibrations == record.calibrations
+        and set(stored.shards) <= set(record.shards)
+    )
+    if not is_same_run:
         raise JetcalError(f"{output} holds another run's histograms; replace it with --force")
 
 
@@ -58,26 +65,24 @@ def fill(
     **given: Any,
 ) -> HistogramFile:
     """Histogram one shard of the files, or of toy jets if a model is given instead."""
-    values, execution = split_execution(gather(config, given))
+    values, execution = split_execution(read_settings(config, given))
     part, (calibrations, _) = parse_shard(shard), load_all(list(calibration))
     _check_output(output, force, values.get("files", []))
     source: Source
     if "model" in values:
         source = ToySource(ToySettings.parse(values), part)
-        if any(data.regions != source.binning.regions for data in calibrations):
-            raise JetcalError("toy jets must be binned `by` as the calibration is")
     else:
         values = closure_settings(calibrations, values) if calibrations else values
-        source = NtupleSource(FileSettings.parse(values), part, cached=False)
-    record = {**source.record, "calibrations": calibration_digests(calibrations)}
+        source = NtupleSource(FileSettings.parse(values), part, several_passes=False)
+    record = replace(source.record, calibrations=chain_fingerprints(calibrations))
     with closing(source), start_engine(execution, progress=progress) as engine:
         _refuse_other_run(output, force, record)
         if calibrations:
-            tally = source.fill_calibrated(engine, calibrations)
+            filled = source.fill_calibrated(engine, calibrations)
         else:
-            tally = source.fill_raw(engine)
-            source.add_calibrated(engine, tally, ())
-    stored = HistogramFile(tally.binning, tally.pack(), record)
+            filled = source.fill_raw(engine)
+            source.add_calibrated(engine, filled, ())
+    stored = HistogramFile(filled.binning, filled.pack(), record)
     stored.write(output)
     return stored
 
@@ -86,7 +91,7 @@ def merge(
     files: Sequence[PathLike], output: Path, allow_missing: bool, force: bool
 ) -> HistogramFile:
     _check_output(output, force, files)
-    merged = merge_files([source.path for source in expand(files)], allow_missing)
+    merged = merge_files([source.path for source in expand_input_files(files)], allow_missing)
     _refuse_other_run(output, force, merged.record)
-    merged.write(output, browsable_histograms(merged.tally()))
+    merged.write(output, browsable_histograms(merged.unpack()))
     return merged

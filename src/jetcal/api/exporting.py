@@ -1,25 +1,25 @@
 """Exporting a calibration."""
 
-import re
+import importlib
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import PathLike
-from jetcal.calibration.calibration import Calibration, data_of
-from jetcal.output.export.cms_text import write_cms_text
-from jetcal.output.export.correction_json import write_correction
-from jetcal.output.export.options import RECO_NAMES, ExportOptions
-from jetcal.output.export.pieces import LOWEST_RECO
-
-_DEFAULT_NAME = "Jetcal_V1_MC_L2Relative_AK4PF"
-_OFFICIAL_NAME = re.compile(r"(?:[^_.]+_){3,4}(L\d[A-Za-z0-9]*)_[^_.]+")
-_QUANTITIES = {"mass": r"mass|[._]f?m$", "energy": r"energy|[._]f?e$|^refe$|cosh"}
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.chain import Chain
+from jetcal.exports import EXPORT_FORMATS
+from jetcal.exports.cubic_pieces import LOWEST_RECO
+from jetcal.exports.options import ExportOptions
+from jetcal.exports.target import ExportTarget
 
 
-def _quantity(calibration: Calibration) -> str:
-    truth = calibration.provenance.get("config", {}).get("truth", "").lower()
-    return next((name for name, form in _QUANTITIES.items() if re.search(form, truth)), "pt")
+def _writer(format: str | None, path: Path) -> Callable[[Chain, ExportTarget], list[str]]:
+    by_suffix = (name for name, (_, suffix) in EXPORT_FORMATS.items() if suffix == path.suffix)
+    module, _ = EXPORT_FORMATS[format or next(by_suffix, next(iter(EXPORT_FORMATS)))]
+    writer: Callable[..., list[str]] = importlib.import_module(f"jetcal.exports.{module}").write
+    return writer
 
 
 def export(
@@ -34,31 +34,34 @@ def export(
 
     Parameters
     ----------
+    calibration
+        The one to export.
+    path
+        The file to write.
     format
         ``correctionlib``, gzipped if `path` ends in .gz, or ``cms-txt``, the default for .txt.
     name
         The correction's name. By default the file's, if that is in the style of CMS.
     quantity
-        ``pt``, ``energy`` or ``mass``, which names the input. By default told from the truth.
+        ``pt``, ``energy`` or ``mass``, which names the input. By default it is
+        inferred from the name of the truth branch.
+
+    Examples
+    --------
+    >>> import correctionlib, jetcal
+    >>> calibration = jetcal.derive_files("data/example.root").calibrations["median"]
+    >>> export(calibration, "jec.json", name="mine")
+    >>> factor = correctionlib.CorrectionSet.from_file("jec.json")["mine"].evaluate(0.0, 50.0)
+    >>> round(50 * factor / calibration.apply(50), 5)
+    1.0
     """
     options = ExportOptions.parse({"format": format, "name": name, "quantity": quantity})
-    data, path = data_of(calibration), Path(path)
-    stem = path.name.partition(".")[0]
-    name = options.name or (stem if _OFFICIAL_NAME.fullmatch(stem) else _DEFAULT_NAME)
-    reco = RECO_NAMES[options.quantity or _quantity(calibration)]
-    notes = []
-    if options.format == "cms-txt" or (options.format is None and path.suffix == ".txt"):
-        if path.suffix == ".gz":
-            raise JetcalError(f"CMS text is not compressed, so {path} cannot end in .gz")
-        official = _OFFICIAL_NAME.fullmatch(name)
-        write_cms_text(data, path, official[1] if official else "L2Relative", reco)
-        if not _OFFICIAL_NAME.fullmatch(stem):
-            notes.append(f"coffea reads this file only under a name like {_DEFAULT_NAME}.txt")
-    else:
-        write_correction(data, path, name, reco)
-    if data.extrapolation == "linear":
+    chain, path = chain_of(calibration), Path(path)
+    target = ExportTarget.choose(chain, path, options)
+    notes = _writer(options.format, path)(chain, target)
+    if chain.last.extrapolation == "linear":
         notes.append(
-            f"a factor cannot follow linear extrapolation below {reco} = {LOWEST_RECO:g}, "
+            f"a factor cannot follow linear extrapolation below {target.reco} = {LOWEST_RECO:g}, "
             "and is frozen there"
         )
     for note in notes:

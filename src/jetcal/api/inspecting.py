@@ -1,26 +1,27 @@
-"""What a file holds, as sheets to print."""
+"""What a file holds, as printouts to print."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-from jetcal.base.display import Displayed, Sheet, cutflow_sheet
+from jetcal.base.display import Displayed, Printout, cutflow_printout
+from jetcal.config.input_options import InputOptions
 from jetcal.kernels import fill
 from jetcal.ntuple.describe import describe
-from jetcal.ntuple.options import InputOptions
-from jetcal.study.histogram_file import HistogramFile, is_histogram_file
-from jetcal.study.merging import missing_shards
+from jetcal.sources.histogram_files.histogram_file import HistogramFile, is_histogram_file
 
 
-def _listing(title: str, heads: tuple[str, str], entries: dict[str, Any], notes: Any = ()) -> Sheet:
+def _listing(
+    title: str, heads: tuple[str, str], entries: dict[str, Any], notes: Any = ()
+) -> Printout:
     rows = [
         (key, value if isinstance(value, str) else f"{json.dumps(value):.200}")
         for key, value in entries.items()
     ]
-    return Sheet(title, heads, rows, notes=notes, justify_left=True)
+    return Printout(title, heads, rows, notes=notes, justify_left=True)
 
 
-def _calibration(path: str) -> list[Sheet | Displayed]:
+def _calibration(path: str) -> list[Printout | Displayed]:
     from jetcal.calibration.calibration import load  # SciPy is slow to import.
 
     calibration = load(path)
@@ -30,31 +31,35 @@ def _calibration(path: str) -> list[Sheet | Displayed]:
     ]
 
 
-def histogram_sheet(title: str, stored: HistogramFile) -> Sheet:
+def histogram_printout(title: str, stored: HistogramFile) -> Printout:
     record, binning = stored.record, stored.binning
     histograms = stored.packed.histograms.items()
     jets = {name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms}
     low, high = binning.bounds((0, binning.cells))
     notes = [
         f"{binning.cells} truth cells from {low:g} to {high:g}, {binning.regions.count} region(s)",
-        missing_shards(record) or f"complete, from {len(record['parts'])} shard(s)",
-        *(f"Warning: {note}" for note in (*record["warnings"], *stored.packed.skipped)),
+        record.missing_shards or f"complete, from {len(record.shards)} shard(s)",
+        *(f"Warning: {note}" for note in (*record.warnings, *stored.packed.skipped)),
     ]
     return _listing(title, ("histogram", "jets"), jets, notes)
 
 
-def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Sheet | Displayed], str | None]:
-    """The sheets and, for an ntuple that can be calibrated, a command that does so."""
+def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Printout | Displayed], str | None]:
+    """The printouts and, for an ntuple that can be calibrated, a command that does so."""
     if Path(path).suffix.lower() == ".json":
         return _calibration(path), None
     if is_histogram_file(path):
         stored = HistogramFile.read(path)
-        settings = _listing("Filled with", ("setting", "value"), stored.record["config"])
-        return [histogram_sheet(path, stored), cutflow_sheet(stored.packed.cutflow), settings], None
+        settings = _listing("Filled with", ("setting", "value"), stored.record.settings.as_dict())
+        return [
+            histogram_printout(path, stored),
+            cutflow_printout(stored.packed.cutflow),
+            settings,
+        ], None
     found = describe(path, InputOptions.parse(given))
     trees = {name or "(table)": "unreadable" if n is None else n for name, n in found.trees.items()}
     chosen = f"Tree {found.tree}, " if found.tree else ""
-    sheets: list[Sheet | Displayed] = [
+    printouts: list[Printout | Displayed] = [
         _listing(found.path, ("tree", "entries"), trees),
         _listing("Branches that look like jets", ("branch", "type"), found.branches),
         _listing(
@@ -64,4 +69,4 @@ def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Sheet | Display
             found.notes,
         ),
     ]
-    return sheets, found.command
+    return printouts, found.command

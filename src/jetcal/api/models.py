@@ -1,28 +1,31 @@
-"""What follows from a model with no sampling."""
+"""Predictions and calibrations that are computed from a toy model, with no sampling."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jetcal.api.keywords import ModelKeywords, PredictKeywords, documented
 from jetcal.base.arrays import Floats
+from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
-from jetcal.calibration.calibration import Calibration, data_of
-from jetcal.calibration.data import CalibrationData
-from jetcal.output.directory import OutputDirectory
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.chain import Chain
+from jetcal.config.execution import Execution
+from jetcal.config.settings import MethodSettings, ModelSettings
+from jetcal.execution.engine import start_engine
+from jetcal.report.directory import OutputDirectory
 from jetcal.response.regions import check_region
-from jetcal.study.engine import start_engine
-from jetcal.study.histogram_file import digest
-from jetcal.study.predicting import calibrate_model, predict_all, smearings_for
 from jetcal.study.prediction_table import PredictionTable
-from jetcal.study.settings import Execution, MethodSettings, ModelSettings
+from jetcal.study.predictions import calibrate_model, predict_all, smearings_for
 from jetcal.theory import exact_density
 
 
 def predict_with_calibrations(
-    calibration: Calibration | None, values: dict[str, Any]
-) -> tuple[PredictionTable, list[CalibrationData]]:
+    calibration: Calibration | None, values: Mapping[str, Any]
+) -> tuple[PredictionTable, list[Chain]]:
     settings = ModelSettings.parse(values)
     fixed = sorted(settings.model_fields_set & set(MethodSettings.model_fields))
     if calibration is not None and fixed:
@@ -31,24 +34,38 @@ def predict_with_calibrations(
         if calibration is None:
             calibrations = [calibrate_model(settings, name) for name in settings.estimator]
         else:
-            calibrations = [data_of(calibration)]
+            calibrations = [chain_of(calibration)]
         return predict_all(calibrations, settings), calibrations
 
 
-def save_calibrations_in(path: PathLike, calibrations: list[CalibrationData], force: bool) -> None:
-    run = digest([calibration.provenance for calibration in calibrations])
+def save_calibrations_in(path: PathLike, calibrations: list[Chain], force: bool) -> None:
+    run = digest([chain.stored_provenance for chain in calibrations])
     with OutputDirectory(path, run, force).publishing() as scratch:
-        for data in calibrations:
-            Calibration(data).save(scratch / f"calibration_{data.estimator.name}.json")
+        for chain in calibrations:
+            Calibration(chain).save(scratch / f"calibration_{chain.estimator.name}.json")
 
 
-def predict(calibration: Calibration | None = None, **settings: Any) -> PredictionTable:
-    """Exact closure and resolution, beside the paper's approximations, as ``jetcal predict``.
+@documented(PredictKeywords, ModelSettings)
+def predict(
+    calibration: Calibration | None = None, **settings: Unpack[PredictKeywords]
+) -> PredictionTable:
+    """Predict closure and resolution, exactly and by the paper's formulas, as ``jetcal predict``.
 
-    The keywords are the command's flags: `model`, `sigma`, `points`, `estimator`, `method` and so
-    on. Given a `calibration`, it is that which is applied to the model's jets. If no model is
-    known, the jets are taken as Gaussian, with the response and the widths that it measured.
+    Parameters
+    ----------
+    calibration
+        Apply this to the model's jets, in place of the model's own calibration. If no model is
+        given or known, the jets are taken as Gaussian, with the response and the widths that the
+        calibration measured.
+    **settings
 
+    Returns
+    -------
+    Table
+        One row for each estimator, region and truth value.
+
+    Examples
+    --------
     >>> table = predict(estimator="peak", points=[20])
     >>> round(float(table["closure_exact"][0]), 4)
     1.0801
@@ -56,8 +73,27 @@ def predict(calibration: Calibration | None = None, **settings: Any) -> Predicti
     return predict_with_calibrations(calibration, settings)[0]
 
 
-def derive_model(estimator: str = "median", **settings: Any) -> Calibration:
-    """The calibration of a model, computed from its exact density. Keywords as for `predict`."""
+@documented(ModelKeywords, ModelSettings)
+def derive_model(estimator: str = "median", **settings: Unpack[ModelKeywords]) -> Calibration:
+    """Compute the calibration of a toy model from its exact density.
+
+    Parameters
+    ----------
+    estimator
+        ``mean``, ``median``, ``mode`` or ``peak``.
+    **settings
+
+    Returns
+    -------
+    Calibration
+        With no statistical error.
+
+    Examples
+    --------
+    >>> calibration = derive_model("mean", model="paper", method="exact")
+    >>> round(float(predict(calibration, points=[20])["closure_exact"][0]), 3)
+    1.0
+    """
     parsed = ModelSettings.parse({"estimator": estimator, **settings})
     if len(parsed.estimator) > 1:
         raise JetcalError("estimator: a calibration has one; call derive_model once for each")
@@ -74,9 +110,35 @@ def calibrated_density(
     model: Any = None,
     sigma: float | None = None,
 ) -> Floats:
-    """The density ρ(z | x) of the calibrated value z, for the jets that `predict` would assume."""
-    data = data_of(calibration)
-    check_region(region, data.regions.count)
-    smearing = smearings_for(data, ModelSettings.parse({"model": model, "sigma": sigma}))[region]
+    """The probability density of the calibrated value: ρ(z | x) = g'(z) ρ(g(z) | x).
+
+    This is eq. 8 of arXiv:1609.05195.
+
+    Parameters
+    ----------
+    calibration
+        Its curve is g.
+    truth, calibrated
+        The values of x and z, which are broadcast against each other.
+    region
+        The number of the `by` bin.
+    model, sigma
+        The distribution of the raw jets, as for `predict`.
+
+    Returns
+    -------
+    numpy.ndarray
+        The density, per unit of z.
+
+    Examples
+    --------
+    >>> z = np.linspace(-100, 150, 1001)
+    >>> density = calibrated_density(derive_model(), 30, z)
+    >>> round(float(np.trapezoid(density, z)), 4)
+    1.0
+    """
+    chain = chain_of(calibration)
+    check_region(region, chain.last.regions.count)
+    smearing = smearings_for(chain, ModelSettings.parse({"model": model, "sigma": sigma}))[region]
     x, z = (np.asarray(values, dtype=np.float64) for values in (truth, calibrated))
-    return exact_density.calibrated_density(smearing, data.parts[region].curve, x, z)
+    return exact_density.calibrated_density(smearing, chain.last.parts[region].curve, x, z)

@@ -4,35 +4,61 @@ import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 
+from jetcal.api.keywords import InputKeywords, documented
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, check_writable
+from jetcal.base.progress import Progress
 from jetcal.base.table import Table
 from jetcal.calibration import validity
-from jetcal.calibration.calibration import Calibration, data_of, pick_variables
+from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
+from jetcal.calibration.chain import apply_steps
+from jetcal.config.input_options import InputOptions
+from jetcal.config.settings import SimulationSettings
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.friend import write_friends
-from jetcal.ntuple.nanoaod import write_nanoaod
-from jetcal.ntuple.options import InputOptions
-from jetcal.study.diagnostics.curves import other_raw_value
-from jetcal.study.engine import Progress
-from jetcal.study.inheriting import inherited_input_options
-from jetcal.study.settings import SimulationSettings
+from jetcal.ntuple.writing.friend import write_friends
+from jetcal.ntuple.writing.nanoaod import write_nanoaod
+from jetcal.sources.inherited_settings import inherited_input_options
+from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.toy.events import Batch, simulate_events
 from jetcal.toy.model import resolve_model
 
+# Raw values are suspected of being in another unit if most lie these factors beyond the range.
+_FAR_BELOW, _FAR_ABOVE = 10, 3
 
+
+@documented(InputKeywords, InputOptions)
 def read_pairs(
-    files: PathLike | Sequence[PathLike], *, keep: Sequence[str] = (), **options: Any
+    files: PathLike | Sequence[PathLike],
+    *,
+    keep: Sequence[str] = (),
+    **options: Unpack[InputKeywords],
 ) -> Table:
-    """Matched jets from ntuples, all in memory, with the input flags as keywords.
+    """Read the matched jets of ntuples into memory.
 
-    The columns are truth and reco in GeV, weight, event, eta and pileup where they are known,
-    and the variables or branches named in `keep`.
+    Parameters
+    ----------
+    files
+        Paths, globs, directories, lists or URLs.
+    keep
+        Further variables or branches to return.
+    **options
+
+    Returns
+    -------
+    Table
+        One row for each pair. The columns are truth and reco in GeV, weight, event, eta and pileup
+        where they are known, and those named in `keep`.
+
+    Examples
+    --------
+    >>> pairs = read_pairs("data/example.root", cut="truth > 50")
+    >>> bool(pairs["truth"].min() > 50)
+    True
     """
     given: Any = files
     names = [keep] if isinstance(keep, str) else keep
@@ -60,47 +86,51 @@ def apply_to_files(
     progress: Progress,
     given: dict[str, Any],
 ) -> tuple[list[Path], str]:
-    """The friend trees that were written, and a sentence on the jets beyond the edges."""
-    data = data_of(calibration)
-    ends = np.array([part.curve.y_range for part in data.parts])
+    """Write friend trees. Returns their paths, and a sentence on the jets beyond the edges."""
+    chain = chain_of(calibration)
+    step = chain.last
+    ends = np.array([part.curve.y_range for part in step.parts])
     low, high = ends[:, 0].min(), ends[:, 1].max()
     jets: Counter[str] = Counter()
     by_validity: Counter[str] = Counter()
     notes: dict[str, None] = {}
 
     def calibrate(reco: Floats, variables: dict[str, Floats]) -> tuple[Floats, Floats]:
-        jets.update(all=len(reco), far=int(((reco < low / 10) | (reco > 3 * high)).sum()))
-        variables = pick_variables(data.regions.names, variables)
-        by_validity.update(validity.count_raw_values(data, reco, variables))
-        region = data.served_regions.locate(variables, len(reco))
-        calibrated = data.calibrate(reco, region, np.empty(len(reco)))
+        jets.update(
+            all=len(reco), far=int(((reco < low / _FAR_BELOW) | (reco > _FAR_ABOVE * high)).sum())
+        )
+        variables = pick_variables(chain.variables, variables)
+        last_input = apply_steps(chain.earlier, reco, variables)
+        by_validity.update(validity.count_raw_values(step, last_input, variables))
+        calibrated = apply_steps([step], last_input, variables)
         with np.errstate(divide="ignore", invalid="ignore"):
             factor = calibrated / reco
         # A zero that stays zero has the factor of the values just above it.
         zero = (reco == 0) & (calibrated == 0)
         tiny = np.full(zero.sum(), 1e-30)
-        factor[zero] = data.calibrate(tiny, region[zero], np.empty(len(tiny))) / tiny
+        at_zero = {name: values[zero] for name, values in variables.items()}
+        factor[zero] = apply_steps(chain.steps, tiny, at_zero) / tiny
         return calibrated, factor
 
     def report(done: int, total: int) -> None:
         progress("writing friend trees", done, total)
 
     def check_reco(reco: str) -> None:
-        notes.update(dict.fromkeys(other_raw_value(data, reco)))
+        notes.update(dict.fromkeys(other_raw_value(chain.provenance, reco)))
 
     check_writable(directory)
-    options = InputOptions.parse(inherited_input_options(data, given))
+    options = InputOptions.parse(inherited_input_options(chain, given))
     paths = write_friends(
-        files, directory, options, list(calibration.by), calibrate, force, report, check_reco
+        files, directory, options, chain.variables, calibrate, force, report, check_reco
     )
     if jets["far"] > jets["all"] / 2:
         reach = f"{low:.4g} to {high:.4g} GeV"
         notes[f"most raw values lie far outside the calibrated {reach}; check the unit"] = None
-    if (outside := by_validity[validity.OUTSIDE_BY]) and data.outside == "raw":
-        notes[validity.outside_by_warning(data, outside, by_validity.total())] = None
+    if (outside := by_validity[validity.OUTSIDE_BY]) and step.outside == "raw":
+        notes[validity.outside_by_warning(step, outside, by_validity.total())] = None
     for note in notes:
         warnings.warn(note, JetcalWarning, stacklevel=2)
-    return paths, validity.describe_counts(data, by_validity, "jets")
+    return paths, validity.describe_counts(step, by_validity, "jets")
 
 
 def simulate(path: Path, settings: SimulationSettings, progress: Progress) -> None:

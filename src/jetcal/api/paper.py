@@ -3,14 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from jetcal.output.directory import OutputDirectory
-from jetcal.output.plots.paper import paper_figures
-from jetcal.output.plots.saving import save_figure
-from jetcal.study.engine import Progress, start_engine
-from jetcal.study.gathering import split_execution
-from jetcal.study.histogram_file import digest
+from jetcal.base.digest import digest
+from jetcal.base.progress import Progress
+from jetcal.config.resolve_settings import split_execution
+from jetcal.config.settings import PaperSettings
+from jetcal.execution.engine import start_engine
+from jetcal.report.directory import OutputDirectory
+from jetcal.report.plots.paper import paper_figures
+from jetcal.report.plots.saving import save_figure
 from jetcal.study.paper import paper_tables
-from jetcal.study.settings import PaperSettings
 
 
 def reproduce_paper(

@@ -5,19 +5,20 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import header
 from jetcal.base.files import PathLike, write_text
-from jetcal.base.formats import header
+from jetcal.base.progress import Progress
 from jetcal.base.table import Table
-from jetcal.output.directory import OutputDirectory
-from jetcal.study import cluster
-from jetcal.study.engine import Engine, Progress, start_engine
-from jetcal.study.gathering import gather_over
-from jetcal.study.histogram_file import digest
-from jetcal.study.scan_plan import ScanPlan
-from jetcal.study.scan_points import PointResult, identify, run_point
-from jetcal.study.scan_tables import combine, over_seeds
-from jetcal.study.settings import Execution
+from jetcal.config.execution import Execution
+from jetcal.config.resolve_settings import override
+from jetcal.execution import cluster
+from jetcal.execution.engine import Engine, start_engine
+from jetcal.report.directory import OutputDirectory
+from jetcal.scans.plan import ScanPlan
+from jetcal.scans.points import PointResult, identify, run_point
+from jetcal.scans.tables import combine, over_seeds
 
 
 def _run(
@@ -44,8 +45,8 @@ def _write(
         directory / "summary.json", json.dumps(header("scan summary", 1) | summary, indent=1) + "\n"
     )
     if report:
-        from jetcal.output.plots.saving import save_figure  # matplotlib is slow to import.
-        from jetcal.output.plots.scans import scan_figures
+        from jetcal.report.plots.saving import save_figure  # matplotlib is slow to import.
+        from jetcal.report.plots.scans import scan_figures
 
         for name, figure in scan_figures(table, seeds, list(plan.grid)):
             save_figure(figure, directory / "plots", name)
@@ -63,13 +64,39 @@ def scan(
     client: Any = None,
     progress: Progress | None = None,
 ) -> Table:
-    """Run the points of a scan file that `output` does not hold yet, and return all their rows.
+    """Repeat a study over a grid of settings, as ``jetcal scan`` does.
 
-    If some points fail, the others are written all the same before the error is raised.
+    Points that `output` already holds are not run again. If some points fail, the others are
+    written before the error is raised.
+
+    Parameters
+    ----------
+    file
+        A TOML file with settings, and a table ``[grid]`` with lists of values for some of them.
+    output
+        The directory to write to.
+    force
+        Replace the results of another scan.
+    report
+        Write the plots.
+    threads, workers, scheduler, client, progress
+        As for `run_toy`. On Dask, each point is one task.
+
+    Returns
+    -------
+    Table
+        The rows of all points, after a column for each key of the grid.
+
+    Examples
+    --------
+    >>> text = "command = 'predict'\\nestimator = 'mean'\\npoints = [20]\\ngrid.sigma = [5, 10]"
+    >>> _ = Path("scan.toml").write_text(text)
+    >>> scan("scan.toml", "scan", report=False)["sigma"].tolist()
+    [5, 10]
     """
     plan = ScanPlan.read(file)
     given = {"threads": threads, "workers": workers, "scheduler": scheduler}
-    execution = Execution.parse(gather_over(plan.execution, given))
+    execution = Execution.parse(override(plan.execution, given))
     directory = OutputDirectory(output, digest(["scan", plan.command, plan.shared]), force)
     points, paths = plan.points(), []
     for point in points:

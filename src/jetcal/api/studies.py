@@ -2,29 +2,43 @@
 
 from collections.abc import Sequence
 from contextlib import closing
-from typing import Any
+from typing import Any, Unpack
 
+from jetcal.api.keywords import (
+    STUDY_OPTIONS,
+    ClosureKeywords,
+    DeriveKeywords,
+    ToyKeywords,
+    documented,
+)
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, check_writable
-from jetcal.calibration.calibration import Calibration, data_of, load
-from jetcal.calibration.data import CalibrationData
-from jetcal.output.directory import OutputDirectory
-from jetcal.output.study_files import write_study
-from jetcal.study.engine import Checkpoints, Progress, start_engine
-from jetcal.study.gathering import gather, split_execution
-from jetcal.study.opening import open_files
+from jetcal.base.progress import Progress
+from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.calibration.chain import Chain
+from jetcal.config.execution import Execution
+from jetcal.config.input_options import InputOptions
+from jetcal.config.resolve_settings import read_settings, split_execution
+from jetcal.config.settings import SampleSettings, ToySettings
+from jetcal.execution.checkpoints import Checkpoints
+from jetcal.execution.engine import start_engine
+from jetcal.report.directory import OutputDirectory
+from jetcal.report.study_files import write_study
+from jetcal.sources.files import open_files
+from jetcal.sources.source import Source
+from jetcal.sources.toys import ToySource
 from jetcal.study.result import Study
-from jetcal.study.running import fingerprint, run_closure, run_study
-from jetcal.study.settings import Execution, ToySettings
-from jetcal.study.source import Source
-from jetcal.study.toy_source import ToySource
+from jetcal.study.run import fingerprint, run_closure, run_study
 
 Files = PathLike | Sequence[PathLike]
 Calibrations = Calibration | PathLike | Sequence[Calibration | PathLike]
 
 
 class _Run:
-    """The keywords of a study, sorted into what it computes, where, and what it writes."""
+    """Sorts the keywords of a study into its settings, where it runs, and what it writes.
+
+    Calling it runs the study on a source, and writes the results.
+    """
 
     def __init__(
         self,
@@ -40,7 +54,7 @@ class _Run:
         self._output, self._report, self._force, self._resume = output, report, force, resume
         self._client, self._progress = client, progress
         self._execution: Execution
-        self.values, self._execution = split_execution(gather(config, given))
+        self.values, self._execution = split_execution(read_settings(config, given))
         if output is not None:
             check_writable(output)
         elif resume:
@@ -49,13 +63,13 @@ class _Run:
     def __call__(
         self,
         source: Source,
-        calibrations: Sequence[CalibrationData] = (),
+        calibrations: Sequence[Chain] = (),
         inputs: Sequence[PathLike] = (),
     ) -> Study:
         directory = checkpoints = None
         with closing(source):
             if self._output is not None:
-                inputs = [*inputs, *source.config.get("files", ())]
+                inputs = [*inputs, *source.files]
                 run = fingerprint(source, calibrations)
                 directory = OutputDirectory(self._output, run, self._force, inputs)
                 seconds = self._execution.checkpoint_every
@@ -74,13 +88,21 @@ class _Run:
         return study
 
 
-def run_toy(**settings: Any) -> Study:
-    """The study of ``jetcal toy``: calibrate on toy jets, and measure closure on fresh ones.
+@documented(ToyKeywords, ToySettings, *STUDY_OPTIONS)
+def run_toy(**settings: Unpack[ToyKeywords]) -> Study:
+    """Calibrate on toy jets and measure the closure on fresh ones, as ``jetcal toy`` does.
 
-    The keywords are the command's flags, such as `model`, `sigma`, `jets`, `estimator`, `method`
-    and `config`. Files are written only if `output` names a directory. `client` is a Dask client
-    to run on, and `progress` is called with a stage's name, the work done and its total.
+    Parameters
+    ----------
+    **settings
 
+    Returns
+    -------
+    Study
+        The calibrations, the closure table and the verdict.
+
+    Examples
+    --------
     >>> study = run_toy(jets=100_000, estimator="mean", points=[20])
     >>> bool(0.96 < study.closure["closure"][0] < 0.97)
     True
@@ -89,23 +111,67 @@ def run_toy(**settings: Any) -> Study:
     return run(ToySource(ToySettings.parse(run.values)))
 
 
-def derive_files(files: Files | None = None, **settings: Any) -> Study:
-    """The study of ``jetcal derive``, on ntuples or histogram files. Keywords as for `run_toy`."""
+@documented(DeriveKeywords, SampleSettings, InputOptions, *STUDY_OPTIONS)
+def derive_files(files: Files | None = None, **settings: Unpack[DeriveKeywords]) -> Study:
+    """Derive a calibration from files and measure its closure, as ``jetcal derive`` does.
+
+    Parameters
+    ----------
+    files
+        Ntuples or histogram files, as paths, globs, directories, lists or URLs. They may also be
+        named in `config`.
+    **settings
+
+    Returns
+    -------
+    Study
+        The calibrations, the closure table and the verdict.
+
+    Examples
+    --------
+    >>> study = derive_files("data/example.root", by={"abseta": [0, 2.5, 5.2]}, tolerance=0.01)
+    >>> study.verdict.passed
+    True
+    """
     run = _Run(files=files or None, **settings)
     return run(open_files(run.values))
 
 
-def load_all(calibrations: Calibrations) -> tuple[list[CalibrationData], list[PathLike]]:
+def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[PathLike]]:
     """The calibrations, and the paths of those that were read from files."""
     given: Any = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
     paths = [item for item in given if not isinstance(item, Calibration)]
-    return [data_of(item if isinstance(item, Calibration) else load(item)) for item in given], paths
+    return [
+        chain_of(item if isinstance(item, Calibration) else load(item)) for item in given
+    ], paths
 
 
-def closure_files(calibration: Calibrations, files: Files | None = None, **settings: Any) -> Study:
-    """The study of ``jetcal closure``: how a calibration closes on these files.
+@documented(ClosureKeywords, SampleSettings, InputOptions, *STUDY_OPTIONS)
+def closure_files(
+    calibration: Calibrations, files: Files | None = None, **settings: Unpack[ClosureKeywords]
+) -> Study:
+    """Measure how a calibration closes on files, as ``jetcal closure`` does.
 
-    Input options and bins default to those that it was derived with. Keywords as for `run_toy`.
+    The input options and the bins default to those that the calibration was derived with.
+
+    Parameters
+    ----------
+    calibration
+        A calibration or the path of its file, or a list of them with different estimators.
+    files
+        As for `derive_files`.
+    **settings
+
+    Returns
+    -------
+    Study
+        The closure table and the verdict.
+
+    Examples
+    --------
+    >>> calibration = derive_files("data/example.root").calibrations["median"]
+    >>> closure_files(calibration, "data/example.root").closure_sample
+    'same'
     """
     run = _Run(files=files or None, **settings)
     calibrations, paths = load_all(calibration)

@@ -5,6 +5,8 @@ from typing import Annotated
 from jetcal.base.options import one_of
 
 ESTIMATORS = ("mean", "median", "mode", "peak")
+"""Each is a module of `jetcal.response.estimators`."""
+
 METHODS = ("plain", "iterated", "corrected", "exact")
 EXTRAPOLATIONS = ("constant", "linear")
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 
 from rich import box
 from rich.console import Console, ConsoleOptions, JustifyMethod, RenderResult
-from rich.table import Table
+from rich.table import Table as RichTable
 from rich.text import Text
 
 MOST_ROWS = 130
@@ -31,7 +31,7 @@ def plain(value: object) -> str:
 
 
 @dataclass(frozen=True)
-class Sheet:
+class Printout:
     """A titled table of text. Rows whose numbers are in `troubled` stand out."""
 
     title: str
@@ -43,7 +43,7 @@ class Sheet:
     optional: Sequence[str] = ()
 
     def _shown(self) -> tuple[list[int], list[str]]:
-        """The rows that fit, troubled ones first in line, and the notes."""
+        """The rows to show, with troubled ones preferred if there are too many, and the notes."""
         order = sorted(range(len(self.rows)), key=lambda row: row not in self.troubled)
         hidden = len(order) - MOST_ROWS
         more = [f"{hidden} more rows are not shown."] if hidden > 0 else []
@@ -61,7 +61,9 @@ class Sheet:
     def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
         shown, notes = self._shown()
         columns = self._fitting(shown, options.max_width)
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        table = RichTable(
+            box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
+        )
         side: JustifyMethod = "left" if self.justify_left else "right"
         # Text keeps rich from reading brackets in users' names as markup.
         for column in columns:
@@ -70,7 +72,8 @@ class Sheet:
             style = "yellow" if row in self.troubled else None
             table.add_row(*(Text(self.rows[row][column]) for column in columns), style=style)
         yield Text(self.title, style="bold")
-        yield from [table] * bool(shown)
+        if shown:
+            yield table
         yield from map(Text, notes)
 
     def text(self) -> str:
@@ -91,23 +94,23 @@ class Sheet:
 
 
 class Displayed:
-    """Gives a result its printed forms, from the one `Sheet` that it describes itself with."""
+    """A result that prints in a terminal and shows in a notebook, from its `_printout`."""
 
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         raise NotImplementedError
 
     def __repr__(self) -> str:
-        return self._sheet().text()
+        return self._printout().text()
 
-    def __rich__(self) -> Sheet:
-        return self._sheet()
+    def __rich__(self) -> Printout:
+        return self._printout()
 
     def _repr_html_(self) -> str:
-        return self._sheet().html()
+        return self._printout().html()
 
 
-def cutflow_sheet(cutflow: dict[str, dict[str, int]]) -> Sheet:
+def cutflow_printout(cutflow: dict[str, dict[str, int]]) -> Printout:
     rows = [
         (kind, fate, f"{n:,}") for kind, fates in cutflow.items() for fate, n in fates.items() if n
     ]
-    return Sheet("Cut flow", ("of", "fate", "count"), rows, justify_left=True)
+    return Printout("Cut flow", ("of", "fate", "count"), rows, justify_left=True)

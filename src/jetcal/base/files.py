@@ -1,4 +1,4 @@
-"""Reading text as people save it, and writing files whole or not at all."""
+"""RegionResponse text as people save it, and writing files whole or not at all."""
 
 import codecs
 import os
@@ -89,7 +89,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def check_writable(directory: PathLike) -> None:
-    """Refuse a directory in which no file could be made, and leave no trace of the attempt."""
+    """Raise unless a file can be made in `directory`, which need not exist yet."""
     wanted = Path(directory).absolute()
     try:
         existing = next(path for path in (wanted, *wanted.parents) if path.exists())

@@ -62,6 +62,10 @@ class Options(BaseModel):
             problems = "; ".join(cls._describe(details) for details in error.errors()[:5])
             raise JetcalError(f"{source}: {problems}" if source else problems) from None
 
+    def as_dict(self) -> dict[str, Any]:
+        """The options as a configuration file holds them, which `parse` reads back."""
+        return self.model_dump(exclude_none=True)
+
     @classmethod
     def _describe(cls, details: ErrorDetails) -> str:
         key = ".".join(part for part in details["loc"] if isinstance(part, str))

@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from jetcal.base.display import Displayed, Sheet, plain
+from jetcal.base.display import Displayed, Printout, plain
 from jetcal.base.errors import suggest
 from jetcal.base.files import PathLike, write_text
 
@@ -48,7 +48,25 @@ class Table(Displayed):
         return list(self._columns)
 
     def where(self, rows: ArrayLike = True, /, **equal_to: object) -> Self:
-        """The rows that a mask selects and whose columns have the given values."""
+        """Select rows.
+
+        Parameters
+        ----------
+        rows
+            A boolean mask.
+        **equal_to
+            The value that a column must have.
+
+        Returns
+        -------
+        Table
+
+        Examples
+        --------
+        >>> table = Table({"x": [20, 30, 40], "status": ["ok", "empty", "ok"]})
+        >>> table.where(table["x"] > 25, status="ok")["x"].tolist()
+        [40]
+        """
         mask = np.broadcast_to(rows, len(self)).astype(bool)
         for name, value in equal_to.items():
             mask &= self[name] == value
@@ -64,9 +82,9 @@ class Table(Displayed):
         writer.writerows(map(_csv_cell, row) for row in (self.keys(), *self._rows()))
         write_text(path, buffer.getvalue())
 
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         rows = [[plain(value) for value in row] for row in self._rows()]
-        return Sheet(f"{len(self)} rows", self.keys(), rows)
+        return Printout(f"{len(self)} rows", self.keys(), rows)
 
 
 def stack(tables: Sequence[Table]) -> dict[str, NDArray[Any]]:

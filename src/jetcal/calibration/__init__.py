@@ -1,1 +1,1 @@
-"""The fitted curve, its inverse and the calibration file."""
+"""The calibration: its steps, their fitted curves, and its file."""

@@ -14,13 +14,14 @@ from jetcal.response.regions import Regions
 _LEAST_DOUBT = 0.05
 
 
-def borrow(
+def borrow_curve(
     region: int, cells: Distributions, regions: Regions, own: Mapping[int, RegionCalibration]
 ) -> RegionCalibration:
-    """The nearest curve among `own`, with a band that allows for its being another region's.
+    """Give `region` the nearest of the curves in `own`, with a wider error band.
 
-    The doubt is the largest of three: the rms difference of the other curves from this one, the
-    mean difference of the few jets in `cells`, and `_LEAST_DOUBT`.
+    The added error is the largest of three: the rms difference between this curve and those of the
+    other regions, the mean difference between it and the region's few jets in `cells`, and
+    `_LEAST_DOUBT`.
     """
     source = regions.nearest(region, list(own))
     fit = own[source].fit

@@ -1,26 +1,25 @@
-"""The calibration: one curve per region, inverted jet by jet."""
+"""The calibration as users hold it."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from jetcal.base.arrays import Floats, flat_floats
 from jetcal.base.choices import Outside
-from jetcal.base.display import Displayed, Sheet
+from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.files import PathLike
+from jetcal.base.files import PathLike, read_text, write_text
 from jetcal.base.options import Options
-from jetcal.calibration.data import CalibrationData
-from jetcal.calibration.region import RegionCalibration
-from jetcal.calibration.shapes import Flat, map_jets
-from jetcal.calibration.storage import StoredCalibration, StoredRegion
-from jetcal.calibration.validity import count_outside_unexpectedly, outside_by_warning
-from jetcal.response.estimators import Estimator
-from jetcal.response.regions import Regions
+from jetcal.calibration import validity
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.jet_arrays import Flat, map_jets
+from jetcal.calibration.steps.step import Variables
+from jetcal.calibration.storage import chain_from_text, chain_to_text
 
-# Jets are converted and located this many at a time, which keeps the copies in the cache.
+# Jets are converted and calibrated this many at a time, which keeps the copies in the cache.
 _BATCH = 1 << 16
 
 
@@ -28,153 +27,178 @@ class Calibration(Displayed):
     """Turns raw reco values into calibrated ones. Made by `jetcal.derive` or `jetcal.load`.
 
     Its methods take a number, a NumPy array or an Awkward array, and return the same shape.
-    Variables such as ``eta`` are keywords, with one value per jet, per event or for all.
+    Variables such as ``eta`` are keywords, with one value per jet, one per event or one for all.
+
+    Examples
+    --------
+    >>> import jetcal
+    >>> calibration = jetcal.derive_model(model="linear")
+    >>> raw = 50 * calibration.response(50)
+    >>> round(calibration.apply(raw), 3)
+    50.0
     """
 
-    def __init__(self, data: CalibrationData) -> None:
-        self._data = data
+    def __init__(self, chain: Chain) -> None:
+        self._chain = chain
 
     @property
     def estimator(self) -> str:
         """The centre that is calibrated: ``mean``, ``median``, ``mode`` or ``peak``."""
-        return self._data.estimator.name
+        return self._chain.estimator.name
 
     @property
     def method(self) -> str:
         """``plain``, ``iterated``, ``corrected`` or ``exact``."""
-        return self._data.method
+        return self._chain.last.method
 
     @property
     def extrapolation(self) -> str:
         """Beyond the fitted range, ``constant`` freezes the factor and ``linear`` continues f."""
-        return self._data.extrapolation
+        return self._chain.last.extrapolation
 
     @property
     def outside(self) -> str:
         """Beyond the `by` edges, ``raw`` leaves jets as they are and ``nearest`` uses that bin."""
-        return self._data.outside
+        return self._chain.last.outside
 
     @property
     def by(self) -> dict[str, list[float]]:
-        """The edges of each variable that the calibration depends on."""
-        return self._data.regions.as_dict()
+        """The edges of each variable that the calibration is binned in."""
+        return self._chain.last.regions.as_dict()
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The inputs and the configuration that it was derived from."""
-        return self._data.provenance
+        return self._chain.stored_provenance
 
     def apply(self, reco: Any, /, **variables: Any) -> Any:
-        """The calibrated value z = g⁻¹(y) of each raw value y, in the unit it was derived in.
+        """Calibrate jets: z = g⁻¹(y).
 
         Jets outside the `by` edges stay raw unless `outside` is ``nearest``. That raises a warning,
-        except for edges in eta, which usually mark the acceptance. NaN in `reco` or in a
-        variable gives NaN. float32 gives float32, and every other type float64.
-        """
-        jets = left_raw = 0
+        except for edges in eta, which usually mark the acceptance.
 
-        def calibrate(values: Flat, columns: dict[str, Flat]) -> Flat:
+        Parameters
+        ----------
+        reco
+            The raw value y of each jet, in the unit that the calibration was derived in.
+        **variables
+            Those that the calibration depends on. ``eta`` also serves for ``abseta``.
+
+        Returns
+        -------
+        The calibrated values, as float32 for float32 input and else as float64. NaN in `reco` or
+        in a `by` variable gives NaN.
+        """
+        chain, jets, left_raw = self._chain, 0, 0
+
+        def calibrate(values: Flat, columns: Variables) -> Flat:
             nonlocal jets, left_raw
             jets += len(values)
-            single = values.dtype == np.float32
-            out: Flat = np.empty(len(values), np.float32 if single else np.float64)
+            is_single = values.dtype == np.float32
+            out: Flat = np.empty(len(values), np.float32 if is_single else np.float64)
             buffer = np.empty(min(len(values), _BATCH))
             for start in range(0, len(values), _BATCH):
                 batch = slice(start, start + _BATCH)
-                result, region = out[batch], None
-                if columns:
-                    located = {name: column[batch] for name, column in columns.items()}
-                    region = self._data.served_regions.locate(located, len(result))
-                    left_raw += count_outside_unexpectedly(self._data, located, region)
-                if single:
-                    result[:] = self._data.calibrate(values[batch], region, buffer[: len(result)])
+                result, own = out[batch], {name: column[batch] for name, column in columns.items()}
+                left_raw += validity.count_outside_unexpectedly(chain.last, own, len(result))
+                if is_single:
+                    result[:] = chain.calibrate(values[batch], own, buffer[: len(result)])
                 else:
-                    self._data.calibrate(values[batch], region, result)
+                    chain.calibrate(values[batch], own, result)
             return out
 
         calibrated = self._map(calibrate, "reco", reco, variables)
         if left_raw:
-            message = outside_by_warning(self._data, left_raw, jets)
+            message = validity.outside_by_warning(chain.last, left_raw, jets)
             warnings.warn(message, JetcalWarning, stacklevel=2)
         return calibrated
 
     def response(self, truth: Any, /, **variables: Any) -> Any:
-        """The fitted response R = f(x) / x at each truth value x."""
-        return self._map_regions(lambda part, x: part.fit.curve(x) / x, 1, truth, variables)
+        """The fitted response of the raw jets.
+
+        Parameters
+        ----------
+        truth
+            The truth value x.
+        **variables
+            As for `apply`.
+
+        Returns
+        -------
+        R = f(x) / x (arXiv:1609.05195, eq. 2), and 1 outside the `by` edges.
+        """
+        return self._map_in_double(self._chain.response, truth, variables)
 
     def response_error(self, truth: Any, /, **variables: Any) -> Any:
-        """The statistical error on `response`; beyond the fitted range, a rough guide."""
-        return self._map_regions(lambda p, x: p.fit.response_error(x), np.nan, truth, variables)
+        """The statistical error on `response`, for the same arguments.
+
+        Beyond the fitted range it is only a rough guide, and outside the `by` edges it is NaN.
+        """
+        return self._map_in_double(self._chain.response_error, truth, variables)
 
     def error(self, reco: Any, /, **variables: Any) -> Any:
-        """The statistical error on `apply`, in its unit; beyond the fitted range, a rough guide."""
+        """The statistical error on `apply`, for the same arguments and in the same unit.
 
-        def on_calibrated(part: RegionCalibration, y: Floats) -> Floats:
-            z = part.curve.inverse(y)
-            linear = part.curve.extrapolation == "linear"
-            lever = np.maximum(np.abs(z), part.fit.band_x[0] * linear)
-            return np.asarray(part.fit.response_error(z) * lever / part.curve(z, 1))
-
-        return self._map_regions(on_calibrated, np.nan, reco, variables)
+        Beyond the fitted range it is only a rough guide, and outside the `by` edges it is NaN.
+        """
+        return self._map_in_double(self._chain.error, reco, variables)
 
     def save(self, path: PathLike) -> None:
-        """Write a JSON file that `jetcal.load` reads."""
-        StoredCalibration(
-            estimator=self.estimator,
-            core_window=self._data.estimator.core_window,
-            method=self.method,
-            extrapolation=self.extrapolation,
-            outside=self.outside,
-            by=self.by,
-            provenance=self.provenance,
-            regions=[StoredRegion.of(part) for part in self._data.parts],
-        ).write(path)
+        """Write the calibration as a JSON file, which `jetcal.load` reads."""
+        write_text(path, chain_to_text(self._chain))
 
-    def _map_regions(
-        self,
-        function: Callable[[RegionCalibration, Floats], Floats],
-        outside: float,
-        jets: Any,
-        variables: Mapping[str, Any],
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the text of the file, so it opens in any later release as that does."""
+        return _unpickle_calibration, (chain_to_text(self._chain),)
+
+    def _map_in_double(
+        self, function: Callable[[Floats, Variables], Floats], jets: Any, variables: dict[str, Any]
     ) -> Any:
-        def evaluate_flat(values: Flat, columns: dict[str, Flat]) -> Flat:
-            region = self._data.served_regions.locate(columns, len(values))
-            return self._data.per_region(function, outside, flat_floats(values), region)
+        def evaluate(values: Flat, columns: Variables) -> Flat:
+            return function(flat_floats(values), columns)
 
-        return self._map(evaluate_flat, "the first argument", jets, variables)
+        return self._map(evaluate, "the first argument", jets, variables)
 
     def _map(
         self,
-        function: Callable[[Flat, dict[str, Flat]], Flat],
+        function: Callable[[Flat, Variables], Flat],
         name: str,
         jets: Any,
         variables: Mapping[str, Any],
     ) -> Any:
-        needed = pick_variables(self._data.regions.names, variables)
+        needed = pick_variables(self._chain.variables, variables)
         arrays = {name: jets, **{f"variable {key}": values for key, values in needed.items()}}
         return map_jets(
             lambda flat: function(flat[0], dict(zip(needed, flat[1:], strict=True))), arrays
         )
 
-    def _sheet(self) -> Sheet:
-        data, rows, troubled = self._data, [], set()
-        for index, part in enumerate(data.parts):
+    def _printout(self) -> Printout:
+        step, rows, troubled = self._chain.last, [], set()
+        for index, part in enumerate(step.parts):
             low, high = part.fit.curve.x_range
             ends = part.fit.curve.y_range / part.fit.curve.x_range
             source = part.kind
             if part.borrowed_from is not None:
-                source = f"from {data.regions.label(part.borrowed_from)}"
-            if part.kind not in ("spline", "model") or part.outcome.shortfall:
+                source = f"from {step.regions[part.borrowed_from].label}"
+            if part.kind not in ("spline", "model") or part.method_result.shortfall:
                 troubled.add(index)
-            label = data.regions.label(index) or "all"
+            label = step.regions[index].label or "all"
             rows.append(
                 [label, source, f"{low:.4g} to {high:.4g}", f"{ends[0]:.4f} to {ends[1]:.4f}"]
             )
         title = f"Calibration: {self.estimator}, {self.method}, {self.extrapolation} extrapolation"
-        return Sheet(title, ("region", "curve", "x", "response"), rows, frozenset(troubled))
+        return Printout(title, ("region", "curve", "x", "response"), rows, frozenset(troubled))
 
 
-def pick_variables(names: tuple[str, ...], given: Mapping[str, Any]) -> dict[str, Any]:
+def _unpickle_calibration(text: str) -> Calibration:
+    return Calibration(chain_from_text(text, "the pickled calibration"))
+
+
+# Pickles name this function, so it has to stay at an address that never changes.
+_unpickle_calibration.__module__ = "jetcal"
+
+
+def pick_variables(names: Sequence[str], given: Mapping[str, Any]) -> dict[str, Any]:
     """The values of the variables `names`; `abseta` may come from `eta`."""
     picked = {}
     for name in names:
@@ -186,10 +210,10 @@ def pick_variables(names: tuple[str, ...], given: Mapping[str, Any]) -> dict[str
     return picked
 
 
-def data_of(calibration: Calibration) -> CalibrationData:
+def chain_of(calibration: Calibration) -> Chain:
     if not isinstance(calibration, Calibration):
         raise JetcalError(f"expected a Calibration, got {type(calibration).__name__}")
-    return calibration._data
+    return calibration._chain
 
 
 class _Overrides(Options):
@@ -197,22 +221,29 @@ class _Overrides(Options):
 
 
 def load(path: PathLike, *, outside: str | None = None) -> Calibration:
-    """Read a calibration that `Calibration.save` or the command line wrote.
+    """Read a calibration that `Calibration.save` or the command line wrote, in any release.
 
-    `outside` replaces what the file says about jets beyond the `by` edges: ``raw`` or ``nearest``.
+    Parameters
+    ----------
+    path
+        The JSON file.
+    outside
+        What to do with jets beyond the `by` edges, ``raw`` or ``nearest``, in place of what the
+        file says.
+
+    Returns
+    -------
+    Calibration
+
+    Examples
+    --------
+    >>> import jetcal
+    >>> jetcal.derive_model("mode").save("calibration.json")
+    >>> jetcal.load("calibration.json").estimator
+    'mode'
     """
     outside = _Overrides.parse({"outside": outside}).outside
-    stored = StoredCalibration.read(path)
-    regions, parts = Regions.from_edges(stored.by), []
-    for index, region in enumerate(stored.regions):
-        try:
-            parts.append(region.build(stored.extrapolation))
-        except JetcalError as error:
-            where = f" in {regions.label(index)}" if regions.names else ""
-            raise JetcalError(f"{path} is damaged{where}: {error}") from error
-    estimator = Estimator(stored.estimator, stored.core_window)
-    outside = outside or stored.outside
-    data = CalibrationData(
-        estimator, stored.method, regions, tuple(parts), stored.provenance, outside
-    )
-    return Calibration(data)
+    chain = chain_from_text(read_text(path), path)
+    if outside:
+        chain = replace(chain, last=replace(chain.last, outside=outside))
+    return Calibration(chain)

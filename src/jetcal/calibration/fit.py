@@ -64,11 +64,16 @@ class Fit:
 
     @property
     def pulls(self) -> Floats:
+        """Each measured response less the fitted one, over its error."""
         points = self.points
         return (points.response - self.curve(points.x) / points.x) / points.response_error
 
     def response_error(self, x: Floats) -> Floats:
-        """The band at x. Beyond the fitted range, how far the two extrapolations part is added."""
+        """The error band at x.
+
+        Beyond the fitted range it includes the difference between the constant and the linear
+        extrapolation.
+        """
         held = np.clip(x, *self.curve.x_range)
         inside = np.interp(held, self.band_x, self.band * self.band_x) / held
         if self.kind == "model":
@@ -80,6 +85,7 @@ class Fit:
 
 
 def _refuse_falling(points: Points) -> None:
+    """Raise if the measured reco value falls significantly as truth rises."""
     y, error = points.response * points.x, points.response_error * points.x
     fall = np.triu((y[:, None] - y) / np.hypot(error[:, None], error))
     if fall.max() > _FALL_SIGNIFICANCE:
@@ -100,6 +106,7 @@ def _weighted_design(breaks: Floats, points: Points) -> tuple[Floats, Floats]:
 
 
 def _fit_straight(points: Points, ends: Floats, intercept: bool) -> tuple[Floats, Floats]:
+    """The coefficients of a straight line, and a matrix L with L Lᵀ their covariance."""
     positions = coefficient_positions(ends)
     shapes = np.column_stack([positions, np.ones_like(positions)] if intercept else [positions])
     design, data = _weighted_design(ends, points)
@@ -119,6 +126,7 @@ def _slope_derivatives(breaks: Floats, offset: float) -> tuple[Floats, Floats]:
 
 
 def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
+    """The breaks, the coefficients, and a matrix L with L Lᵀ their covariance."""
     y = points.response * points.x
     slope = max(np.ptp(y) / np.ptp(points.x), _LEAST_MEAN_SLOPE * np.abs(points.response[-1]))
     offset = min(points.width[0] * points.x[0] / slope, _LARGEST_OFFSET * points.x[0])
@@ -151,6 +159,7 @@ def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
 
 
 def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Floats]:
+    """A constant response for one point, a line for two or three, and else a spline."""
     if len(points) in (2, 3):
         coefficients, spread = _fit_straight(points, ends, intercept=True)
         design, data = _weighted_design(ends, points)

@@ -6,7 +6,7 @@ import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.response.binning import Span
-from jetcal.response.reading import Reading
+from jetcal.response.region_response import RegionResponse
 
 # The response's curvature across a point's run of cells leaves an error of about
 # this fraction of the variance of ln x.
@@ -47,18 +47,21 @@ def _width_trend(log_truth: Floats, width: Floats) -> Floats:
     return np.asarray(np.clip(trend.deriv()(log_truth), *_WIDTH_TRENDS))
 
 
-def measure_points(reading: Reading) -> tuple[Points, list[Span]]:
-    """Every usable point of a region, and the cells that each comes from."""
-    fewest = POINT_JETS * reading.estimator.fewest_jets
-    spans = reading.groups(fewest, _PLENTY * fewest)
-    found = reading.measure(spans)
+def measure_points(response: RegionResponse) -> tuple[Points, list[Span]]:
+    """Measure the response of a region in groups of truth cells.
+
+    Returns the usable points, and the cells that each of them comes from.
+    """
+    fewest = POINT_JETS * response.estimator.fewest_jets
+    spans = response.groups(fewest, _PLENTY * fewest)
+    found = response.measure(spans)
     usable = found.usable & (np.hypot(found.centre, found.width) > 0)
     spans = [span for span, keep in zip(spans, usable, strict=True) if keep]
     centre, width = found.centre[usable], found.width[usable]
-    log_truth, log_variance = reading.log_truth(spans)
+    log_truth, log_variance = response.log_truth(spans)
     # Except for the mean, the side of a run where the response is narrower counts for more.
-    lean = -reading.estimator.preference_for_narrow * _width_trend(log_truth, width)
-    low, high = np.array(reading.binning.edges)[np.array(spans, np.intp).reshape(-1, 2)].T
+    lean = -response.estimator.preference_for_narrow * _width_trend(log_truth, width)
+    low, high = np.array(response.binning.edges)[np.array(spans, np.intp).reshape(-1, 2)].T
     x = np.clip(np.exp(log_truth + lean * log_variance), low, high)
     placement = np.hypot(centre, width) * (_PLACEMENT_ERROR * log_variance + _ROUNDING_ERROR)
     error = np.hypot(found.centre_error[usable], placement)

@@ -7,7 +7,7 @@ from jetcal.calibration.fit import Fit
 
 
 @dataclass(frozen=True)
-class Outcome:
+class MethodResult:
     """What a method made of the response f.
 
     Attributes
@@ -27,15 +27,18 @@ class Outcome:
 
 @dataclass(frozen=True)
 class RegionCalibration:
-    """A region's response and method outcome: its own, or those of the region `borrowed_from`."""
+    """The fitted response of a region, and the curve that is inverted there.
+
+    A region with too few jets has those of the region `borrowed_from`.
+    """
 
     fit: Fit
-    outcome: Outcome
+    method_result: MethodResult
     borrowed_from: int | None = None
 
     @property
     def curve(self) -> Curve:
-        return self.outcome.curve
+        return self.method_result.curve
 
     @property
     def kind(self) -> str:

@@ -28,6 +28,8 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
     and a broad prior around `typical`. It therefore varies smoothly with the data, and its
     covariance includes the doubt about how much to smooth. The prior vanishes at zero, since
     smoothing too much hides a bias outside the errors and smoothing too little does not.
+
+    The penalty is read as a prior, as by Wahba (J. R. Statist. Soc. B 45 (1983) 133).
     """
     # Whitening with a little of the penalty keeps it regular where the data say nothing.
     loosest = _AMPLITUDES[-1] * 2

@@ -1,126 +1,58 @@
-"""The calibration file: versioned JSON, checked whole as it is read."""
+"""The calibration file: versioned JSON.
+
+The keys of the last step, which is binned, stand at the top level, as they did when that was the
+only step. Any steps before it are listed in order under ``earlier_steps``, each with its ``kind``.
+"""
 
 import json
-from dataclasses import asdict
-from typing import Annotated, Any, Literal, Self
+from typing import Any
 
-import numpy as np
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field
 
-from jetcal.base.choices import EstimatorName, Extrapolation, MethodName, Outside
-from jetcal.base.edges import Edges
-from jetcal.base.files import PathLike, read_text, write_text
-from jetcal.base.formats import header, parse_versioned, spell_infinities
+from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import header, parse_versioned, spell_infinities
 from jetcal.base.options import Options
-from jetcal.calibration.curve import Curve
-from jetcal.calibration.fit import Fit
-from jetcal.calibration.points import Points
-from jetcal.calibration.region import Outcome, RegionCalibration
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.steps import STEP_KINDS
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import Step
 
 FORMAT_VERSION = 2
 
 
-def _finite(values: list[float]) -> list[float]:
-    if not np.isfinite(values).all():
-        raise ValueError("must be finite")
-    return values
-
-
-class _Columns(Options):
-    @model_validator(mode="after")
-    def _equal_lengths(self) -> Self:
-        if len({len(column) for _, column in self}) > 1:
-            raise ValueError("its lists differ in length")
-        return self
-
-
-class _StoredPoints(_Columns):
-    x: list[float]
-    x_low: list[float]
-    x_high: list[float]
-    response: list[float]
-    response_error: list[float]
-    width: list[float]
-
-
-class _StoredBand(_Columns):
-    x: Annotated[Edges, AfterValidator(_finite)]
-    response_error: list[Annotated[float, Field(ge=0)]]
-
-
-class _StoredCurve(Options):
-    breaks: list[float]
-    coefficients: list[float]
-
-    @classmethod
-    def of(cls, curve: Curve) -> Self:
-        return cls(breaks=curve.breaks.tolist(), coefficients=curve.coefficients.tolist())
-
-
-class StoredRegion(Options):
-    kind: Literal["spline", "line", "constant", "model"]
-    borrowed_from: int | None
-    range: tuple[float, float]
-    f: _StoredCurve
-    g: _StoredCurve | None
-    figures: dict[str, float]
-    shortfall: str
-    band: _StoredBand
-    points: _StoredPoints
-
-    @classmethod
-    def of(cls, region: RegionCalibration) -> Self:
-        fit, outcome = region.fit, region.outcome
-        return cls.model_validate(
-            {
-                "kind": fit.kind,
-                "borrowed_from": region.borrowed_from,
-                "range": fit.curve.x_range.tolist(),
-                "f": _StoredCurve.of(fit.curve),
-                "g": None if outcome.curve is fit.curve else _StoredCurve.of(outcome.curve),
-                "figures": outcome.figures,
-                "shortfall": outcome.shortfall,
-                "band": {"x": fit.band_x, "response_error": fit.band.tolist()},
-                "points": {name: column.tolist() for name, column in asdict(fit.points).items()},
-            }
-        )
-
-    def build(self, extrapolation: str) -> RegionCalibration:
-        f = Curve(self.f.breaks, self.f.coefficients, extrapolation)
-        g = Curve(self.g.breaks, self.g.coefficients, extrapolation) if self.g else f
-        points = Points(**{name: np.array(column) for name, column in self.points})
-        fit = Fit(f, self.kind, points, np.array(self.band.x), np.array(self.band.response_error))
-        return RegionCalibration(fit, Outcome(g, self.figures, self.shortfall), self.borrowed_from)
-
-
-class StoredCalibration(Options):
-    estimator: EstimatorName
-    core_window: float = Field(gt=0)
-    method: MethodName
-    extrapolation: Extrapolation
-    # Format 1 has no such key, and left those jets raw.
-    outside: Outside = "raw"
-    by: dict[str, Edges]
+class _Frame(Options):
     provenance: dict[str, Any]
-    regions: list[StoredRegion]
+    earlier_steps: list[dict[str, Any]] = Field(default_factory=list)
 
-    @model_validator(mode="after")
-    def _one_curve_per_region(self) -> Self:
-        wanted = int(np.prod([len(edges) - 1 for edges in self.by.values()]))
-        if len(self.regions) != wanted:
-            raise ValueError(f"`by` makes {wanted} regions, but {len(self.regions)} are stored")
-        if any(not 0 <= (region.borrowed_from or 0) < wanted for region in self.regions):
-            raise ValueError("a region borrows from one that does not exist")
-        return self
 
-    def write(self, path: PathLike) -> None:
-        fields = {**header("calibration", FORMAT_VERSION), **spell_infinities(self.model_dump())}
-        # One line for each field and each region keeps the head of the file readable.
-        regions = ",\n  ".join(json.dumps(region) for region in fields.pop("regions"))
-        lines = "".join(f" {json.dumps(key)}: {json.dumps(v)},\n" for key, v in fields.items())
-        write_text(path, f'{{\n{lines} "regions": [\n  {regions}\n ]\n}}\n')
+def chain_to_text(chain: Chain) -> str:
+    """One line for each key, step and region keeps the head of the file readable."""
+    last = chain.last.as_stored()
+    lists = {
+        "earlier_steps": [{"kind": step.kind, **step.as_stored()} for step in chain.earlier],
+        "regions": last.pop("regions"),
+    }
+    keys = {**header("calibration", FORMAT_VERSION), **last, "provenance": chain.stored_provenance}
+    lines = [f"{json.dumps(key)}: {json.dumps(spell_infinities(v))}" for key, v in keys.items()]
+    for key, items in lists.items():
+        rows = ",\n  ".join(json.dumps(spell_infinities(item)) for item in items)
+        lines.append(f'"{key}": [\n  {rows}\n ]' if items else f'"{key}": []')
+    return "{\n " + ",\n ".join(lines) + "\n}\n"
 
-    @classmethod
-    def read(cls, path: PathLike) -> Self:
-        _, stored = parse_versioned(read_text(path), "calibration", FORMAT_VERSION, path)
-        return cls.parse(stored, f"{path} is damaged")
+
+def _read_step(stored: dict[str, Any], version: int) -> Step:
+    kind = str(stored.pop("kind", None))
+    if kind not in STEP_KINDS:
+        raise JetcalError(f"a step is of the unknown kind {kind!r}")
+    return STEP_KINDS[kind].from_stored(stored, version)
+
+
+def chain_from_text(text: str, source: object) -> Chain:
+    """`source` names the text in errors."""
+    version, stored = parse_versioned(text, "calibration", FORMAT_VERSION, source)
+    try:
+        frame = _Frame.parse({key: stored.pop(key, None) for key in _Frame.model_fields})
+        earlier = tuple(_read_step(step, version) for step in frame.earlier_steps)
+        return Chain(earlier, BinnedStep.from_stored(stored, version), frame.provenance)
+    except JetcalError as error:
+        raise JetcalError(f"{source} is damaged: {error}") from error

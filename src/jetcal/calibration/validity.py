@@ -1,11 +1,12 @@
 """Where a calibration holds: inside its fitted range and its `by` bins."""
 
-from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.calibration.data import CalibrationData
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import Variables
 from jetcal.kernels.locate import Indices
 from jetcal.response.regions import Regions
 
@@ -16,40 +17,43 @@ OUTSIDE_BY = "outside the by bins"
 
 
 def count_raw_values(
-    calibration: CalibrationData, reco: Floats, variables: dict[str, Floats]
+    step: BinnedStep, reco: Floats, variables: dict[str, Floats]
 ) -> dict[str, int]:
     """Jets by where their raw value and their variables lie. Those with a NaN are not counted."""
-    region: Indices = calibration.regions.locate(variables, len(reco))
-    served = region < calibration.regions.count
-    low, high = np.array([part.curve.y_range for part in calibration.parts])[region[served]].T
+    region: Indices = step.regions.locate(variables, len(reco))
+    served = region < step.regions.count
+    low, high = np.array([part.curve.y_range for part in step.parts])[region[served]].T
     return {
         INSIDE: int(((reco[served] >= low) & (reco[served] <= high)).sum()),
         BELOW: int((reco[served] < low).sum()),
         ABOVE: int((reco[served] > high).sum()),
-        OUTSIDE_BY: int(((region == calibration.regions.count) & ~np.isnan(reco)).sum()),
+        OUTSIDE_BY: int(((region == step.regions.count) & ~np.isnan(reco)).sum()),
     }
 
 
-def count_outside_unexpectedly(
-    calibration: CalibrationData, variables: Mapping[str, Floats], region: Indices
-) -> int:
-    """The jets that are left raw for a reason other than eta. `region` is where they are served."""
-    by = calibration.served_regions.as_dict()
-    others = Regions.from_edges({name: by[name] for name in by if name not in ("eta", "abseta")})
-    if not others.names or not (region == calibration.regions.count).any():
+def count_outside_unexpectedly(step: BinnedStep, variables: Variables, jets: int) -> int:
+    """The number of jets that are left raw because of a variable other than eta."""
+    if set(step.regions.names) <= {"eta", "abseta"}:
         return 0
-    return int(np.count_nonzero(others.locate(variables, len(region)) == others.count))
+    others = _regions_without_eta(step.served_regions)
+    return int(np.count_nonzero(others.locate(variables, jets) == others.count))
 
 
-def describe_counts(calibration: CalibrationData, counts: dict[str, int], objects: str) -> str:
+@lru_cache(maxsize=16)
+def _regions_without_eta(regions: Regions) -> Regions:
+    by = regions.as_dict()
+    return Regions.from_edges({name: by[name] for name in by if name not in ("eta", "abseta")})
+
+
+def describe_counts(step: BinnedStep, counts: dict[str, int], objects: str) -> str:
     """One sentence on how many `objects` lie beyond each edge."""
-    places = (BELOW, ABOVE, OUTSIDE_BY) if calibration.regions.names else (BELOW, ABOVE)
+    places = (BELOW, ABOVE, OUTSIDE_BY) if step.regions.names else (BELOW, ABOVE)
     listed = ", ".join(f"{counts[place]:,} {place}" for place in places)
     return f"Of {sum(counts.values()):,} {objects}: {listed}."
 
 
-def outside_by_warning(calibration: CalibrationData, outside: int, jets: int) -> str:
-    by = calibration.regions.as_dict()
+def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:
+    by = step.regions.as_dict()
     edges = ", ".join(f"{name} {edges[0]:g} to {edges[-1]:g}" for name, edges in by.items())
     return (
         f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%) lie outside the by bins "

@@ -6,7 +6,7 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
-from jetcal.ntuple.options import InputOptions
+from jetcal.config.input_options import InputOptions
 
 EXAMPLE = "jetcal apply out/calibration_median.json data*.root -o friends"
 

@@ -5,14 +5,14 @@ from typing import Any
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import run_study
-from jetcal.study.settings import FIXED_BY_CALIBRATION, Execution, FileSettings, SampleSettings
+from jetcal.config.execution import Execution
+from jetcal.config.settings import FIXED_BY_CALIBRATION, FileSettings, SampleSettings
+from jetcal.config.study_flags import StudyFlags
 
 EXAMPLE = "jetcal closure out/calibration_median.json other*.root --tolerance 0.01 -o check"
 
 
-@flags.flags_of(
-    SampleSettings, FileSettings, flags.StudyFlags, Execution, without=FIXED_BY_CALIBRATION
-)
+@flags.flags_of(SampleSettings, FileSettings, StudyFlags, Execution, without=FIXED_BY_CALIBRATION)
 def run(
     calibration: flags.CalibrationFile,
     output: flags.OutputDirectory,

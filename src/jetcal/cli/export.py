@@ -3,7 +3,7 @@
 from typing import Any
 
 from jetcal.cli import flags
-from jetcal.output.export.options import ExportOptions
+from jetcal.exports.options import ExportOptions
 
 EXAMPLE = "jetcal export out/calibration_median.json --format correctionlib -o jec.json.gz"
 

@@ -7,12 +7,8 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display, show
-from jetcal.study.settings import (
-    Execution,
-    FileSettings,
-    SampleSettings,
-    ToySettings,
-)
+from jetcal.config.execution import Execution
+from jetcal.config.settings import FileSettings, SampleSettings, ToySettings
 
 EXAMPLE = "jetcal fill @files.txt --by eta=cms --shard 3/100 -o shards/3.root"
 
@@ -35,7 +31,7 @@ def run(
     **settings: Any,
 ) -> None:
     from jetcal.api.batch import fill
-    from jetcal.api.inspecting import histogram_sheet
+    from jetcal.api.inspecting import histogram_printout
 
     with progress_display() as progress:
         stored = fill(
@@ -48,4 +44,4 @@ def run(
             files=files or None,
             **flags.given(settings),
         )
-    show(histogram_sheet(f"Wrote {output}", stored))
+    show(histogram_printout(f"Wrote {output}", stored))

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
-from pydantic import Field
 from pydantic.fields import FieldInfo
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options
-from jetcal.output.directory import is_result
+from jetcal.config.study_flags import CONFIG_HELP
+from jetcal.report.directory import is_result
 
 Command = TypeVar("Command", bound=Callable[..., None])
 
@@ -30,20 +30,8 @@ _FILES = typer.Argument(
 )
 Files = Annotated[list[str], _FILES]
 OptionalFiles = Annotated[list[str] | None, _FILES]
-_CONFIG_HELP = "TOML with flags as keys. A flag overrides it."
-Config = Annotated[Path | None, typer.Option(metavar="FILE", help=_CONFIG_HELP)]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help=CONFIG_HELP)]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is there already.")]
-
-
-class StudyFlags(Options):
-    """The flags of a whole study that are no settings of it."""
-
-    config: Path | None = Field(default=None, description=_CONFIG_HELP)
-    report: bool = Field(
-        default=True, description="Write the plots and report.html. On by default."
-    )
-    force: bool = Field(default=False, description="Replace another run's results.")
-    resume: bool = Field(default=False, description="Go on from the last checkpoint.")
 
 
 _REPEATABLE = ("estimator", "by", "cut", "variable")
@@ -84,7 +72,7 @@ _METAVARS = {
 
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
-    """Values stay text, and None if they were not given: the settings check them."""
+    """The flag for a setting. Its value stays text, or None, for `Options` to check."""
     flag, text = "--" + name.replace("_", "-"), field.description or ""
     default = field.get_default()
     if field.annotation is bool:
@@ -129,7 +117,7 @@ def refuse_existing(path: Path, force: bool) -> None:
 
 
 def refuse_replacing_results(output: Path | None) -> None:
-    """An export or a table can be made again at once; a calibration or a study's file cannot."""
+    """Raise if an export or a table would overwrite a calibration or the file of a study."""
     if output is None or not output.is_file():
         return
     with suppress(OSError), output.open("rb") as file:

@@ -6,7 +6,7 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import show
-from jetcal.ntuple.options import InputOptions
+from jetcal.config.input_options import InputOptions
 
 EXAMPLE = "jetcal inspect events.root"
 
@@ -15,7 +15,7 @@ EXAMPLE = "jetcal inspect events.root"
 def run(file: Annotated[str, typer.Argument(metavar="FILE")], **settings: Any) -> None:
     from jetcal.api.inspecting import inspect_file
 
-    sheets, command = inspect_file(file, flags.given(settings))
-    show(*sheets)
+    printouts, command = inspect_file(file, flags.given(settings))
+    show(*printouts)
     if command:
         print(f"\nTo calibrate these jets, try:\n{command}")

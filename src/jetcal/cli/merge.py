@@ -19,6 +19,6 @@ def run(
     force: flags.Force = False,
 ) -> None:
     from jetcal.api.batch import merge
-    from jetcal.api.inspecting import histogram_sheet
+    from jetcal.api.inspecting import histogram_printout
 
-    show(histogram_sheet(f"Wrote {output}", merge(files, output, allow_missing, force)))
+    show(histogram_printout(f"Wrote {output}", merge(files, output, allow_missing, force)))

@@ -4,7 +4,8 @@ from typing import Any
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
-from jetcal.study.settings import Execution, PaperSettings
+from jetcal.config.execution import Execution
+from jetcal.config.settings import PaperSettings
 
 EXAMPLE = "jetcal paper -o figures"
 

@@ -8,7 +8,7 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import show
-from jetcal.study.settings import ModelSettings
+from jetcal.config.settings import ModelSettings
 
 EXAMPLE = "jetcal predict --sigma 9.8 --points 20,25,30 --method exact"
 
@@ -39,8 +39,8 @@ def run(
     if output:
         table.save(output)
     show(table)
-    for data in calibrations:
-        for note in describe_method(data):
+    for step in (chain.last for chain in calibrations):
+        for note in describe_method(step):
             print(note)
-        for shortfall in {part.outcome.shortfall for part in data.parts} - {""}:
-            print(f"Warning: {data.estimator.name}: {shortfall}", file=sys.stderr)
+        for shortfall in {part.method_result.shortfall for part in step.parts} - {""}:
+            print(f"Warning: {step.estimator.name}: {shortfall}", file=sys.stderr)

@@ -7,7 +7,7 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
-from jetcal.study.settings import Execution
+from jetcal.config.execution import Execution
 
 EXAMPLE = "jetcal scan data/scans/pileup.toml --workers 4 -o scan"
 

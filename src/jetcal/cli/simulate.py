@@ -4,7 +4,7 @@ from typing import Any
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
-from jetcal.study.settings import SimulationSettings
+from jetcal.config.settings import SimulationSettings
 
 EXAMPLE = "jetcal simulate --model calorimeter --events 100000 -o events.root"
 

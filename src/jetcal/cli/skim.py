@@ -8,7 +8,7 @@ import typer
 
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display, show
-from jetcal.ntuple.options import InputOptions
+from jetcal.config.input_options import InputOptions
 
 EXAMPLE = "jetcal skim nano*.root --cut 'abseta < 2.5' --keep Jet_area -o pairs.root"
 
@@ -23,14 +23,14 @@ def run(
     force: flags.Force = False,
     **settings: Any,
 ) -> None:
-    from jetcal.base.display import cutflow_sheet
-    from jetcal.ntuple.skim import skim
+    from jetcal.base.display import cutflow_printout
+    from jetcal.ntuple.writing.skim import skim
 
     options = InputOptions.parse(flags.given(settings))
     flags.refuse_existing(output, force)
     with progress_display() as progress:
         result = skim(files, output, options, keep or (), partial(progress, "skimming"))
-    show(cutflow_sheet(result.cutflow))
+    show(cutflow_printout(result.cutflow))
     for warning in (*result.warnings, *(f"skipped: {reason}" for reason in result.skipped)):
         print(f"Warning: {warning}", file=sys.stderr)
     print(f"Wrote {result.pairs:,} pairs to {output}")

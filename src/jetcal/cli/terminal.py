@@ -18,7 +18,7 @@ _SECONDS_BETWEEN_LINES = 10
 
 
 def show(*results: Any) -> None:
-    """Tables fit a terminal's width; in a log they keep their own."""
+    """Print results, fitted to the terminal's width. In a log file, tables keep their own width."""
     from rich.console import Console
 
     console = Console(width=None if sys.stdout.isatty() else 1000, highlight=False)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.search import first_above
 
 
 @inline
@@ -52,16 +53,6 @@ def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
     return edges[k - 1] + (edges[k] - edges[k - 1]) * (2 * share / root if share > 0 else 0.0)
 
 
-@inline
-def _bisect(running: Floats, level: Any) -> Any:
-    """The first bin at whose end an ascending running sum has reached `level`."""
-    low, high = 0, len(running) - 2
-    while low < high:
-        middle = (low + high) // 2
-        low, high = (middle + 1, high) if running[middle + 1] < level else (low, middle)
-    return low
-
-
 @kernel
 def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats) -> None:
     """Each row's quantiles: infinite in the under- or overflow, NaN without positive weight.
@@ -82,8 +73,9 @@ def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats)
                 out[row, j] = math.nan
                 continue
             first, last = 0, len(weights) - 1
-            if lightest == 0:
-                first, last = _bisect(running, level), _bisect(running, level * (1 + 1e-15))
+            if lightest == 0:  # With no negative weight the running sum only rises.
+                first = first_above(running, level * (1 - 1e-15), 1, len(weights)) - 1
+                last = first_above(running, level, 1, len(weights)) - 1
             while running[first + 1] < level:
                 first += 1
             while running[last] > level:

@@ -12,6 +12,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.kernels.binned import tilt
 from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.search import first_above
 
 CENTRE, WIDTH, CENTRE_ERROR, WIDTH_ERROR = range(4)
 
@@ -54,13 +55,7 @@ def _part_of_bin(edges: Floats, weights: Floats, k: Any, u: Any, origin: Any) ->
 def _moments_below(
     edges: Floats, weights: Floats, running: Floats, origin: float, point: float
 ) -> tuple[float, float, float]:
-    k, last = 1, len(edges) - 1
-    while k < last:
-        middle = (k + last) // 2
-        if edges[middle] <= point:
-            k = middle + 1
-        else:
-            last = middle
+    k = first_above(edges, point, 1, len(edges) - 1)
     u = min(max((point - edges[k - 1]) / (edges[k] - edges[k - 1]), 0.0), 1.0)
     m0, m1, m2 = _part_of_bin(edges, weights, k, u, origin)
     return running[k, 0] + m0, running[k, 1] + m1, running[k, 2] + m2

@@ -1,8 +1,10 @@
 """The one place where Numba's options and its cache directory are chosen."""
 
+import hashlib
 import os
 import tempfile
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -35,7 +37,16 @@ def _private_scratch_directory() -> str | None:
     return str(path) if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
 
 
+@cache
+def _sources_digest() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
+
+
 def _compile_lazily(function: Function, options: dict[str, Any]) -> Function:
+    # Numba checks only the kernel's own file before it reuses cached code, and so misses a change
+    # in a helper from another file. It files the code under this name, which covers them all.
+    function.__qualname__ += f"_{_sources_digest()}"
     try:
         return cast(Function, _njit(cache=True, **options)(function))
     except RuntimeError:  # Neither the installation nor the home directory is writable.

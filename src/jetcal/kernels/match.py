@@ -4,6 +4,8 @@ Jets are flat arrays with offsets by event. A jet with a non-finite direction fa
 comparison, so it is near nothing.
 """
 
+from typing import Any
+
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats, Ints
@@ -13,7 +15,7 @@ _TURN = 2 * np.pi
 
 
 @inline
-def _distance2(delta_eta: float, delta_phi: float) -> float:
+def _distance2(delta_eta: Any, delta_phi: Any) -> Any:
     # Removing whole turns serves every convention for phi, also a different one on each side.
     delta_phi -= _TURN * np.rint(delta_phi * (1 / _TURN))
     return delta_eta * delta_eta + delta_phi * delta_phi

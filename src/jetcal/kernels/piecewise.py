@@ -8,22 +8,17 @@ from typing import Any
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.search import first_above
 
 
 @inline
 def _find(bounds: Floats, value: Any, piece: Any) -> Any:
+    """The piece that holds `value`, trying that of the last value first."""
     if (piece == 0 or value >= bounds[piece - 1]) and (
         piece == len(bounds) or value < bounds[piece]
     ):
         return piece
-    low, high = 0, len(bounds)
-    while low < high:
-        middle = (low + high) // 2
-        if bounds[middle] <= value:
-            low = middle + 1
-        else:
-            high = middle
-    return low
+    return first_above(bounds, value, 0, len(bounds))
 
 
 @inline

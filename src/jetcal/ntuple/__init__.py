@@ -1,1 +1,1 @@
-"""Pairs of jets read from ROOT, Parquet and npz files."""
+"""Pairs of jets read from the events of ntuples."""

@@ -1,12 +1,12 @@
-"""Cutting a table into entry ranges that are read one at a time."""
+"""Dividing a tree into ranges of entries that are read one at a time."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
-from jetcal.ntuple.columns import Column
-from jetcal.ntuple.expression import Branch
-from jetcal.ntuple.handles import Location
+from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.file_pool import Location
+from jetcal.ntuple.formats.columns import Column
 
 JETS_PER_CHUNK = 400_000
 SAMPLE_ENTRIES = 2000
@@ -14,7 +14,7 @@ SAMPLE_ENTRIES = 2000
 
 @dataclass(frozen=True)
 class Chunk:
-    """The entries from `start` up to `stop` of one table, whose weights get `factor`."""
+    """The entries from `start` up to `stop` of one tree, whose weights get `factor`."""
 
     location: Location
     start: int

@@ -9,14 +9,15 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
-from jetcal.ntuple import handles
+from jetcal.config.input_options import InputOptions
+from jetcal.config.provenance import InputRecord
+from jetcal.ntuple import file_pool
 from jetcal.ntuple.chunks import Chunk
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.pairing import make_pairs
-from jetcal.ntuple.plan import Plan
-from jetcal.ntuple.sources import distinct, expand
+from jetcal.ntuple.formats.tree import BadFileError, errors_name_file
+from jetcal.ntuple.input_files import expand_input_files, without_repeats
+from jetcal.ntuple.selection.pairing import make_pairs
+from jetcal.ntuple.selection.read_plan import ReadPlan
 from jetcal.ntuple.survey import Survey, plan_without_entries
-from jetcal.ntuple.table import BadFileError, concerning
 from jetcal.response.pairs import Pairs
 
 
@@ -31,18 +32,14 @@ class Dataset:
     ----------
     options
         With the preset and all defaults written out, so that they repeat the run.
-    inputs
-        For each tree read: path, tree, entries, factor, identity, and the start and stop of the
-        entries in this shard; then, seen through any skims, the expression for reco and the
-        identities of the original files.
     files
         Specifications of the whole input, of all shards, that work from any directory.
     """
 
-    plan: Plan
+    plan: ReadPlan
     options: InputOptions
     chunks: list[Chunk]
-    inputs: list[dict[str, Any]]
+    inputs: list[InputRecord]
     files: list[str]
     warnings: list[str]
     skipped: list[str]
@@ -56,8 +53,8 @@ class Dataset:
         """The selected truth jets of a chunk, in GeV. Safe to call from several threads."""
         path = chunk.location.path
         try:
-            with handles.borrow(chunk.location) as table:
-                columns = table.read(self.plan.quantities.branches, chunk.start, chunk.stop)
+            with file_pool.opened_tree(chunk.location) as tree:
+                columns = tree.read(self.plan.quantities.branches, chunk.start, chunk.stop)
         except BadFileError as error:
             if not self.options.skip_bad_files:
                 raise
@@ -70,12 +67,12 @@ class Dataset:
             )
         # Events with no stored number are counted from a point that only the content decides.
         origin = int.from_bytes(hashlib.sha256(chunk.location.identity.encode()).digest()[:7])
-        with concerning(path):
+        with errors_name_file(path):
             return make_pairs(self.plan, columns, chunk.entries, chunk.factor, origin + chunk.start)
 
     def close(self) -> None:
         """Close the files. A later `read` opens them again."""
-        handles.release(chunk.location for chunk in getattr(self, "chunks", ()))
+        file_pool.release(chunk.location for chunk in getattr(self, "chunks", ()))
 
     def __enter__(self) -> Self:
         return self
@@ -111,27 +108,27 @@ def open_dataset(
     index, count = shard or (0, 1)
     if not 0 <= index < count:
         raise JetcalError(f"there is no shard {index} of {count}: they are numbered from 0")
-    sources, warnings = distinct(expand(files))
-    by_file = len(sources) >= count
+    inputs, warnings = without_repeats(expand_input_files(files))
+    by_file = len(inputs) >= count
     survey = Survey(options, variables, if_known, warnings=warnings)
     try:
-        for source in sources[index::count] if by_file else sources:
+        for item in inputs[index::count] if by_file else inputs:
             try:
-                survey.add(source, (0, 1) if by_file else (index, count))
+                survey.add(item, (0, 1) if by_file else (index, count))
             except BadFileError as error:
                 if not options.skip_bad_files:
                     raise
                 survey.skipped.append(str(error))
-        plan = survey.plan or plan_without_entries(survey, sources)
+        plan = survey.plan or plan_without_entries(survey, inputs)
     except BaseException:
-        handles.release(chunk.location for chunk in survey.chunks)
+        file_pool.release(chunk.location for chunk in survey.chunks)
         raise
     return Dataset(
         plan=plan,
         options=plan.options,
         chunks=survey.chunks,
         inputs=survey.inputs,
-        files=[source.specification for source in sources],
+        files=[item.specification for item in inputs],
         warnings=survey.warnings,
         skipped=survey.skipped,
     )

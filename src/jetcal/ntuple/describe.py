@@ -10,22 +10,22 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
+from jetcal.base.units import LARGEST_MEDIAN_IN_GEV
+from jetcal.config.input_options import InputOptions
+from jetcal.config.presets import NO_PRESET
 from jetcal.ntuple.chunks import SAMPLE_ENTRIES
-from jetcal.ntuple.detection import choose_table, resolve
-from jetcal.ntuple.formats import open_container
-from jetcal.ntuple.guessing import guess_event_branches, guess_jets, jet_like, worth_showing
-from jetcal.ntuple.options import InputOptions
-from jetcal.ntuple.pairing import make_pairs
-from jetcal.ntuple.plan import make_plan
-from jetcal.ntuple.presets import NO_PRESET
-from jetcal.ntuple.quantities import parse_quantities
-from jetcal.ntuple.skim_format import SkimNote, read_skim_note
-from jetcal.ntuple.sources import Source, expand
-from jetcal.ntuple.table import Container, Table, concerning
+from jetcal.ntuple.formats.opener import open_tree_file
+from jetcal.ntuple.formats.tree import Tree, TreeFile, errors_name_file
+from jetcal.ntuple.input_files import InputFile, expand_input_files
+from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
+from jetcal.ntuple.layouts.guessing import guess_event_branches, guess_jets, jet_like, worth_showing
+from jetcal.ntuple.layouts.quantities import parse_quantities
+from jetcal.ntuple.layouts.skim_note import SkimNote, read_skim_note
+from jetcal.ntuple.selection.pairing import make_pairs
+from jetcal.ntuple.selection.read_plan import make_read_plan
 from jetcal.response.pairs import Pairs
 
 _QUANTITIES = ("truth", "reco", "truth_eta", "truth_phi", "reco_eta", "reco_phi", "weight", "event")
-_MEV_MEDIAN = 3000.0
 
 
 @dataclass(frozen=True)
@@ -56,15 +56,15 @@ class Description:
     notes: tuple[str, ...]
 
 
-def _first_pairs(table: Table, options: InputOptions, skim: SkimNote | None) -> Pairs:
+def _first_pairs(tree: Tree, options: InputOptions, skim: SkimNote | None) -> Pairs:
     """Try the options on the first entries; raise if they give no pair."""
-    options = resolve(table, options)
-    quantities = parse_quantities(table, options, ())
-    entries = min(table.entries, SAMPLE_ENTRIES)
+    options = apply_preset(tree, options)
+    quantities = parse_quantities(tree, options, ())
+    entries = min(tree.entries, SAMPLE_ENTRIES)
     if not entries:
         raise JetcalError("there are no entries")
-    sample = table.read(quantities.branches, 0, entries)
-    pairs = make_pairs(make_plan(table, options, quantities, skim), sample, entries)
+    sample = tree.read(quantities.branches, 0, entries)
+    pairs = make_pairs(make_read_plan(tree, options, quantities, skim), sample, entries)
     if np.isnan(pairs.reco).all():
         raise JetcalError(f"the first {entries} entries have no selected pair of truth and reco")
     return pairs
@@ -76,21 +76,21 @@ def _with(options: InputOptions, guesses: dict[str, str]) -> InputOptions:
     )
 
 
-def _guess(table: Table, options: InputOptions) -> InputOptions | None:
+def _guess(tree: Tree, options: InputOptions) -> InputOptions | None:
     """Complete the options with the likeliest branches that do give pairs."""
-    names = [table.short_name(stored) for stored in table.names]
+    names = [tree.short_name(stored) for stored in tree.branch_names]
     for jets in guess_jets(names):
         guessed = _with(options, {"preset": NO_PRESET, **jets})
         try:
-            truth = _first_pairs(table, guessed, None).truth
+            truth = _first_pairs(tree, guessed, None).truth
         except JetcalError:
             continue
-        if np.median(truth) > _MEV_MEDIAN:
+        if np.median(truth) > LARGEST_MEDIAN_IN_GEV:
             guessed = _with(guessed, {"unit": "MeV"})
         for key, candidates in guess_event_branches(names).items():
             for text in (form for name in candidates[:3] for form in (name, f"{name}[0]")):
                 with suppress(JetcalError):
-                    _first_pairs(table, extended := _with(guessed, {key: text}), None)
+                    _first_pairs(tree, extended := _with(guessed, {key: text}), None)
                     guessed = extended
                     break
         return guessed
@@ -106,67 +106,65 @@ def _flags(options: dict[str, Any]) -> Iterator[str]:
             yield from [flag] if item is True else [flag, str(item)]
 
 
-def _entries(container: Container, tree: str | None) -> int | None:
+def _entries(file: TreeFile, name: str | None) -> int | None:
     with suppress(JetcalError):
-        return container.table(tree).entries
+        return file.tree(name).entries
     return None
 
 
-def _choose(
-    container: Container, source: Source, options: InputOptions
-) -> tuple[Table, str | None]:
-    """The table to describe, and why it has to be named if it is not found by itself."""
+def _choose(file: TreeFile, item: InputFile, options: InputOptions) -> tuple[Tree, str | None]:
+    """The tree to describe, and why it has to be named if it is not found by itself."""
     try:
-        return choose_table(container, source.tree, options), None
+        return choose_tree(file, item.tree, options), None
     except JetcalError as error:
-        readable = [tree for tree in container.trees if _entries(container, tree) is not None]
-        if source.tree or options.tree or not readable:
+        readable = [name for name in file.tree_names if _entries(file, name) is not None]
+        if item.tree or options.tree or not readable:
             raise
-        tables = [container.table(tree) for tree in readable]
-        best = max(tables, key=lambda table: (bool(jet_like(list(table.names))), table.entries))
+        trees = [file.tree(name) for name in readable]
+        best = max(trees, key=lambda tree: (bool(jet_like(list(tree.branch_names))), tree.entries))
         return best, str(error)
 
 
-def describe(file: PathLike, options: InputOptions) -> Description:
+def describe(path: PathLike, options: InputOptions) -> Description:
     """Look at the file, or at the first of those that a glob, directory or list names."""
-    source, *others = expand([file])
+    item, *others = expand_input_files([path])
     notes = [f"this is the first of {len(others) + 1} files"] if others else []
-    with concerning(source.path), closing(open_container(source.path)) as container:
-        table, doubt = _choose(container, source, options)
+    with errors_name_file(item.path), closing(open_tree_file(item.path)) as file:
+        tree, doubt = _choose(file, item, options)
         if doubt:
             notes.append(doubt)
-            options = options.model_copy(update={"tree": table.tree})
+            options = options.model_copy(update={"tree": tree.name})
         working: InputOptions | None = options
         try:
-            _first_pairs(table, options, read_skim_note(container, table.tree))
+            _first_pairs(tree, options, read_skim_note(file, tree.name))
         except JetcalError as error:
             complete = options.truth and options.reco
-            working = None if complete else _guess(table, options)
+            working = None if complete else _guess(tree, options)
             if working:
                 notes.append(
                     "the branches were guessed from their names: check them, the unit, and that "
                     "reco is the uncalibrated value"
                 )
-            elif complete or resolve(table, options).preset != NO_PRESET:
+            elif complete or apply_preset(tree, options).preset != NO_PRESET:
                 notes.append(str(error))
             else:
                 notes.append("no truth jets to pair were recognised: give --truth and --reco")
-        resolved = resolve(table, working or options)
+        resolved = apply_preset(tree, working or options)
         command = None
         if working:
             flags = _flags(working.model_dump(exclude_defaults=True))
-            command = shlex.join(["jetcal", "derive", str(file), *flags, "-o", "out"])
-        stored = {table.short_name(name): name for name in table.names}
+            command = shlex.join(["jetcal", "derive", str(path), *flags, "-o", "out"])
+        stored = {tree.short_name(name): name for name in tree.branch_names}
         keys = (*_QUANTITIES, "unit") if working else ("reco", "reco_eta", "reco_phi", "unit")
         quantities = {key: text for key in keys if (text := getattr(resolved, key))}
         shown = worth_showing(list(stored), [resolved.truth or "", resolved.reco or ""])
         return Description(
-            path=source.path,
-            trees={tree or "": _entries(container, tree) for tree in container.trees},
-            tree=table.tree,
+            path=item.path,
+            trees={name or "": _entries(file, name) for name in file.tree_names},
+            tree=tree.name,
             preset=None if resolved.preset == NO_PRESET else resolved.preset,
             quantities=quantities,
-            branches={name: table.type_of(stored[name]) for name in shown},
+            branches={name: tree.type_of(stored[name]) for name in shown},
             command=command,
             notes=tuple(notes),
         )

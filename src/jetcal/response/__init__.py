@@ -1,1 +1,1 @@
-"""Pairs of jets, their response histograms and the estimators that read them."""
+"""The response reco / truth: its histograms, and the estimators that measure it in them."""

@@ -58,6 +58,7 @@ class Binning:
         return len(self.edges) - 1
 
     def bounds(self, span: Span) -> tuple[float, float]:
+        """The truth values at which a run of cells starts and ends, as the user gave them."""
         low = self.edges[span[0]]
         starts_at_zero = span[0] == 0 and low < self.edges[1] * _ALMOST_ZERO * 2
         is_open = self.open_ended and span[1] == self.cells
@@ -70,9 +71,9 @@ class Binning:
         return {"edges": list(self.edges), "bins": bins, "by": by, **axis}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Binning":
+    def from_dict(cls, stored: dict[str, Any], version: int) -> "Binning":
         bins = stored["bins"] and tuple((start, stop) for start, stop in stored["bins"])
-        regions, open_ended = Regions.from_edges(stored["by"]), stored.get("open_ended", False)
+        regions, open_ended = Regions.from_edges(stored["by"]), version > 1 and stored["open_ended"]
         return cls(tuple(stored["edges"]), bins, regions, stored["scale"], open_ended)
 
 

@@ -1,4 +1,4 @@
-"""Response distributions side by side: what the estimators read."""
+"""Histograms of the response, one to a row, as the estimators take them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -49,7 +49,7 @@ class Distributions:
         return cls(_UNIT_EDGES * scale, counts.copy(), variances.copy(), sums)
 
     def reshaped(self, edges: Floats, counts: Floats, variances: Floats) -> "Distributions":
-        """The same jets with other responses, whose sums are taken from the new bins."""
+        """The same jets with new response histograms, from which the exact sums are remade."""
         centres = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
         squares = centres**2 - np.pad(np.diff(edges), 1) ** 2 / 12  # Sheppard's correction
         sums = self.sums.copy()
@@ -83,7 +83,7 @@ class Distributions:
         return Distributions(self.edges, self.counts[rows], self.variances[rows], self.sums[rows])
 
     def pooled(self, spans: Sequence[Span]) -> "Distributions":
-        """One row for each run of rows."""
+        """Add up the rows within each span, which gives one row for each span."""
 
         def add(values: Floats) -> Floats:
             rows = [values[start:stop].sum(axis=0) for start, stop in spans]
@@ -101,9 +101,9 @@ class Distributions:
 
     @property
     def effective_jets(self) -> Floats:
-        """(Σw)² / Σw², and zero where Σw is not positive."""
+        """Kish's effective sample size (Σw)² / Σw², and zero where Σw is not positive."""
         squares = self.sums[:, fill.W2]
-        return np.maximum(self.weight, 0) ** 2 / np.where(squares > 0, squares, np.inf)
+        return np.asarray(np.maximum(self.weight, 0) ** 2 / np.where(squares > 0, squares, np.inf))
 
     @property
     def mean_truth(self) -> Floats:

@@ -102,7 +102,7 @@ class ResponseHistogram:
 
     @property
     def spectrum(self) -> Floats:
-        """For each region, the number of jets by reco value, in which cuts show."""
+        """For each region, the number of jets by reco value. A threshold shows as an edge in it."""
         return self._table("spectrum")
 
     @property
@@ -117,7 +117,7 @@ class ResponseHistogram:
 
     @property
     def is_toy(self) -> bool:
-        """Whether the jets came counted from a toy model, with no weights and no spectra."""
+        """Whether the jets were sampled from a toy model, which fills no weights and no spectra."""
         return not self._table("weight_slices").any()
 
     def truth_weights(self) -> TruthWeights:
@@ -125,7 +125,7 @@ class ResponseHistogram:
         return TruthWeights(self._table("weight_slices"), self._table("weight_octaves"))
 
     def fill(self, truth: Floats, reco: Floats, weight: Floats, region: Indices) -> Ints:
-        """Add jets, of which a NaN `reco` has no match, and count what became of them."""
+        """Add jets, of which those with a NaN `reco` are unmatched. Returns the cut flow."""
         fates = np.zeros(fill.FATES, np.int64)
         jets = (flat_floats(truth), flat_floats(reco), flat_floats(weight), region)
         cells = (self._edges, self._guesses, self.binning.scale)
@@ -146,7 +146,11 @@ class ResponseHistogram:
     def fill_counted(
         self, region: int, cell: int, counts: Ints, moments: Floats, drawn: int
     ) -> None:
-        """Add `drawn` jets of weight 1, of which `counts` survived with Σx, Σx², Σr and Σr²."""
+        """Add toy jets that the sampler has already histogrammed.
+
+        Of `drawn` jets of weight 1, those in `counts` passed the threshold. `moments` are their Σx,
+        Σx², Σr and Σr².
+        """
         jets, (x, x2, r, r2) = counts.sum(), moments
         self.contents[region, cell] += counts[:, None]
         sums = self.sums[region, cell]
@@ -162,7 +166,7 @@ class ResponseHistogram:
         )
 
     def unweighted_cells(self, regions: int | Ints) -> Distributions:
-        """The same with every weight set to 1."""
+        """As `cells`, with every weight set to 1."""
         if self.is_toy:
             return self.cells(regions)
         counts, sums = _added(self.jets, regions), _added(self.sums, regions)
@@ -173,7 +177,7 @@ class ResponseHistogram:
         return Distributions.on_response_axis(counts, counts, sums, self.binning.scale)
 
     def flattened_cells(self, regions: int | Ints) -> Distributions:
-        """The same with the truth spectrum taken out of the weights; see `response.weights`."""
+        """As `cells`, with the truth spectrum divided out; see `response.weights`."""
         weights = self.truth_weights()
         cells = self.cells(regions).reweighted(1 / weights.mean)
         return cells.with_rows(weights.of_truth_alone, self.unweighted_cells(regions))

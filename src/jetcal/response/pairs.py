@@ -1,6 +1,8 @@
-"""Truth jets with their reconstructed partners: what every source of jets hands on."""
+"""Truth jets with their reconstructed partners, as arrays and ntuples supply them."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -48,6 +50,18 @@ class Pairs:
     def nbytes(self) -> int:
         columns = (self.truth, self.reco, self.weight, self.event, *self.variables.values())
         return sum(column.nbytes for column in (*columns, self.stored) if column is not None)
+
+    def map_columns(self, function: Callable[[NDArray[Any]], NDArray[Any]]) -> "Pairs":
+        """The pairs with `function` applied to every column, always in the same order."""
+        return replace(
+            self,
+            truth=function(self.truth),
+            reco=function(self.reco),
+            weight=function(self.weight),
+            event=function(self.event),
+            variables={name: function(values) for name, values in self.variables.items()},
+            stored=None if self.stored is None else function(self.stored),
+        )
 
 
 def add_cutflow(total: CutFlow, part: CutFlow) -> None:

@@ -12,10 +12,48 @@ from jetcal.base.arrays import Floats, Ints, flat_floats
 from jetcal.base.errors import JetcalError
 from jetcal.kernels.locate import Indices, first_guesses, refine_regions
 
+# In a label, whole numbers such as run numbers are written out up to this size, and any other
+# edge is given to this share of its bin's width.
+_LARGEST_WRITTEN_OUT, _LABEL_PRECISION = 1e15, 1e-3
+
 
 def check_region(region: int, count: int) -> None:
     if not 0 <= region < count:
         raise JetcalError(f"there is no region {region}: they are numbered 0 to {count - 1}")
+
+
+def _range_text(low: float, high: float) -> str:
+    """Such as ``0 to 1.3``, with as many digits as it takes to place the edges within the bin."""
+    width = high - low if math.isfinite(high - low) else 1.0
+
+    def text(edge: float) -> str:
+        if edge.is_integer() and abs(edge) < _LARGEST_WRITTEN_OUT:
+            return str(int(edge))
+        texts = (f"{edge:.{digits}g}" for digits in range(6, 18))
+        return next(t for t in texts if not abs(float(t) - edge) > _LABEL_PRECISION * width)
+
+    return f"{text(float(low))} to {text(float(high))}"
+
+
+@dataclass(frozen=True)
+class Region:
+    """One box of the grid: for each variable its name, and its lower and upper edge."""
+
+    ranges: tuple[tuple[str, float, float], ...] = ()
+
+    @property
+    def label(self) -> str:
+        """Such as ``eta 0 to 1.3``; empty when there are no variables."""
+        return ", ".join(f"{name} {_range_text(low, high)}" for name, low, high in self.ranges)
+
+    @property
+    def columns(self) -> dict[str, float]:
+        """The edges as cells of a table, such as ``eta_low`` and ``eta_high``."""
+        return {
+            f"{name}_{end}": edge
+            for name, low, high in self.ranges
+            for end, edge in (("low", low), ("high", high))
+        }
 
 
 @dataclass(frozen=True)
@@ -82,10 +120,8 @@ class Regions:
         axes = zip(self.names, self.edges, self.position(region), strict=True)
         return {name: (edges[index], edges[index + 1]) for name, edges, index in axes}
 
-    def label(self, region: int) -> str:
-        """Such as ``eta 0 to 1.3``; empty when there are no variables."""
-        bounds = self.bounds(region).items()
-        return ", ".join(f"{name} {low:g} to {high:g}" for name, (low, high) in bounds)
+    def __getitem__(self, region: int) -> Region:
+        return Region(tuple((name, *edges) for name, edges in self.bounds(region).items()))
 
     def nearest(self, region: int, candidates: list[int]) -> int:
         """The candidate that is the fewest bins away."""
@@ -102,16 +138,6 @@ class Regions:
                 return None
             region = region * (len(edges) - 1) + index
         return region
-
-    def columns(self, region: int) -> dict[str, float]:
-        """The region's bounds as the cells of a table."""
-        sides = ("low", "high")
-        bounds = self.bounds(region).items()
-        return {
-            f"{name}_{side}": v
-            for name, ends in bounds
-            for side, v in zip(sides, ends, strict=True)
-        }
 
     def locate(self, variables: Mapping[str, Floats], jets: int) -> Indices:
         """Each jet's region; `count` outside the edges, and `count + 1` if a variable is NaN."""

@@ -12,7 +12,7 @@ import numpy as np
 
 from jetcal.response import status
 from jetcal.response.distributions import Distributions
-from jetcal.response.estimators import Estimates
+from jetcal.response.estimators.estimator import Estimates
 
 # The trend counts as this many jets. Their variance is good to 20%, about as good as the trend.
 _TREND_JETS = 150

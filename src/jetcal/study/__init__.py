@@ -1,1 +1,1 @@
-"""Whole studies: settings, the passes over the jets and their results."""
+"""A whole study: derive the calibration, measure its closure, and judge the result."""

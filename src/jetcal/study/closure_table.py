@@ -1,11 +1,14 @@
 """The closure table."""
 
+import itertools
+
 import numpy as np
 
 from jetcal.base.arrays import Bools, Ints
-from jetcal.base.display import MOST_ROWS, Sheet, plain, with_error
+from jetcal.base.display import MOST_ROWS, Printout, plain, with_error
 from jetcal.base.table import Table
 from jetcal.response import status
+from jetcal.response.regions import Region
 
 COLUMNS = (
     *("x", "x_low", "x_high", "jets", "status", "response", "response_error"),
@@ -24,23 +27,22 @@ def variables_of(table: Table) -> list[str]:
     return [name[:-4] for name in table if name.endswith("_low") and name != "x_low"]
 
 
-def region_labels(table: Table) -> list[str]:
-    """Such as ``eta 0 to 1.3`` for each row; empty texts if there are no regions."""
+def regions_in(table: Table) -> tuple[Ints, list[Region]]:
+    """Each row's region as a number, and the regions in the order in which they first appear."""
     ranges = [
-        [
-            f"{name} {a:g} to {b:g}"
-            for a, b in zip(table[f"{name}_low"], table[f"{name}_high"], strict=True)
-        ]
+        zip(itertools.repeat(name), table[f"{name}_low"].tolist(), table[f"{name}_high"].tolist())
         for name in variables_of(table)
     ]
-    return [", ".join(parts) for parts in zip(*ranges, strict=True)] or [""] * len(table)
+    rows = list(zip(*ranges, strict=True)) or [()] * len(table)
+    order = {ranges: number for number, ranges in enumerate(dict.fromkeys(rows))}
+    return np.array([order[row] for row in rows], dtype=np.int64), list(map(Region, order))
 
 
-def region_numbers(table: Table) -> tuple[Ints, list[str]]:
-    """Each row's region, and the label of each region."""
-    labels = region_labels(table)
-    order = {label: number for number, label in enumerate(dict.fromkeys(labels))}
-    return np.array([order[label] for label in labels], dtype=np.int64), list(order)
+def region_labels(table: Table) -> list[str]:
+    """Such as ``eta 0 to 1.3`` for each row; empty texts if there are no regions."""
+    numbers, regions = regions_in(table)
+    labels = [region.label for region in regions]
+    return [labels[number] for number in numbers]
 
 
 def bin_labels(table: Table) -> list[str]:
@@ -54,18 +56,18 @@ def usable_rows(table: Table) -> Bools:
 
 
 def worst_row(table: Table) -> int:
-    """The bin that is furthest from 1 once its error is allowed for."""
+    """The row whose closure is furthest from 1, after two errors are taken off the distance."""
     return int(np.argmax(np.abs(table["closure"] - 1) - 2 * table["closure_error"]))
 
 
 class ClosureTable(Table):
     """The columns of closure.csv, with one row per estimator, region and truth bin."""
 
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         return self._by_region() if len(self) > MOST_ROWS and variables_of(self) else self._by_bin()
 
-    def _by_region(self) -> Sheet:
-        numbers, labels = region_numbers(self)
+    def _by_region(self) -> Printout:
+        numbers, regions = regions_in(self)
         rows: list[list[str]] = []
         troubled = set()
         for name, number in dict.fromkeys(
@@ -86,16 +88,18 @@ class ClosureTable(Table):
             rows.append(
                 [
                     name,
-                    labels[number],
+                    regions[number].label,
                     str(bins["jets"].sum()),
                     f"{len(good)} of {len(bins)}",
                     *summary,
                 ]
             )
         heads = ("estimator", "region", "jets", "bins measured", "x", "clearest miss", "at x")
-        return Sheet("Closure by region", heads, rows, frozenset(troubled), optional=("jets", "x"))
+        return Printout(
+            "Closure by region", heads, rows, frozenset(troubled), optional=("jets", "x")
+        )
 
-    def _by_bin(self) -> Sheet:
+    def _by_bin(self) -> Printout:
         def measured(name: str) -> list[str]:
             return list(map(with_error, self[name], self[f"{name}_error"]))
 
@@ -115,4 +119,4 @@ class ClosureTable(Table):
         troubled = frozenset(np.flatnonzero(~usable_rows(self) | self["distorted"]).tolist())
         rows = list(zip(*columns.values(), strict=True))
         optional = ("predicted", "resolution", "jets", "response")
-        return Sheet("Closure", list(columns), rows, troubled, optional=optional)
+        return Printout("Closure", list(columns), rows, troubled, optional=optional)

@@ -11,16 +11,16 @@ import numpy as np
 from jetcal.base.arrays import Bools
 from jetcal.calibration.curve import Curve
 from jetcal.response.binning import Span
-from jetcal.response.estimators import Estimates
-from jetcal.response.reading import Reading
-from jetcal.theory.carry import carry
+from jetcal.response.estimators.estimator import Estimates
+from jetcal.response.region_response import RegionResponse
+from jetcal.theory.transform_histograms import transform_histograms
 
 # Changes below the usual aims for closure and for resolution, or below two errors, are not marked.
 _NOTABLE_CLOSURE, _NOTABLE_RESOLUTION, _ERRORS = 0.01, 0.1, 2
 
 
 def distorted_bins(
-    reading: Reading, spans: Sequence[Span], curve: Curve, frozen: Estimates
+    response: RegionResponse, spans: Sequence[Span], curve: Curve, frozen: Estimates
 ) -> Bools:
     """Where the same jets come out differently if the curve is continued with its last slope.
 
@@ -29,8 +29,8 @@ def distorted_bins(
     if curve.extrapolation == "linear":
         return np.zeros(len(spans), dtype=bool)
     linear = Curve(curve.breaks, curve.coefficients, "linear")
-    continued = reading.measure(
-        spans, carry(reading.cells, reading.binning, linear), linear.inverse
+    continued = response.measure(
+        spans, transform_histograms(response.cells, response.binning, linear), linear.inverse
     )
     in_closure = np.maximum(_NOTABLE_CLOSURE, _ERRORS * frozen.centre_error)
     in_resolution = np.maximum(_NOTABLE_RESOLUTION * continued.width, _ERRORS * frozen.width_error)

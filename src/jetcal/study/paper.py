@@ -6,11 +6,11 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.table import Table
-from jetcal.study.engine import Engine
-from jetcal.study.predicting import calibrate_model, predict_all
-from jetcal.study.running import run_closure
-from jetcal.study.settings import ModelSettings, PaperSettings, ToySettings
-from jetcal.study.toy_source import ToySource
+from jetcal.config.settings import ModelSettings, PaperSettings, ToySettings
+from jetcal.execution.engine import Engine
+from jetcal.sources.toys import ToySource
+from jetcal.study.predictions import calibrate_model, predict_all
+from jetcal.study.run import run_closure
 
 SIGMA, PILEUP_SIGMA = 7.0, 9.8
 
@@ -41,7 +41,7 @@ def _case(
     return {
         **dict(predict_all([calibration], model)),
         **{name: _on_all_x(measured[name]) for name in sampled},
-        "third_derivative": calibration.parts[0].fit.curve(_X, 3),
+        "third_derivative": calibration.last.parts[0].fit.curve(_X, 3),
     }
 
 

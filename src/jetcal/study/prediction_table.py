@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jetcal.base.display import Sheet, with_error
+from jetcal.base.display import Printout, with_error
 from jetcal.base.table import Table
 from jetcal.study.closure_table import region_labels, variables_of
 
@@ -10,7 +10,7 @@ from jetcal.study.closure_table import region_labels, variables_of
 class PredictionTable(Table):
     """Predicted closure and resolution, with one row per estimator, region and truth value."""
 
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         shown = {
             "response": "response",
             "closure_exact": "closure",
@@ -35,10 +35,10 @@ class PredictionTable(Table):
         )
         rows = list(zip(*columns.values(), strict=True))
         title = f"Predictions for method {', '.join(dict.fromkeys(self['method']))}"
-        return Sheet(
+        return Printout(
             title,
             list(columns),
             rows,
-            notes=[note] * ("iterated" in columns),
+            notes=[note] if "iterated" in columns else [],
             optional=("next order", "response", "σ/R"),
         )

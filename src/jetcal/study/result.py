@@ -3,13 +3,14 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from jetcal.base.display import Displayed, Sheet
-from jetcal.calibration.calibration import Calibration, data_of
-from jetcal.calibration.data import CalibrationData
+from jetcal.base.display import Displayed, Printout
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
+from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import CutFlow
+from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.closure_table import ClosureTable
-from jetcal.study.tally import Tally
 from jetcal.study.verdict import Verdict
 
 CLOSURE_SAMPLES = {
@@ -29,12 +30,20 @@ class Study(Displayed):
     ----------
     calibrations
         By estimator.
+    closure
+        The closure table, with one row for each estimator, region and truth bin.
+    verdict
+        Whether the closure is within the tolerance.
+    warnings
+        What deserves a look before the result is used.
+    inputs
+        The trees that were read.
     closure_sample
         ``independent``, ``held_out`` or ``same``: the jets that closure was measured on.
     jet_by_jet
         False if the input was histograms, which were carried through the calibration whole.
     cutflow
-        Counts by kind of object, then by fate.
+        For events, jets and pairs: how many were lost at each cut, and how many were used.
     skipped
         Input that could not be read and was passed over on request.
     command, config
@@ -52,14 +61,14 @@ class Study(Displayed):
     skipped: list[str]
     command: list[str]
     config: dict[str, Any]
-    _tally: Tally
-    _record: dict[str, Any]
+    _histograms: HistogramSet
+    _record: FillRecord
 
-    def _sheet(self) -> Sheet:
+    def _printout(self) -> Printout:
         warnings = [f"Warning: {warning}" for warning in self.warnings]
         notes = [*method_notes(self), closure_note(self), *validity_notes(self)]
         notes += [*warnings, self.verdict.message]
-        return replace(self.closure._sheet(), notes=notes)
+        return replace(self.closure._printout(), notes=notes)
 
 
 def closure_note(study: Study) -> str:
@@ -70,20 +79,20 @@ def validity_notes(study: Study) -> list[str]:
     """How many pairs lie beyond the edges of each calibration, if any do."""
     counted = ((name, study.cutflow[validity_key(name)]) for name in study.calibrations)
     return [
-        describe_counts(data_of(study.calibrations[name]), counts, f"pairs for the {name}")
+        describe_counts(chain_of(study.calibrations[name]).last, counts, f"pairs for the {name}")
         for name, counts in counted
         if counts[INSIDE] < sum(counts.values())
     ]
 
 
 def validity_key(estimator: str) -> str:
-    """Under which a study's cut flow has its pairs by where they lie for this calibration."""
+    """The key in a study's cut flow for the pairs inside and outside a calibration's range."""
     return f"pairs, for the {estimator} calibration"
 
 
-def describe_method(calibration: CalibrationData) -> list[str]:
-    """What a fitted method gained, and what that cost, in the region where each is largest."""
-    figures = [part.outcome.figures for part in calibration.parts]
+def describe_method(step: BinnedStep) -> list[str]:
+    """A sentence on what a fitted method gained in closure and cost in resolution, at most."""
+    figures = [part.method_result.figures for part in step.parts]
     fitted = [entry for entry in figures if "resolution_cost" in entry]
     if not fitted:
         return []
@@ -95,11 +104,12 @@ def describe_method(calibration: CalibrationData) -> list[str]:
     if len(figures) == 1 and "a1" in fitted[0]:
         parameters = " with " + ", ".join(f"{a} = {fitted[0][a]:.4g}" for a in ("a1", "a2", "a3"))
     return [
-        f"{calibration.estimator.name}: method {calibration.method}{parameters} takes the largest "
+        f"{step.estimator.name}: method {step.method}{parameters} takes the largest "
         f"non-closure in the fit from {before:.2%} to {after:.3%}, and widens the resolution by "
         f"at most {max(cost, 0):.1%} of itself."
     ]
 
 
 def method_notes(study: Study) -> list[str]:
-    return [note for cal in study.calibrations.values() for note in describe_method(data_of(cal))]
+    steps = (chain_of(calibration).last for calibration in study.calibrations.values())
+    return [note for step in steps for note in describe_method(step)]

@@ -10,7 +10,7 @@ from jetcal.base.arrays import Bools, Floats
 from jetcal.base.display import with_error
 from jetcal.base.table import Table
 from jetcal.response import status
-from jetcal.study.closure_table import region_labels, region_numbers, usable_rows, worst_row
+from jetcal.study.closure_table import region_labels, regions_in, usable_rows, worst_row
 from jetcal.study.diagnostics.wording import truth_ranges
 
 # The chance that a calibration exactly at the tolerance everywhere is failed all the same. It is
@@ -56,13 +56,19 @@ class _Test:
 
 
 def _beyond(closure: Floats, error: Floats, jets: Floats, tolerance: float, chance: float) -> Bools:
-    """Which of several measurements exceed the tolerance by more than `chance` explains."""
+    """Which measurements exceed the tolerance significantly.
+
+    `chance` is the rate of false alarms for them all together, shared by the Bonferroni rule.
+    """
     allowance = -stdtrit(jets / _JETS_PER_DEGREE, chance / max(len(closure), 1))
     return np.asarray(np.abs(closure - 1) - tolerance > allowance * error)
 
 
 def _pool(rows: Table, place: str) -> _Test:
-    """The mean weighted by precision. If it is beyond the tolerance, so is one of its bins."""
+    """The mean closure of bins, weighted by their precision.
+
+    If it is beyond the tolerance, then so is the true closure of at least one of the bins.
+    """
     precision = 1 / np.maximum(rows["closure_error"], 1e-12) ** 2
     closure = float(np.average(rows["closure"], weights=precision))
     # Welch and Satterthwaite's rule, for when a few bins carry the pool.
@@ -72,11 +78,11 @@ def _pool(rows: Table, place: str) -> _Test:
 
 def _partial_pools(rows: Table) -> Iterator[_Test]:
     """Each region over all truth values, and each doubling of truth over all regions."""
-    numbers, labels = region_numbers(rows)
+    numbers, regions = regions_in(rows)
     doublings = np.floor(np.log2(rows["x"] / rows["x"].min()))
-    for number, label in enumerate(labels):
+    for number, region in enumerate(regions):
         if 1 < (numbers == number).sum() < len(rows):
-            yield _pool(rows.where(numbers == number), f"all jets in {label}")
+            yield _pool(rows.where(numbers == number), f"all jets in {region.label}")
     for doubling in np.unique(doublings):
         if 1 < len(part := rows.where(doublings == doubling)) < len(rows):
             reach = f"{part['x'].min():.4g} to {part['x'].max():.4g}"
@@ -121,7 +127,7 @@ def _describe_worst(table: Table, among: Bools) -> str:
 
 def _untested(table: Table, tolerance: float) -> list[str]:
     """A sentence for each reason why bins with jets could not test the tolerance."""
-    usable, regions = usable_rows(table), len(region_numbers(table)[1])
+    usable, regions = usable_rows(table), len(regions_in(table)[1])
     too_few = table["status"] == status.TOO_FEW_JETS
     reasons = {
         "Too imprecise to test": too_few | (usable & (table["closure_error"] > tolerance)),
@@ -132,7 +138,7 @@ def _untested(table: Table, tolerance: float) -> list[str]:
     for reason, chosen in reasons.items():
         if len(rows := table.where(chosen)):
             bins = list(zip(rows["x_low"].tolist(), rows["x_high"].tolist(), strict=True))
-            where = f" in {len(region_numbers(rows)[1])} of {regions} regions" * (regions > 1)
+            where = f" in {len(regions_in(rows)[1])} of {regions} regions" if regions > 1 else ""
             share = rows["jets"].sum() / table["jets"].sum()
             sentences.append(
                 f"{reason}: {100 * share:.2g}% of the jets, at {truth_ranges(bins)}{where}."
@@ -140,7 +146,8 @@ def _untested(table: Table, tolerance: float) -> list[str]:
     return sentences
 
 
-def judge(table: Table, tolerance: float | None) -> Verdict:
+def judge_closure(table: Table, tolerance: float | None) -> Verdict:
+    """Test the closure table against the tolerance, bin by bin and pooled."""
     usable = usable_rows(table)
     if not usable.any():
         undecided = None if tolerance is None else False

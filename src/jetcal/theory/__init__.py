@@ -1,1 +1,1 @@
-"""Analytic predictions, and the calibration methods that rest on them."""
+"""Predictions of closure and resolution: exact, or by the approximations of the paper."""

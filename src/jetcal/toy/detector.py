@@ -50,7 +50,7 @@ class Detector:
         return self.spec.shape.log_density(self.location(x), self.spread(x), y)
 
     def calibrated_width(self, x: float) -> float:
-        """About σ / f' at a positive x."""
+        """The resolution of calibrated jets in GeV, roughly σ / f', at a positive x."""
         low, high = self.location(np.array([0.99 * x, 1.01 * x]))
         return float(self.spread(np.array(x)) * 0.02 * x / (high - low))
 
@@ -65,7 +65,7 @@ class Detector:
                 )
 
     def domain(self, points: Floats) -> tuple[float, float]:
-        """The stretch of f that the closure at `points` depends on, as far as f is defined."""
+        """The range of x over which f matters for the closure at `points`, within its own range."""
         first, last = float(points.min()), float(points.max())
         lowest, highest = self.spec.response.x_range
         log_normal = isinstance(self.spec.shape, LogNormal)

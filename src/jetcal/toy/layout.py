@@ -1,4 +1,4 @@
-"""Where toy jets are sampled."""
+"""The truth values at which toy jets are sampled, and how many at each."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -33,7 +33,7 @@ def region_detectors(spec: ModelSpec, regions: Regions) -> list[Detector]:
 
 
 def _walk(detector: Detector, start: float, stop: float) -> Iterator[float]:
-    """Steps towards `stop`, short enough to follow f on the scale of the resolution."""
+    """Truth values from `start` towards `stop`, a fraction of a resolution apart."""
     x, direction = start, np.sign(stop - start)
     while True:
         step = np.clip(detector.calibrated_width(x) / 5, _SHORTEST_STEP * x, _LONGEST_STEP * x)
@@ -92,10 +92,10 @@ def plan_jets(
 
 
 def closure_jets(binning: Binning, jets: Ints, seed: int) -> Ints:
-    """The jets for closure: those of the bins on show, shared among a bin's cells at random.
+    """The number of jets in each cell for the closure pass, which fills only the shown bins.
 
-    The error on a wide bin includes the chance of where in it the jets fall. With fixed shares the
-    response would scatter less than its error says.
+    A bin shares its jets among its cells at random. With fixed shares, the response of a wide bin
+    would scatter less than its error says.
     """
     rng, shown = np.random.default_rng(seed), np.zeros_like(jets)
     for start, stop in binning.bins or ():

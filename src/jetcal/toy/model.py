@@ -29,10 +29,30 @@ def _tabulated(function: Callable[[Floats], ArrayLike], spectrum: Any) -> dict[s
 
 
 class Model:
-    """A toy detector. The keywords are the tables and keys of a model file.
+    """A toy detector.
 
-    `response` may also be a function of x, which is then tabulated around the spectrum.
+    Parameters
+    ----------
+    response
+        A table such as ``{"kind": "linear", "slope": 0.8}``, or a function of x, which is then
+        tabulated around the spectrum.
+    resolution
+        σ in GeV, or a table with ``noise``, ``stochastic`` and ``constant``.
+    shape
+        ``gaussian``, ``lognormal``, or ``crystalball`` with its parameters.
+    spectrum
+        A table with ``low``, ``high`` and ``power``.
+    eta
+        A table of factors on the response and the resolution at values of ``abseta``.
+    threshold
+        The raw value below which jets are lost.
+    points
+        The truth values at which closure is shown by default.
+    description
+        Free text.
 
+    Examples
+    --------
     >>> model = Model(response={"kind": "linear", "slope": 0.8}, resolution=5)
     >>> float(model.f(50))
     40.0

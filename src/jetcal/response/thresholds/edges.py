@@ -8,7 +8,7 @@ from scipy.special import betainc
 from jetcal.base.arrays import Floats
 from jetcal.kernels.spectrum import BINS, EDGES
 from jetcal.response.odd_values import is_spike
-from jetcal.response.thresholds.threshold import Side
+from jetcal.response.thresholds.threshold import End
 
 # The window at the end is the smallest that has this many jets and bins: enough to tell a step
 # from a ramp by five standard deviations, and to make the partly filled last bin unimportant.
@@ -17,7 +17,7 @@ _WINDOW_JETS, _WINDOW_BINS = 100, 4
 _RAMP_SHARE = 0.25
 
 
-def _from_the_end(spectrum: Floats, side: Side) -> tuple[Floats, Floats] | None:
+def _from_the_end(spectrum: Floats, side: End) -> tuple[Floats, Floats] | None:
     """The counts from the last occupied bin inwards, and their edges; None in an open bin."""
     occupied = np.flatnonzero(spectrum)
     if len(occupied) < 2 or (occupied[0] == 0 if side == "low" else occupied[-1] == BINS - 1):
@@ -28,7 +28,7 @@ def _from_the_end(spectrum: Floats, side: Side) -> tuple[Floats, Floats] | None:
 
 
 def find_step(
-    spectrum: Floats, side: Side, resolution: Callable[[float], float], chance: float
+    spectrum: Floats, side: End, resolution: Callable[[float], float], chance: float
 ) -> float | None:
     """The value at which the spectrum is cut off, if it is.
 

@@ -1,6 +1,6 @@
-"""The thresholds of every region: from knowledge first, then from edges, then by a test."""
+"""The thresholds of every region: those that are known, sharp edges, and smeared cuts."""
 
-from jetcal.response.estimators import Estimator
+from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.odd_values import OddValues
 from jetcal.response.thresholds import sharp
@@ -9,7 +9,7 @@ from jetcal.response.thresholds.smeared import find_smeared_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds, Threshold
 
 # Thresholds are compared by what they do to this estimator.
-_REFERENCE = Estimator("median")
+_REFERENCE = estimator_named("median")
 # The test places a turn-on to within this many cells, so nearer than that it is the known one.
 _PLACEMENT_CELLS = 2
 
@@ -19,7 +19,7 @@ def _known_thresholds(
 ) -> list[list[Threshold]]:
     regions = range(histogram.binning.regions.count)
     edges = [] if given is None else [(k, sharp.given_edge(histogram, k, given)) for k in regions]
-    for side, value in zip(sharp.SIDES, (known.low, known.high), strict=True):
+    for side, value in zip(sharp.ENDS, (known.low, known.high), strict=True):
         if value is not None:
             cut = sharp.Edge(side, value, "from the cut on reco", is_known=True)
             edges += [(k, cut) for k in regions]
@@ -33,16 +33,16 @@ def _known_thresholds(
 def find_thresholds(
     histogram: ResponseHistogram, setting: float | str, known: KnownCuts, odd: OddValues
 ) -> list[RegionThresholds]:
-    """One entry for each region. `setting` is the option reco_threshold.
+    """The thresholds of each region. `setting` is the option reco_threshold.
 
-    A threshold that is given or known is taken to be there, but not to be all there is.
+    The search for a smeared cut is made even if a threshold is known, since there may be two.
     """
     cells, regions = histogram.binning.cells, histogram.binning.regions.count
     if setting == "none":
         return [RegionThresholds()] * regions
     given = None if isinstance(setting, str) else setting
     found = [RegionThresholds(tuple(t)) for t in _known_thresholds(histogram, given, known)]
-    if histogram.is_toy:  # Its model has said all.
+    if histogram.is_toy:  # A toy has no threshold but that of its model.
         return found
     sound = [each.sound_cells(_REFERENCE, cells) for each in found]
     stops = [stop for _, stop in sound]

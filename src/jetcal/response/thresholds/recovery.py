@@ -11,7 +11,7 @@ from jetcal.base.arrays import Floats
 from jetcal.kernels import fill
 from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions, ratio
-from jetcal.response.estimators import Estimates, Estimator
+from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.thresholds.tails import MEDIAN_SHIFT_PER_LOSS
 from jetcal.response.thresholds.threshold import Threshold
@@ -81,13 +81,13 @@ class Recovery:
     @cached_property
     def obstacle(self) -> str:
         """Why biased bins cannot be recovered; empty if they can."""
-        name = self.estimator.name
-        if name not in ("median", "mode"):
+        name, recovery = self.estimator.name, self.estimator.recovery
+        if recovery is None:
             return "only the median and the mode can be"
-        if name == "median" and not self.cells.sums[:, fill.LOST_W2].any():
-            return "the median needs the truth jets that were lost"
-        if name == "mode" and not self.threshold.is_sharp:
-            return "the mode needs a sharp threshold"
+        if recovery == "count" and not self.cells.sums[:, fill.LOST_W2].any():
+            return f"the {name} needs the truth jets that were lost"
+        if recovery == "fit" and not self.threshold.is_sharp:
+            return f"the {name} needs a sharp threshold"
         excess, error, rows = self._unexplained_loss
         if not rows:
             return "there are too few jets to check what the threshold takes"
@@ -99,7 +99,7 @@ class Recovery:
         """Rows in whose values the threshold ends at `clear`. NaN where too much is cut."""
         low, high = self.truth_edges[np.array(spans)].T
         floors = clear / low
-        if self.estimator.name == "mode":
+        if self.estimator.recovery == "fit":
             fits = self.estimator(rows, floors)
             seen = (fits.centre - floors) * np.sqrt(rows.effective_jets) > _PEAK_SEEN * fits.width
             return replace(fits, centre=np.where(seen, fits.centre, np.nan))

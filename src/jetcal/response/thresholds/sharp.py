@@ -13,9 +13,9 @@ from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.thresholds.edges import find_pile, find_step
 from jetcal.response.thresholds.known import KnownCuts
 from jetcal.response.thresholds.tails import effect_of_cut
-from jetcal.response.thresholds.threshold import Side, Threshold
+from jetcal.response.thresholds.threshold import End, Threshold
 
-SIDES: tuple[Side, Side] = ("low", "high")
+ENDS: tuple[End, End] = ("low", "high")
 
 # The chance of a false edge in a whole sample. A stored value is expected to have one.
 _FALSE_ALARM, _FALSE_ALARM_IF_STORED = 1e-4, 1e-2
@@ -29,7 +29,7 @@ _WIDTH_JETS = (30, 100)
 class Edge:
     """The end of the raw values at `value`, or jet by jet at `value` ± `spread`."""
 
-    side: Side
+    side: End
     value: float
     cause: str
     spread: float = 0.0
@@ -58,14 +58,14 @@ def _resolution(histogram: ResponseHistogram) -> Callable[[float], float]:
     return lambda y: float(np.interp(y, median, width))
 
 
-def _jets_beyond(spectra: Floats, side: Side, value: float) -> Floats:
+def _jets_beyond(spectra: Floats, side: End, value: float) -> Floats:
     """For each region, the jets in the bins beyond the one that holds `value`."""
     if side == "low":
         return np.asarray(spectra[:, : np.searchsorted(EDGES, value, "right")].sum(axis=1))
     return np.asarray(spectra[:, np.searchsorted(EDGES, value, "right") + 1 :].sum(axis=1))
 
 
-def _innermost(spectra: Floats, side: Side, edges: list[Edge]) -> dict[int, Edge]:
+def _innermost(spectra: Floats, side: End, edges: list[Edge]) -> dict[int, Edge]:
     """For each region the tightest edge that none of its jets contradicts.
 
     A sparse region thus gets the edge that its neighbours show, and a well-filled one without
@@ -80,7 +80,7 @@ def _innermost(spectra: Floats, side: Side, edges: list[Edge]) -> dict[int, Edge
 
 
 def _edges_in(
-    histogram: ResponseHistogram, spectra: Floats, side: Side, chance: float, name: str
+    histogram: ResponseHistogram, spectra: Floats, side: End, chance: float, name: str
 ) -> list[Edge]:
     """The edges that any group of neighbouring regions shows."""
     resolution, edges = _resolution(histogram), []
@@ -99,7 +99,7 @@ def raw_edges(histogram: ResponseHistogram) -> Iterator[tuple[int, Edge]]:
     spectra = histogram.spectrum
     # A quantity that cannot be negative ends at zero by itself.
     lowest = _resolution(histogram)(0) / 2
-    for side in SIDES:
+    for side in ENDS:
         edges = _edges_in(histogram, spectra, side, _FALSE_ALARM, "the reco spectrum")
         yield from _innermost(spectra, side, [e for e in edges if e.value > lowest]).items()
 
@@ -120,7 +120,7 @@ def stored_edges(histogram: ResponseHistogram, known: KnownCuts) -> Iterator[tup
     """Regions with an edge in the value that the ntuple's jets were cut on."""
     if (stored := histogram.stored_spectrum) is None:
         return
-    for side, given in zip(SIDES, (known.stored_low, known.stored_high), strict=True):
+    for side, given in zip(ENDS, (known.stored_low, known.stored_high), strict=True):
         chance = _FALSE_ALARM_IF_STORED if side == "low" else _FALSE_ALARM
         edges = _edges_in(histogram, stored[..., 0], side, chance, known.stored)
         if given is not None:

@@ -59,7 +59,7 @@ def _posterior(
 def _judge(
     low: LowCells, candidates: TurnOns, odd: OddValues, share: float, around: _Finding | None
 ) -> _Finding | None:
-    """What a group's own jets say, given what was found in the group `around` it."""
+    """Test one group of regions, with the result for the larger group `around` it as a prior."""
     inherited: Floats | float = -np.inf
     establishing, suspecting = _ESTABLISHED, _SUSPECTED
     if around and around.established:
@@ -83,7 +83,11 @@ def _judge(
 
 
 def _worst_above(shifts: Floats) -> Floats:
-    """A cut on some of the jets spares the cells far below it, which are no use alone."""
+    """Give each cell the largest shift at or above it.
+
+    A cut on only some of the jets leaves the cells far below it unbiased, but a curve cannot be
+    fitted across the gap.
+    """
     return np.maximum.accumulate(shifts[::-1])[::-1]
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtr, ndtri
 from jetcal.base.arrays import Floats
 from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.grouping import sliding_groups
-from jetcal.response.thresholds.threshold import Effect, Side
+from jetcal.response.thresholds.threshold import Effect, End
 
 # Enough to read a width to 15%. A sparser cell is read together with its safer neighbours.
 _JETS_PER_ROW = 60
@@ -41,7 +41,7 @@ def _lost_if_gaussian(distance: Floats) -> Floats:
 def _lost_at_least_and_most(
     rows: Distributions, cut: Floats, width: Floats
 ) -> tuple[Floats, Floats]:
-    """From the jets just above the cut, whose tail is continued below it as an exponential."""
+    """Bounds on the share lost, from continuing the tail above the cut as an exponential."""
     near, further = rows.rebinned(cut[:, None] + width[:, None] * np.array([0, 0.5, 1]))[0].T
     root = np.sqrt(np.abs(near))  # The root of a count has an error of a half.
     fewest, most = np.maximum(root - _ERRORS / 2, 0) ** 2, (root + _ERRORS / 2) ** 2
@@ -56,7 +56,7 @@ def _lost_at_least_and_most(
 
 
 def _falling(values: Floats, jets: Floats) -> Floats:
-    """The nearest values that never rise with the distance from the cut: single cells are noisy."""
+    """Smooth the values of single cells so that they only fall with the distance from the cut."""
     known, smooth = (jets > 0) & np.isfinite(values), values.copy()
     if known.any():
         smooth[known] = isotonic_regression(values[known], weights=jets[known], increasing=False).x
@@ -64,7 +64,7 @@ def _falling(values: Floats, jets: Floats) -> Floats:
 
 
 def effect_of_cut(
-    cells: Distributions, truth_edges: Floats, side: Side, value: float, spread: float, piled: bool
+    cells: Distributions, truth_edges: Floats, side: End, value: float, spread: float, piled: bool
 ) -> Effect:
     """The effect on unweighted `cells` of a cut that lies at `value` ± `spread` from jet to jet.
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.response.binning import Span
-from jetcal.response.estimators import Estimator
+from jetcal.response.estimators.estimator import Estimator
 
-Side = Literal["low", "high"]
+End = Literal["low", "high"]
 """The end of the reco values that is missing. Saturation is a threshold from the high side."""
 
 # A bias is tolerated up to half of a cell's statistical error, held between these fractions. The
@@ -51,11 +51,10 @@ class Effect:
 
     def bias(self, estimator: Estimator) -> Floats:
         """The bias of each cell as a fraction of its centre; infinite if it cannot be measured."""
-        shift = self.median_shift if estimator.name == "median" else self.mean_shift
+        shift = self.median_shift if estimator.always_closes else self.mean_shift
         with np.errstate(invalid="ignore"):  # An infinite shift of a distribution with no width.
             bias = shift * self.resolution
-        if estimator.name in ("mode", "peak"):
-            bias = np.where(self.clearance > estimator.window + _WINDOW_MARGIN, 0, bias)
+        bias = np.where(self.clearance > estimator.window + _WINDOW_MARGIN, 0, bias)
         return np.where(np.isfinite(bias), bias, np.inf)
 
     def is_biased(self, estimator: Estimator) -> Bools:
@@ -70,7 +69,7 @@ class Threshold:
     the layout of the ntuple said that there is one.
     """
 
-    side: Side
+    side: End
     value: float
     clear: float
     cause: str
@@ -92,15 +91,16 @@ class Threshold:
 
 @dataclass(frozen=True)
 class RegionThresholds:
-    """All that cuts into the reco values of one region.
+    """The thresholds on the reco value in one region.
 
-    `suspected` is a low threshold that the jets suggest but do not establish. It costs no bin.
+    `suspected` is a low threshold that the jets suggest but do not establish. No bin is left out
+    for it.
     """
 
     found: tuple[Threshold, ...] = ()
     suspected: Threshold | None = None
 
-    def strongest(self, side: Side, estimator: Estimator) -> Threshold | None:
+    def strongest(self, side: End, estimator: Estimator) -> Threshold | None:
         """The one on this side that biases the most cells, if it biases any."""
         biasing = [t for t in self.found if t.side == side and t.biased_cells(estimator)]
         return max(biasing, key=lambda t: t.biased_cells(estimator), default=None)

@@ -20,9 +20,9 @@ from scipy.special import ndtr
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.kernels import fill
-from jetcal.response.diagnostics import multimodal
 from jetcal.response.distributions import Distributions
 from jetcal.response.grouping import group_cells
+from jetcal.response.multimodality import multimodal
 from jetcal.response.odd_values import OddValues
 from jetcal.response.thresholds.selection_model import SCORES, TurnOns
 

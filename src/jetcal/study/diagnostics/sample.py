@@ -2,17 +2,16 @@
 
 import numpy as np
 
+from jetcal.base.units import LARGEST_MEDIAN_IN_GEV
 from jetcal.kernels import fill, spectrum
 from jetcal.response.binning import WIDEST_CELL
-from jetcal.response.diagnostics import multimodal
 from jetcal.response.grouping import group_cells
 from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.multimodality import multimodal
 from jetcal.response.odd_values import OddValues
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.study.diagnostics.wording import count_and_share, some_of
 
-# No jet at a collider has half its sample above this many GeV.
-_MEV_FROM = 5000
 # Jets that a dip between two maxima needs to show, and more than which add nothing.
 _MODE_JETS = (300, 3000)
 # d ln(reco) / d ln(truth) is 1 for a good detector, and 0.3 where pileup is thrice the signal.
@@ -28,7 +27,9 @@ def unit_warnings(histogram: ResponseHistogram) -> list[str]:
         return []
     reco = spectrum.EDGES[min(np.searchsorted(running, running[-1] / 2), spectrum.BINS - 2)]
     truth = edges[np.searchsorted(np.cumsum(jets), jets.sum() / 2)] if jets.any() else 0
-    large = [name for name, value in (("truth", truth), ("reco", reco)) if value > _MEV_FROM]
+    large = [
+        name for name, value in (("truth", truth), ("reco", reco)) if value > LARGEST_MEDIAN_IN_GEV
+    ]
     if not large:
         return []
     return [
@@ -66,7 +67,7 @@ def _shape_warnings(histogram: ResponseHistogram) -> list[str]:
         groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
         for row in np.flatnonzero(multimodal(cells.pooled(groups))).tolist():
             low, high = binning.bounds(groups[row])
-            place = [f"x {low:.4g} to {high:.4g}", binning.regions.label(region)]
+            place = [f"x {low:.4g} to {high:.4g}", binning.regions[region].label]
             places.append(", ".join(filter(None, place)))
     if not places:
         return []

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jetcal.response.reading import Reading
-from jetcal.response.thresholds.threshold import Side, Threshold
+from jetcal.response.region_response import RegionResponse
+from jetcal.response.thresholds.threshold import End, Threshold
 from jetcal.study.diagnostics.wording import in_regions, value_range
 
 # A suspected threshold matters if it would bias a kept cell by this fraction and this many errors.
@@ -18,13 +18,13 @@ def _describe(thresholds: Sequence[Threshold]) -> str:
     return f"near {value:g} ({max(causes, key=causes.count)})"
 
 
-def _biased_bins(readings: Sequence[Reading], side: Side) -> list[str]:
-    binning, estimator = readings[0].binning, readings[0].estimator
-    strongest = (reading.thresholds.strongest(side, estimator) for reading in readings)
+def _biased_bins(responses: Sequence[RegionResponse], side: End) -> list[str]:
+    binning, estimator = responses[0].binning, responses[0].estimator
+    strongest = (response.thresholds.strongest(side, estimator) for response in responses)
     cut = {region: threshold for region, threshold in enumerate(strongest) if threshold}
     if not cut:
         return []
-    ends = [binning.edges[readings[region].sound_cells[side == "high"]] for region in cut]
+    ends = [binning.edges[responses[region].sound_cells[side == "high"]] for region in cut]
     where = f"x = {value_range(ends)}{in_regions(binning.regions, list(cut))}"
     described = _describe(list(cut.values()))
     if side == "high":
@@ -33,22 +33,22 @@ def _biased_bins(readings: Sequence[Reading], side: Side) -> list[str]:
             "they are left out"
         ]
     fate = "they are left out"
-    if recoveries := [reading.recovery for reading in readings if reading.recovery]:
+    if recoveries := [response.recovery for response in responses if response.recovery]:
         fate = "they are recovered where possible, and else left out"
         if all(recovery.obstacle for recovery in recoveries):
             fate = f"they are left out and cannot be recovered, as {recoveries[0].obstacle}"
-    if not any(t.is_known and t.side == side for r in readings for t in r.thresholds.found):
+    if not any(t.is_known and t.side == side for r in responses for t in r.thresholds.found):
         fate += ". If there is none, set reco_threshold to none"
     return [f"{estimator.name}: a reco threshold {described} biases bins below {where}; {fate}"]
 
 
-def _suspicions(readings: Sequence[Reading]) -> list[str]:
-    binning, estimator = readings[0].binning, readings[0].estimator
+def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
+    binning, estimator = responses[0].binning, responses[0].estimator
     regions, ends, values, worst = [], [], [], 0.0
-    for region, reading in enumerate(readings):
-        if (suspected := reading.thresholds.suspected) is None:
+    for region, response in enumerate(responses):
+        if (suspected := response.thresholds.suspected) is None:
             continue
-        effect, first = suspected.effect, reading.sound_cells[0]
+        effect, first = suspected.effect, response.sound_cells[0]
         bias = np.where(effect.jets > 0, np.nan_to_num(effect.bias(estimator), posinf=0), 0)[first:]
         if (bias > np.maximum(_MATTERS, _MATTERS_ERRORS * effect.error[first:])).any():
             regions.append(region)
@@ -65,6 +65,10 @@ def _suspicions(readings: Sequence[Reading]) -> list[str]:
     ]
 
 
-def threshold_warnings(readings: Sequence[Reading]) -> list[str]:
-    """`readings` are those of all regions, for one estimator."""
-    return [*_biased_bins(readings, "low"), *_suspicions(readings), *_biased_bins(readings, "high")]
+def threshold_warnings(responses: Sequence[RegionResponse]) -> list[str]:
+    """`responses` are those of all regions, for one estimator."""
+    return [
+        *_biased_bins(responses, "low"),
+        *_suspicions(responses),
+        *_biased_bins(responses, "high"),
+    ]

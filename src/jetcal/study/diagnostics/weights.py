@@ -4,7 +4,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.response.binning import Span
-from jetcal.response.estimators import Estimator
+from jetcal.response.estimators import estimator_named
 from jetcal.response.grouping import group_cells
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.study.diagnostics.wording import truth_ranges
@@ -21,7 +21,7 @@ _HEAVIEST = 0.05
 def _change_in_response(histogram: ResponseHistogram, spans: list[Span]) -> tuple[float, float]:
     """The unweighted median over the weighted one, less 1, and its error."""
     regions = histogram.binning.regions.everything().members
-    median = Estimator("median")
+    median = estimator_named("median")
     plain = median(histogram.unweighted_cells(regions).pooled(spans))
     weighted = median(histogram.flattened_cells(regions).pooled(spans))
     known = plain.usable & (weighted.centre > 0) & (weighted.centre_error > 0)

@@ -1,8 +1,8 @@
 """Pieces of text that several warnings share."""
 
 from collections.abc import Sequence
-from typing import Any
 
+from jetcal.config.provenance import Provenance
 from jetcal.response.regions import Regions
 
 _NAMED = 3
@@ -14,8 +14,8 @@ def some_of(items: Sequence[str]) -> str:
     return "; ".join(items[:_NAMED]) + more
 
 
-def input_names(inputs: Sequence[dict[str, Any]]) -> str:
-    return some_of(list(dict.fromkeys(item["path"] for item in inputs))) or "the sample"
+def input_names(provenance: Provenance) -> str:
+    return some_of(list(dict.fromkeys(item.path for item in provenance.inputs))) or "the sample"
 
 
 def in_regions(regions: Regions, indices: Sequence[int]) -> str:
@@ -24,7 +24,7 @@ def in_regions(regions: Regions, indices: Sequence[int]) -> str:
         return ""
     if len(indices) == regions.count:
         return f" in all {regions.count} regions"
-    names = some_of([regions.label(index) for index in indices])
+    names = some_of([regions[index].label for index in indices])
     return f" in {len(indices)} of {regions.count} regions ({names})"
 
 

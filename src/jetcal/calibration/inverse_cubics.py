@@ -1,0 +1,36 @@
+"""The inverse of a curve as cubic pieces, for the kernels' lookup table and for exports."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.curve import Curve
+
+_NODES = np.array([0, 0.25, 0.75, 1])
+_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+
+
+@dataclass(frozen=True)
+class InverseCubics:
+    """Piece k covers the raw values from `starts[k]` over `widths[k]`, both as columns.
+
+    `terms[k]` is the cubic in the share of that width, from 0 to 1, which meets the inverse of
+    `curve` at four nodes.
+    """
+
+    curve: Curve
+    starts: Floats
+    widths: Floats
+    terms: Floats
+
+    @classmethod
+    def fitted(cls, curve: Curve, starts: Floats, widths: Floats) -> "InverseCubics":
+        starts, widths = starts[:, None], widths[:, None]
+        return cls(curve, starts, widths, curve.inverse(starts + widths * _NODES) @ _TO_CUBIC)
+
+    def check(self, shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """At these shares of each piece: the raw value, its exact inverse and the error."""
+        reco = self.starts + self.widths * shares
+        exact = self.curve.inverse(reco)
+        return reco, exact, np.abs(self.terms @ np.vander(shares, 4, increasing=True).T - exact)

@@ -1,0 +1,7 @@
+"""The kinds of step that a calibration can be made of."""
+
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import Step
+
+STEP_KINDS: dict[str, type[Step]] = {kind.kind: kind for kind in (BinnedStep,)}
+"""By the name under which a calibration file stores each."""

@@ -1,0 +1,58 @@
+"""What a chain asks of each of its steps."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+from jetcal.base.arrays import Floats
+from jetcal.base.digest import digest
+
+Variables = Mapping[str, Floats]
+"""For each variable, such as eta, a flat array with one value per jet."""
+
+
+class Step(ABC):
+    """One numerical inversion: an increasing function f of x, which maps y to the x that gives it.
+
+    Here y is the step's input and x its output. All arrays are flat, with one value per jet.
+    """
+
+    kind: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def variables(self) -> tuple[str, ...]:
+        """The names of the variables that f depends on besides x."""
+
+    @abstractmethod
+    def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
+        """Fill `out`, which is not `y` itself, with the step's output, and return it."""
+
+    @abstractmethod
+    def response(self, x: Floats, variables: Variables) -> Floats:
+        """f(x) / x."""
+
+    @abstractmethod
+    def response_error(self, x: Floats, variables: Variables) -> Floats:
+        """The statistical error on `response`."""
+
+    @abstractmethod
+    def slope(self, x: Floats, variables: Variables) -> Floats:
+        """How fast the input changes with the output."""
+
+    @abstractmethod
+    def output_error(self, x: Floats, variables: Variables) -> Floats:
+        """The statistical error on an output x."""
+
+    @abstractmethod
+    def as_stored(self) -> dict[str, Any]:
+        """The step as JSON can hold it."""
+
+    @classmethod
+    @abstractmethod
+    def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
+        """Read what `as_stored` gave in this `version` of the calibration format."""
+
+    def fingerprint(self) -> str:
+        """Equal for two steps that do the same to every jet."""
+        return digest(self.as_stored())

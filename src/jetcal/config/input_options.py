@@ -1,0 +1,123 @@
+"""What to read from an ntuple, and how to pair and select its jets."""
+
+from typing import Annotated, Any
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from jetcal.base.options import Options, one_of
+from jetcal.base.units import UNITS_PER_GEV
+from jetcal.config.expression_limits import check_limits
+from jetcal.config.presets import NO_PRESET, PRESETS
+
+DEFAULT_MAX_DR = 0.2
+MAX_EXPRESSIONS = 100
+RESERVED_NAMES = ("truth", "reco", "weight", "event", "abseta")
+
+
+def _number_as_text(value: Any) -> Any:
+    return str(value) if type(value) in (int, float) else value
+
+
+def _listed(value: Any) -> Any:
+    # Not split at commas, which expressions contain.
+    return [value] if isinstance(value, str) else value
+
+
+def _definitions(value: Any) -> Any:
+    """Take ``NAME=EXPRESSION`` texts, as a command line gives them, as well as a mapping."""
+    if not isinstance(value, str | list | tuple):
+        return value
+    definitions: dict[str, str] = {}
+    for item in _listed(value):
+        name, equals, expression = (part.strip() for part in str(item).partition("="))
+        if not equals:
+            raise ValueError(f"expected NAME=EXPRESSION, got {item!r:.60}")
+        if name in definitions:
+            raise ValueError(f"{name!r} is defined twice")
+        definitions[name] = expression
+    return definitions
+
+
+def _usable_names(definitions: dict[str, str]) -> dict[str, str]:
+    for name in definitions:
+        if name in RESERVED_NAMES:
+            raise ValueError(f"the name {name!r} is taken; choose another")
+        if not (name.isidentifier() and name.isascii()):
+            raise ValueError(f"{name!r} is not a name of letters, digits and underscores")
+    return definitions
+
+
+Expression = Annotated[str, BeforeValidator(_number_as_text), AfterValidator(check_limits)]
+
+
+class InputOptions(Options):
+    """How to get pairs out of ntuples. What is left out comes from the preset."""
+
+    preset: Annotated[str, one_of(*PRESETS, NO_PRESET)] | None = Field(
+        default=None,
+        description=f"File layout: {', '.join(PRESETS)} or {NO_PRESET}. Detected by default.",
+    )
+    tree: str | None = Field(
+        default=None, min_length=1, description="Path of the TTree or RNTuple. Detected by default."
+    )
+    truth: Expression | None = Field(
+        default=None, description="Truth value: a branch or an expression."
+    )
+    reco: Expression | None = Field(
+        default=None, description="Raw reco value: a branch or an expression."
+    )
+    truth_eta: Expression | None = Field(
+        default=None, description="Truth jet eta. With all four directions, jets are matched by dR."
+    )
+    truth_phi: Expression | None = Field(default=None, description="Truth jet phi, in radians.")
+    reco_eta: Expression | None = Field(default=None, description="Reco jet eta.")
+    reco_phi: Expression | None = Field(default=None, description="Reco jet phi, in radians.")
+    weight: Expression | None = Field(
+        default=None, description="Event or jet weight; 1 for no weights."
+    )
+    cut: Annotated[list[Expression], BeforeValidator(_listed)] = Field(
+        default_factory=list,
+        max_length=MAX_EXPRESSIONS,
+        description="Keep the events or jets that pass, e.g. 'abseta < 2.5'. The names truth and "
+        "reco are in GeV, branches as stored. Repeatable.",
+    )
+    unit: Annotated[str, one_of(*UNITS_PER_GEV)] | None = Field(
+        default=None, description="Unit of truth and reco in the files: MeV or GeV."
+    )
+    max_dr: float = Field(
+        default=DEFAULT_MAX_DR, gt=0, description="Jets match only below this dR."
+    )
+    match_index: Expression | None = Field(
+        default=None,
+        description="Match by this stored index, e.g. Jet_genJetIdx; dR is still checked.",
+    )
+    truth_isolation: float | None = Field(
+        default=None, gt=0, description="Drop truth jets with another truth jet within this dR."
+    )
+    reco_isolation: float | None = Field(
+        default=None,
+        gt=0,
+        description="Drop pairs whose reco jet has another reco jet within this dR.",
+    )
+    threshold_on: Expression | None = Field(
+        default=None,
+        description="The value that the stored reco jets were cut on, such as their corrected pT. "
+        "Presets know theirs.",
+    )
+    leading: int | None = Field(
+        default=None, ge=1, description="Use only this many leading truth jets of each event."
+    )
+    event: Expression | None = Field(
+        default=None,
+        description="Branch with the event number, which keeps an event's rows together.",
+    )
+    variable: Annotated[
+        dict[str, Expression], BeforeValidator(_definitions), AfterValidator(_usable_names)
+    ] = Field(
+        default_factory=dict,
+        max_length=MAX_EXPRESSIONS,
+        description="NAME=EXPRESSION: name a quantity to bin by or cut on. Repeatable.",
+    )
+    skip_bad_files: bool = Field(
+        default=False, description="Pass over input that cannot be read, and record it."
+    )

@@ -1,0 +1,216 @@
+"""Every setting of a study. A key here is a keyword, a configuration key and a flag."""
+
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from jetcal.base.choices import (
+    ESTIMATORS,
+    METHODS,
+    EstimatorName,
+    Extrapolation,
+    MethodName,
+    Outside,
+)
+from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
+from jetcal.base.options import Options, as_list
+from jetcal.config.input_options import InputOptions
+
+MAX_REGIONS = 2000
+
+
+def _whole_number(value: Any) -> Any:
+    """Let 1e7 stand for 10000000."""
+    return float(value) if isinstance(value, str) and "e" in value.lower() else value
+
+
+def _names(value: Any) -> Any:
+    return [name for item in as_list(value) for name in as_list(item)]
+
+
+def _threshold(value: Any) -> float | str:
+    word = str(value).strip().lower()
+    try:
+        return word if word in ("auto", "none") else float(word)
+    except ValueError:
+        raise ValueError(f"{value!r} is not a number, auto or none") from None
+
+
+def _model(value: Any) -> Any:
+    if hasattr(value, "as_dict"):
+        return value.as_dict()
+    return str(value) if isinstance(value, Path) else value
+
+
+def as_paths(value: Any) -> Any:
+    items = value if isinstance(value, list | tuple) else [value]
+    return [str(item) if isinstance(item, Path) else item for item in items]
+
+
+Count = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le=10**13)]
+Estimators = Annotated[
+    list[EstimatorName],
+    BeforeValidator(_names),
+    AfterValidator(lambda names: list(dict.fromkeys(names))),
+    Field(min_length=1),
+]
+_ESTIMATOR_HELP = f"The centre to calibrate: {', '.join(ESTIMATORS)}. Repeatable."
+
+
+class MethodSettings(Options):
+    """How a calibration is made from a response."""
+
+    estimator: Estimators = Field(default=["median"], description=_ESTIMATOR_HELP)
+    core_window: float = Field(
+        default=1.5, ge=0.5, le=5, description="Half-width of the mode's Gaussian fit, in σ."
+    )
+    method: MethodName = Field(default="plain", description=f"One of {', '.join(METHODS)}.")
+    iterations: int = Field(
+        default=1, ge=1, le=10, description="How often the iterated method inverts again."
+    )
+    corrected_parameters: Annotated[list[float], BeforeValidator(as_list)] | None = Field(
+        default=None, description="a1,a2,a3 of the corrected method. Fitted by default."
+    )
+    by: EdgesByVariable = Field(
+        default_factory=dict,
+        description="Calibrate separately in bins of eta, abseta, pileup or a branch: "
+        "eta=-2.5,0,2.5, or eta=cms for the 82 CMS bins. Repeatable.",
+    )
+
+    @field_validator("by")
+    @classmethod
+    def _check_regions(cls, by: dict[str, list[float]]) -> dict[str, list[float]]:
+        regions = 1
+        for edges in by.values():
+            regions *= len(edges) - 1
+        if regions > MAX_REGIONS:
+            raise ValueError(f"{regions} regions exceed the limit of {MAX_REGIONS}")
+        if "x" in by:
+            raise ValueError("x is the truth value, whose edges are `bins`")
+        if "abseta" in by and by["abseta"][0] < 0:
+            raise ValueError("abseta edges cannot be negative")
+        return by
+
+    @model_validator(mode="after")
+    def _check_method(self) -> Self:
+        given = self.corrected_parameters
+        if given is not None and (len(given) != 3 or given[2] <= 0):
+            raise ValueError("corrected_parameters: needs a1,a2,a3 with a3 above zero")
+        if given is not None and self.method != "corrected":
+            raise ValueError(f"corrected_parameters needs method corrected, not {self.method}")
+        if self.iterations != 1 and self.method != "iterated":
+            raise ValueError(f"iterations needs method iterated, not {self.method}")
+        return self
+
+
+class StudySettings(MethodSettings):
+    """How jets are binned, fitted and judged."""
+
+    bins: Edges | None = Field(
+        default=None, description="Truth edges, such as 30,50,80. Automatic by default."
+    )
+    extrapolation: Extrapolation = Field(
+        default="constant",
+        description="Beyond the fitted range, constant freezes the factor and linear continues f.",
+    )
+    outside: Outside = Field(
+        default="raw",
+        description="Beyond the by edges, raw leaves jets as they are and nearest uses the nearest "
+        "bin.",
+    )
+    tolerance: float | None = Field(
+        default=None, gt=0, lt=1, description="Fail if closure is significantly further from 1."
+    )
+    reco_threshold: Annotated[float | str, BeforeValidator(_threshold)] = Field(
+        default="auto", description="The raw reco value below which jets are lost, auto or none."
+    )
+    recover: bool = Field(
+        default=False, description="Recover the median and the mode in bins cut by the threshold."
+    )
+    seed: int = Field(default=0, ge=0, description="Seeds toy jets, and the held-out events.")
+
+    @field_validator("bins")
+    @classmethod
+    def _check_bins(cls, bins: list[float] | None) -> list[float] | None:
+        if bins is not None and bins[0] < 0:
+            raise ValueError("truth edges cannot be negative")
+        return bins
+
+
+class SampleSettings(StudySettings):
+    """A study of jets from arrays or files, as opposed to toy jets."""
+
+    holdout: float = Field(
+        default=0.0, ge=0, lt=1, description="Fraction of events kept out of the fit, for closure."
+    )
+    response_scale: float = Field(
+        default=1.0, gt=0, description="The typical reco / truth, if that is far from 1."
+    )
+
+
+class FileSettings(SampleSettings, InputOptions):
+    """A study of ntuples."""
+
+    files: Annotated[list[str], BeforeValidator(as_paths)] = Field(default_factory=list)
+
+    def input_options(self) -> InputOptions:
+        """The input options that were given. Their defaults would override a preset's values."""
+        given = self.model_fields_set & set(InputOptions.model_fields)
+        return InputOptions.parse(self.model_dump(include=given))
+
+
+class ModelChoice(Options):
+    """Which toy detector to use."""
+
+    model: Annotated[str | dict[str, Any], BeforeValidator(_model)] = Field(
+        default="paper",
+        description="A TOML file, or paper, linear, cuberoot, calorimeter or tabulated.",
+    )
+    sigma: float | None = Field(
+        default=None, gt=0, description="A constant resolution in GeV, in place of the model's."
+    )
+
+
+class ModelSettings(ModelChoice, MethodSettings):
+    """Predictions for a toy detector, with no sampling."""
+
+    estimator: Estimators = Field(default=list(ESTIMATORS), description=_ESTIMATOR_HELP)
+    points: TruthValues | None = Field(
+        default=None, description="Truth values, such as 20,25. The model's by default."
+    )
+
+
+class ToySettings(ModelSettings, StudySettings):
+    """A study of jets sampled from a toy detector."""
+
+    estimator: Estimators = Field(default=["mean", "mode", "median"], description=_ESTIMATOR_HELP)
+    extrapolation: Extrapolation = Field(
+        default="linear", description=StudySettings.model_fields["extrapolation"].description
+    )
+    jets: Count = Field(default=1_000_000, description="Jets per bin, in each of the two passes.")
+
+    @model_validator(mode="after")
+    def _check_layout(self) -> Self:
+        if self.bins and self.points:
+            raise ValueError("give narrow bins with `points` or wide ones with `bins`, not both")
+        return self
+
+
+class SimulationSettings(ModelChoice):
+    events: Count = Field(default=100_000, description="Events, of seven truth jets on average.")
+    seed: int = Field(default=0, ge=0, description="Seeds the events.")
+
+
+class PaperSettings(Options):
+    jets: Count = Field(default=10_000_000, description="Jets for each Monte Carlo point.")
+    seed: int = Field(default=0, ge=0, description="Seeds the jets.")
+
+
+ANALYSIS_KEYS = frozenset(
+    {"estimator", "core_window", "method", "iterations", "corrected_parameters"}
+    | {"extrapolation", "outside", "tolerance", "reco_threshold", "recover"}
+)
+"""The settings that act on finished histograms, and so may change after the fill."""
+
+FIXED_BY_CALIBRATION = ANALYSIS_KEYS - {"tolerance", "reco_threshold", "recover"}

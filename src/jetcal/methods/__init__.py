@@ -1,0 +1,1 @@
+"""Ways to choose the curve that is inverted, so that the mean or the mode closes better."""

@@ -1,0 +1,167 @@
+"""From the text of an expression to its tree, through a whitelist. Nothing is executed."""
+
+import ast
+import math
+import re
+from collections.abc import Callable, Mapping
+from functools import reduce
+
+from jetcal.base.errors import JetcalError, suggest
+from jetcal.config.expression_limits import check_limits
+from jetcal.ntuple.expressions.nodes import FUNCTIONS, Branch, Call, Node, Number
+
+_WORD = r"[^\W\d]\w*(?:[.:]+\w+)*"
+_TOKEN = re.compile(
+    rf"""\s*(?: `(?P<quoted>[^`]+)`
+      | (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<name>{_WORD}(?:\.?/{_WORD})*)
+      | (?P<sign>&&|\|\||\*\*|//|[<>=!]=|\S) )""",
+    re.VERBOSE,
+)
+_SPELLINGS = {"&&": "and", "||": "or", "!": "~"}
+_SIGNS = {*"+-*/%<>&|~()[],", "**", "//", "<=", ">=", "==", "!=", *_SPELLINGS}
+_HINTS = {"^": "write a power as **", "=": "compare with =="}
+_CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
+_OPERATORS: dict[type[ast.AST], str] = {
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.FloorDiv: "//",
+    ast.Mod: "%",
+    ast.Pow: "pow",
+    ast.BitAnd: "&",
+    ast.BitOr: "|",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Not: "not",
+    ast.Invert: "not",
+    ast.USub: "negative",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+}
+
+
+def parse(text: str, is_branch: Callable[[str], bool], named: Mapping[str, Node] = {}) -> Node:
+    """Parse `text`. A name in `named` stands for that node; any other is taken as a branch."""
+    try:
+        text = check_limits(text)
+    except ValueError as error:
+        raise JetcalError(str(error)) from None
+    if not re.fullmatch(rf"[\d.]+|{_WORD}(?:/{_WORD})*", text) and is_branch(text):
+        return Branch(text)  # On its own, even an odd name needs no quotes.
+    try:
+        return _Parser(text, is_branch, named).tree()
+    except SyntaxError:
+        raise JetcalError(f"cannot parse {text!r}: not a valid expression") from None
+    except ValueError as error:
+        raise JetcalError(f"cannot parse {text!r}: {error}") from None
+
+
+class _Parser:
+    """Swaps each name for a placeholder, so that Python's grammar can read the rest."""
+
+    def __init__(self, text: str, is_branch: Callable[[str], bool], named: Mapping[str, Node]):
+        self._is_branch, self._named = is_branch, named
+        self._names: dict[str, tuple[str, bool]] = {}
+        self._source = " ".join(self._translate(token) for token in _TOKEN.finditer(text))
+
+    def tree(self) -> Node:
+        return self._convert(ast.parse(self._source, mode="eval").body)
+
+    def _translate(self, token: re.Match[str]) -> str:
+        if token["quoted"]:
+            return self._placeholder(token["quoted"], quoted=True)
+        if token["number"]:
+            return token["number"]
+        if name := token["name"]:
+            pieces = name.split("/")
+            if self._is_branch(name) and not all(map(self._is_branch, pieces)):
+                pieces = [name]
+            return " / ".join(
+                piece if piece in ("and", "or", "not") else self._placeholder(piece, quoted=False)
+                for piece in pieces
+            )
+        sign = token["sign"]
+        if sign not in _SIGNS:
+            raise ValueError(_HINTS.get(sign, f"{sign!r} is not allowed"))
+        return _SPELLINGS.get(sign, sign)
+
+    def _placeholder(self, name: str, *, quoted: bool) -> str:
+        placeholder = f"n{len(self._names)}"
+        self._names[placeholder] = (name, quoted)
+        return placeholder
+
+    def _convert(self, node: ast.expr) -> Node:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                if value > 1e308:
+                    raise ValueError("a number is too large")
+                return Number(float(value))
+            case ast.Name(id=placeholder):
+                return self._name(*self._names[placeholder])
+            case ast.UnaryOp(op=ast.UAdd(), operand=operand):
+                return self._convert(operand)
+            case ast.UnaryOp(op=operator, operand=operand):
+                return self._call(_OPERATORS[type(operator)], operand)
+            case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
+                return self._call(_OPERATORS[type(operator)], left, right)
+            case ast.BoolOp(op=operator, values=values):
+                return _joined(_OPERATORS[type(operator)], [self._convert(v) for v in values])
+            case ast.Compare():
+                return self._comparison(node)
+            case ast.Call(func=ast.Name(id=placeholder), args=arguments, keywords=[]):
+                return self._function(self._names[placeholder][0], arguments)
+            case ast.Subscript(value=ast.Name(id=name), slice=ast.Constant(value=int() as index)):
+                if index >= 2**31:
+                    raise ValueError("an index is too large")
+                return Branch(self._names[name][0], index)
+            case ast.Subscript():
+                raise ValueError("only a branch can be indexed, by a whole number from 0 up")
+        raise ValueError("only arithmetic, comparisons and the documented functions are allowed")
+
+    def _name(self, name: str, quoted: bool) -> Node:
+        if not quoted and name in self._named:
+            return self._named[name]
+        if not quoted and name in _CONSTANTS and not self._is_branch(name):
+            return Number(_CONSTANTS[name])
+        return Branch(name)
+
+    def _call(self, operation: str, *arguments: ast.expr) -> Node:
+        return Call(operation, tuple(self._convert(argument) for argument in arguments))
+
+    def _comparison(self, node: ast.Compare) -> Node:
+        operands = [node.left, *node.comparators]
+        for operand in operands:
+            before = self._source[node.col_offset : operand.col_offset].rstrip()
+            after = self._source[operand.end_col_offset : node.end_col_offset].lstrip()
+            bitwise = isinstance(operand, ast.BinOp) and type(operand.op) in (ast.BitAnd, ast.BitOr)
+            # C++ and Python read `a > 1 & b < 2` differently.
+            if bitwise and not (before.endswith("(") and after.startswith(")")):
+                raise ValueError("& or | beside a comparison needs brackets; or use && and ||")
+        # A middle operand is used twice, so nested chains would double the tree at each level.
+        for middle in operands[1:-1]:
+            if any(isinstance(part, ast.Compare) for part in ast.walk(middle)):
+                raise ValueError("the middle of a chain like a < b < c cannot hold a comparison")
+        links = zip(node.ops, operands, operands[1:], strict=False)
+        return _joined("and", [self._call(_OPERATORS[type(op)], a, b) for op, a, b in links])
+
+    def _function(self, name: str, arguments: list[ast.expr]) -> Node:
+        if name == "count":
+            match arguments:
+                case [ast.Name(id=placeholder)]:
+                    return Branch(self._names[placeholder][0], "count")
+            raise ValueError("count takes one branch")
+        if name not in FUNCTIONS:
+            raise ValueError(f"unknown function {name!r}{suggest(name, [*FUNCTIONS, 'count'])}")
+        if len(arguments) != FUNCTIONS[name][0]:
+            raise ValueError(f"{name} takes {FUNCTIONS[name][0]} argument(s), got {len(arguments)}")
+        return self._call(name, *arguments)
+
+
+def _joined(operation: str, parts: list[Node]) -> Node:
+    return reduce(lambda left, right: Call(operation, (left, right)), parts)

@@ -1,0 +1,63 @@
+"""Parquet files, with flat, jagged or nested columns."""
+
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from itertools import accumulate
+from typing import IO, Any
+
+import awkward as ak
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.formats.tree import SingleTreeFile, Tree, TreeFile, fingerprint
+
+
+def _leaves(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """The member names down to each physical column, in the file's order."""
+    kind = getattr(kind, "storage_type", kind)
+    if kind.num_fields == 0:
+        yield path
+    for child in map(kind.field, range(kind.num_fields)):
+        yield from _leaves(child.type, (*path, child.name) if pa.types.is_struct(kind) else path)
+
+
+class ParquetTree(Tree):
+    def __init__(self, path: str, stream: IO[bytes]) -> None:
+        identity = fingerprint(stream)
+        self._file, self._lock = pq.ParquetFile(stream), threading.Lock()
+        metadata = self._file.metadata
+        sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
+        self._edges = [0, *accumulate(sizes)]
+        leaves = (
+            leaf for top in self._file.schema_arrow for leaf in _leaves(top.type, (top.name,))
+        )
+        self._columns = {
+            "/".join(filter(None, leaf)): (leaf, self._file.schema.column(number))
+            for number, leaf in enumerate(leaves)
+        }
+        super().__init__(path, None, metadata.num_rows, identity, self._columns)
+
+    def _array(self, stored: str, start: int, stop: int) -> Any:
+        members, column = self._columns[stored]
+        edges = self._edges
+        groups = [i for i in range(len(edges) - 1) if edges[i] < stop and edges[i + 1] > start]
+        with self._lock:
+            arrow = self._file.read_row_groups(groups, columns=[column.path], use_threads=False)
+        rows = arrow.column(0).slice(start - edges[groups[0]] if groups else 0, stop - start)
+        array = ak.from_arrow(rows.combine_chunks())
+        for member in members[1:]:
+            array = array[member]
+        return array
+
+    def type_of(self, stored: str) -> str:
+        column = self._columns[stored][1]
+        return str(column.physical_type.lower() + "[]" * column.max_repetition_level)
+
+    def boundaries(self, branches: Sequence[Branch]) -> list[int]:
+        return self._edges
+
+
+def open_file(path: str, stream: IO[bytes], resources: ExitStack) -> TreeFile:
+    return SingleTreeFile(ParquetTree(path, stream), resources)

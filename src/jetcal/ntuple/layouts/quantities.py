@@ -1,0 +1,229 @@
+"""The input options as parsed expressions, checked against the branches of a tree."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.units import UNITS_PER_GEV
+from jetcal.config.input_options import InputOptions
+from jetcal.config.presets import PRESETS
+from jetcal.ntuple.expressions.nodes import (
+    Branch,
+    Call,
+    Node,
+    Number,
+    OfJet,
+    RecoElseTruth,
+    Side,
+    branches_in,
+    conjuncts,
+)
+from jetcal.ntuple.expressions.parser import parse
+from jetcal.ntuple.formats.tree import BadFileError, Tree
+from jetcal.ntuple.layouts.detection import has_branches
+from jetcal.ntuple.layouts.skim_note import STORED_COLUMN
+
+_REMEDIES = {
+    "eta": "give --reco-eta",
+    "abseta": "give --reco-eta",
+    "pileup": "name its branch with --variable pileup=BRANCH",
+}
+
+
+@dataclass(frozen=True)
+class JetExpressions:
+    """The value in GeV of the truth or of the reco jets, and their direction if it is known."""
+
+    value: Node
+    eta: Node | None
+    phi: Node | None
+
+    @property
+    def directed(self) -> bool:
+        return self.eta is not None and self.phi is not None
+
+    @property
+    def branches(self) -> list[Branch]:
+        return branches_in(self.value, self.eta, self.phi)
+
+
+@dataclass(frozen=True)
+class Quantities:
+    """All that is computed from a tree to make pairs.
+
+    Attributes
+    ----------
+    ranking
+        What makes a truth jet a leading one, if only those are wanted.
+    cuts
+        Each simple condition, with the text of the cut that it is part of.
+    stored, stored_name
+        The value that the reco jets were cut on, in GeV, if that is not the raw one. Files that
+        differ in it can still be read together.
+    """
+
+    truth: JetExpressions
+    reco: JetExpressions
+    weight: Node
+    event: Node | None
+    match_index: Node | None
+    ranking: Node | None
+    cuts: tuple[tuple[str, Node], ...]
+    variables: dict[str, Node]
+    stored: Node | None = field(default=None, compare=False)
+    stored_name: str = field(default="", compare=False)
+
+    @property
+    def matched(self) -> bool:
+        """Whether the jets still have to be matched, as opposed to being stored in pairs."""
+        return self.match_index is not None or (self.truth.directed and self.reco.directed)
+
+    @property
+    def branches(self) -> list[Branch]:
+        others = (self.weight, self.event, self.match_index, self.ranking, self.stored)
+        cuts = (node for _, node in self.cuts)
+        jets = (*self.truth.branches, *self.reco.branches)
+        return branches_in(*jets, *others, *cuts, *self.variables.values())
+
+
+def _checked(tree: Tree, node: Node, purpose: str) -> Node:
+    for branch in branches_in(node):
+        if branch.name in _REMEDIES and not tree.has(branch.name) and purpose in ("--by", "--cut"):
+            raise BadFileError(f"{tree.path}: {branch.name} is unknown; {_REMEDIES[branch.name]}")
+        try:
+            tree.locate(branch.name)
+        except BadFileError as error:
+            raise BadFileError(f"{error}, needed for {purpose}") from None
+    return node
+
+
+def _option(tree: Tree, options: InputOptions, key: str) -> Node | None:
+    text = getattr(options, key)
+    flag = f"--{key.replace('_', '-')}"
+    return None if text is None else _checked(tree, parse(text, tree.has), flag)
+
+
+def in_gev(value: Node, options: InputOptions) -> Node:
+    per_gev = UNITS_PER_GEV[options.unit or "GeV"]
+    return value if per_gev == 1 else Call("/", (value, Number(per_gev)))
+
+
+def parse_jets(tree: Tree, options: InputOptions, side: Side) -> JetExpressions:
+    """The expressions for the truth or the reco jets. `options` have their preset applied."""
+    preset, text = PRESETS.get(options.preset or ""), getattr(options, side)
+    if side == "truth" and preset and text == preset.required[side] and not tree.has(text):
+        raise BadFileError(
+            f"{tree.path} has no truth jets (no branch {text!r}): collision data cannot be used; "
+            "if it is simulation, name them with --truth"
+        )
+    value = _option(tree, options, side)
+    if value is None:
+        raise BadFileError(
+            f"{tree.path} fits no preset: give --truth and --reco (jetcal inspect suggests them)"
+        )
+    if not branches_in(value):
+        raise JetcalError(f"--{side} {text!r} uses no branch")
+    angles = (_option(tree, options, f"{side}_{angle}") for angle in ("eta", "phi"))
+    return JetExpressions(in_gev(value, options), *angles)
+
+
+def named_quantities(
+    tree: Tree, options: InputOptions, jets: Mapping[Side, JetExpressions], eta: Node | None
+) -> dict[str, Node]:
+    """The names that cuts and binnings may use beside those of branches."""
+    named: dict[str, Node] = {}
+    for side, jet in jets.items():
+        parts = {side: jet.value, f"{side}_eta": jet.eta, f"{side}_phi": jet.phi}
+        named |= {name: OfJet(side, node) for name, node in parts.items() if node is not None}
+    preset = PRESETS.get(options.preset or "")
+    if preset and preset.pileup and tree.has(preset.pileup):
+        named["pileup"] = Branch(preset.pileup)
+
+    def name_eta(node: Node) -> None:
+        named.update(eta=node, abseta=Call("abs", (node,)))
+
+    if eta is not None or tree.has("eta"):
+        name_eta(eta or Branch("eta"))
+    if "eta" in options.variable:
+        name_eta(parse(options.variable["eta"], tree.has, named))
+    defined = {name: text for name, text in options.variable.items() if name != "eta"}
+    return named | {name: parse(text, tree.has, named) for name, text in defined.items()}
+
+
+def parse_variables(tree: Tree, names: Sequence[str], named: Mapping[str, Node]) -> dict[str, Node]:
+    return {name: _checked(tree, parse(name, tree.has, named), "--by") for name in names}
+
+
+def _ranking(tree: Tree, options: InputOptions, truth: JetExpressions) -> Node:
+    """What leading jets are ranked by: their pT if the preset knows it, even for a mass study."""
+    usual = PRESETS[options.preset].required if options.preset in PRESETS else {}
+    same_jets = options.truth_eta and options.truth_eta == usual.get("truth_eta")
+    if same_jets and has_branches(tree, usual["truth"]):
+        return parse(usual["truth"], tree.has)
+    return truth.value
+
+
+def names_a_pt(branch: str) -> bool:
+    """Whether a branch holds a pT, like ``Jet_pt`` or ``jtpt`` but not ``Jet_ptD``."""
+    return re.search(r"(?i)pt(_?(raw|corr|nom|cal)\w*)?$", branch) is not None
+
+
+def _stored_value(
+    tree: Tree, options: InputOptions, reco: JetExpressions
+) -> tuple[Node | None, str]:
+    """The value that the reco jets were cut on before they were stored, and its name.
+
+    Unless it is given, it is a skim's own column, the preset's pT for the preset's jets, or the
+    branch that starts a raw value such as ``FatJet_pt*(1-FatJet_rawFactor)``.
+    """
+    preset, name = PRESETS.get(options.preset or ""), options.threshold_on
+    if name is None and tree.has(STORED_COLUMN):
+        return Branch(STORED_COLUMN), STORED_COLUMN
+    if name is None and preset and options.reco_eta == preset.required.get("reco_eta"):
+        name = preset.stored_pt if preset.stored_pt and tree.has(preset.stored_pt) else None
+    match parse(options.reco or "", tree.has):
+        case Call("*", (Branch(first, None), Call() | Branch())) if name is None:
+            name = first if names_a_pt(first) else None
+    if name is None:
+        return None, ""
+    value = in_gev(_checked(tree, parse(name, tree.has), "--threshold-on"), options)
+    return (None, "") if value == reco.value else (value, name)
+
+
+def parse_quantities(
+    tree: Tree, options: InputOptions, variables: Sequence[str], if_known: Sequence[str] = ()
+) -> Quantities:
+    """Parse resolved `options`, the `variables` to bin by, and those of `if_known` that exist."""
+    truth, reco = parse_jets(tree, options, "truth"), parse_jets(tree, options, "reco")
+    matched = options.match_index is not None or (truth.directed and reco.directed)
+    eta: Node | None
+    if reco.eta is None:
+        eta = truth.eta and OfJet("truth", truth.eta)
+    elif not matched:
+        eta = OfJet("truth", reco.eta)  # One row holds both jets; a skim's unmatched rows have it.
+    else:
+        eta = RecoElseTruth(reco.eta, truth.eta) if truth.eta else OfJet("reco", reco.eta)
+    named = named_quantities(tree, options, {"truth": truth, "reco": reco}, eta)
+    for name in options.variable:
+        _checked(tree, named[name], f"--variable {name}")
+    weight = _option(tree, options, "weight") or Number(1.0)
+    in_cuts = {"weight": weight, **named} if options.weight else named
+    known = [name for name in if_known if name in named or tree.has(name)]
+    stored, stored_name = _stored_value(tree, options, reco)
+    return Quantities(
+        truth=truth,
+        reco=reco,
+        weight=weight,
+        event=_option(tree, options, "event"),
+        match_index=_option(tree, options, "match_index"),
+        ranking=_ranking(tree, options, truth) if options.leading else None,
+        cuts=tuple(
+            (text, part)
+            for text in options.cut
+            for part in conjuncts(_checked(tree, parse(text, tree.has, in_cuts), "--cut"))
+        ),
+        variables=parse_variables(tree, [*known, *variables], named),
+        stored=stored,
+        stored_name=stored_name,
+    )

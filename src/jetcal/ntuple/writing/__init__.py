@@ -1,0 +1,1 @@
+"""The ROOT files that jetcal writes from events: skims, friend trees and toy NanoAOD."""

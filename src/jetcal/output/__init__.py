@@ -1,1 +1,0 @@
-"""Tables, plots, the report and exports, made from finished results."""

@@ -1,1 +1,0 @@
-"""Calibrations in the formats that analyses read."""

@@ -1,0 +1,1 @@
+"""What a finished study leaves in its directory: tables, plots and the report page."""

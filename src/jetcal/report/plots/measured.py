@@ -1,0 +1,154 @@
+"""Columns of the closure table against the truth value."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jetcal.base.table import Table
+from jetcal.report.plots import style
+from jetcal.report.plots.style import COLOURS, GREY, LIGHT_GREY, styled
+from jetcal.report.table_rows import by_estimator, closure_of, region_rows, titled
+from jetcal.study.closure_table import usable_rows
+from jetcal.study.result import Study
+
+_PREDICTIONS = {"exact": ("exact prediction", "-"), "first_order": ("first order", "--")}
+
+
+def _draw_beside_predictions(
+    axes: Axes, table: Table, column: str, lines: dict[str, tuple[str, str]]
+) -> None:
+    """Usable bins set the scale; the others are drawn hollow where they fall inside it."""
+    for name, rows in by_estimator(table.where(usable_rows(table))):
+        for suffix, (_, dashes) in lines.items():
+            axes.plot(
+                rows["x"], rows[f"{column}_{suffix}"], dashes, color=COLOURS[name], alpha=0.75
+            )
+        style.draw_points(axes, name, rows["x"], rows[column], rows[f"{column}_error"], label=name)
+    for suffix, (label, dashes) in lines.items():
+        if np.isfinite(table[f"{column}_{suffix}"][usable_rows(table)]).any():
+            style.key(axes, label, linestyle=dashes)
+    flagged = table.where(~usable_rows(table) & np.isfinite(table[column]))
+    if not usable_rows(table).any():
+        axes.text(0.5, 0.7, "no bin could be measured", ha="center", transform=axes.transAxes)
+    low, high = axes.get_ylim()
+    for name, rows in by_estimator(flagged):
+        style.draw_points(
+            axes,
+            name,
+            rows["x"],
+            rows[column],
+            rows[f"{column}_error"],
+            markerfacecolor="white",
+            alpha=0.6,
+        )
+    if len(flagged):
+        style.key(axes, "biased by a reco cut", marker="o", markerfacecolor="white", linestyle="")
+    axes.set_ylim(low, high + 0.3 * (high - low))
+    style.truth_axis(axes, table["x"])
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(ncols=2, loc="upper right")
+
+
+@styled
+def closure(
+    result: Study | Table, region: int | None = None, tolerance: float | None = None
+) -> Figure:
+    """The measured closure against the truth value, with its predictions.
+
+    Parameters
+    ----------
+    result
+        A study, or its closure table.
+    region
+        The number of the `by` bin. By default the one with the most jets.
+    tolerance
+        The half-width of the grey band. By default the study's tolerance, or else 1%.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import jetcal
+    >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
+    >>> jetcal.plots.closure(study, region=1).savefig("closure.png")
+    """
+    table, label = region_rows(closure_of(result), region)
+    tolerance = tolerance or (result.verdict.tolerance if isinstance(result, Study) else None)
+    figure, (axes,) = style.panels(titled("Closure", f"{table['method'][0]} method", label))
+    band = tolerance or 0.01
+    meaning = f"±{band * 100:g}%" + (" tolerance" if tolerance else "")
+    axes.axhspan(1 - band, 1 + band, color=LIGHT_GREY, alpha=0.6, linewidth=0, label=meaning)
+    axes.axhline(1, color=GREY, linewidth=0.8)
+    axes.set_ylabel("Closure: centre of calibrated / truth")
+    _draw_beside_predictions(axes, table, "closure", _PREDICTIONS)
+    return figure
+
+
+@styled
+def resolution(result: Study | Table, region: int | None = None) -> Figure:
+    """The resolution of calibrated jets, beside σ / f' and the misleading σ / R.
+
+    Parameters
+    ----------
+    result
+        A study, or its closure table.
+    region
+        The number of the `by` bin. By default the one with the most jets.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import jetcal
+    >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
+    >>> jetcal.plots.resolution(study).savefig("resolution.png")
+    """
+    table, label = region_rows(closure_of(result), region)
+    figure, (axes,) = style.panels(titled("Resolution", label))
+    axes.set_ylabel("Width of calibrated / truth")
+    lines = {**_PREDICTIONS, "first_order": ("σ / f'", "--"), "divide_by_r": ("σ / R", ":")}
+    _draw_beside_predictions(axes, table, "resolution", lines)
+    axes.set_ylim(bottom=0)
+    return figure
+
+
+@styled
+def efficiency(result: Study | Table, region: int | None = None) -> Figure:
+    """The fraction of truth jets that have a reconstructed partner.
+
+    Parameters
+    ----------
+    result
+        A study, or its closure table.
+    region
+        The number of the `by` bin. By default the one with the most jets.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import jetcal
+    >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
+    >>> jetcal.plots.efficiency(study).savefig("efficiency.png")
+    """
+    table, label = region_rows(closure_of(result), region)
+    rows = by_estimator(table)[0][1]
+    figure, (axes,) = style.panels(titled("Matching efficiency", label))
+    axes.axhline(1, color=GREY, linewidth=0.8)
+    reach = np.array([rows["x"] - rows["x_low"], style.drawable_top(rows) - rows["x"]])
+    style.draw_points(
+        axes, "median", rows["x"], rows["efficiency"], rows["efficiency_error"], xerr=reach
+    )
+    if not np.isfinite(rows["efficiency"]).any():
+        axes.text(
+            0.5, 0.5, "no unmatched truth jets are known", ha="center", transform=axes.transAxes
+        )
+    axes.set(ylabel="Matched / all truth jets", ylim=(0, 1.08))
+    style.truth_axis(axes, rows["x"])
+    return figure

@@ -1,0 +1,83 @@
+"""The files that a study leaves behind."""
+
+import json
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import boost_histogram as bh
+import numpy as np
+import tomli_w
+
+from jetcal.base.file_header import header, spell_infinities
+from jetcal.base.files import write_text
+from jetcal.calibration.calibration import chain_of
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.histogram_set import HistogramSet
+from jetcal.sources.histogram_files.histogram_file import HistogramFile
+from jetcal.study.result import Study
+
+SUMMARY_VERSION = 1
+
+_REBIN = 14
+
+
+def _browsable(histogram: ResponseHistogram) -> Any:
+    if histogram.binning.regions.count == 1:
+        return histogram.histogram[:, :, 0]
+    # boost-histogram's own rebinning takes a second for every 82 regions.
+    response, *others = histogram.histogram.axes
+    coarse = bh.Histogram(
+        bh.axis.Variable(response.edges[::_REBIN]), *others, storage=bh.storage.Weight()
+    )
+    starts = [0, *range(1, len(response.edges) + 1, _REBIN)]
+    coarse[...] = np.add.reduceat(histogram.contents, starts, axis=2).transpose(2, 1, 0, 3)
+    return coarse
+
+
+def browsable_histograms(filled: HistogramSet) -> dict[str, Any]:
+    """Ordinary ROOT histograms: a TH2D, or with regions a TH3D with coarser response bins."""
+    return {f"{name}/response": _browsable(one) for name, one in filled.histograms.items()}
+
+
+def _summary(study: Study) -> dict[str, Any]:
+    def regions(estimator: str) -> list[dict[str, Any]]:
+        step = chain_of(study.calibrations[estimator]).last
+        return [
+            {
+                **step.regions[index].columns,
+                "curve": part.kind,
+                "range": part.fit.curve.x_range.tolist(),
+                **part.method_result.figures,
+            }
+            for index, part in enumerate(step.parts)
+        ]
+
+    return {
+        **header("summary", SUMMARY_VERSION),
+        "verdict": asdict(study.verdict),
+        "warnings": study.warnings,
+        "closure_sample": study.closure_sample,
+        "jet_by_jet": study.jet_by_jet,
+        "cutflow": study.cutflow,
+        "skipped": study.skipped,
+        "inputs": study.inputs,
+        "calibrations": {estimator: regions(estimator) for estimator in study.calibrations},
+    }
+
+
+def write_study(study: Study, directory: Path, report: bool) -> None:
+    for name, calibration in study.calibrations.items():
+        calibration.save(directory / f"calibration_{name}.json")
+    study.closure.save(directory / "closure.csv")
+    config_text = tomli_w.dumps(study.config)
+    write_text(directory / "config.toml", config_text)
+    summary = json.dumps(spell_infinities(_summary(study)), indent=1)
+    write_text(directory / "summary.json", summary + "\n")
+    filled = study._histograms
+    stored = HistogramFile(filled.binning, filled.pack(), study._record)
+    stored.write(directory / "histograms.root", browsable_histograms(filled))
+    if report:
+        from jetcal.report.page import write_report  # matplotlib is slow to import.
+
+        write_report(study, directory, config_text)

@@ -1,0 +1,101 @@
+"""The response of one region, measured with one estimator and with regard to reco thresholds."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.kernels import fill
+from jetcal.response import status
+from jetcal.response.binning import Binning, Span
+from jetcal.response.distributions import Distributions, ratio
+from jetcal.response.estimators.estimator import Estimates, Estimator
+from jetcal.response.grouping import group_cells
+from jetcal.response.steady_errors import steady_errors
+from jetcal.response.thresholds.recovery import Recovery
+from jetcal.response.thresholds.threshold import RegionThresholds
+
+
+@dataclass(frozen=True)
+class RegionResponse:
+    """Measures the response in runs of truth `cells`.
+
+    Runs that a threshold biases get a status that says so. With `recover`, the median and the mode
+    are measured there in a way that allows for the threshold.
+    """
+
+    cells: Distributions
+    binning: Binning
+    estimator: Estimator
+    thresholds: RegionThresholds = RegionThresholds()  # noqa: RUF009 (frozen)
+    recover: bool = False
+
+    @cached_property
+    def _edges(self) -> Floats:
+        return np.array(self.binning.edges)
+
+    @cached_property
+    def sound_cells(self) -> Span:
+        """The run of cells that no threshold biases."""
+        return self.thresholds.sound_cells(self.estimator, len(self.cells))
+
+    @cached_property
+    def recovery(self) -> Recovery | None:
+        """None unless recovery was asked for and there is something to recover."""
+        threshold = self.thresholds.strongest("low", self.estimator)
+        if not (self.recover and threshold):
+            return None
+        return Recovery(self.cells, self._edges, self.estimator, threshold, self.sound_cells[0])
+
+    def groups(self, fewest: float, plenty: float, usual: float = 0) -> list[Span]:
+        """Runs of cells with enough jets, none of which mixes biased cells with unbiased ones.
+
+        The arguments are those of `group_cells`.
+        """
+        first, stop = self.sound_cells
+        parts = ((0, first), (first, stop), (stop, len(self.cells)))
+        return [s for part in parts for s in group_cells(self.cells, part, fewest, plenty, usual)]
+
+    def log_truth(self, spans: Sequence[Span]) -> tuple[Floats, Floats]:
+        """The mean and the variance of ln x in each run."""
+        low, high = self._edges[:-1], self._edges[1:]
+        mean_truth = np.clip(np.nan_to_num(self.cells.mean_truth), low, high)
+        square = np.nan_to_num(ratio(self.cells.sums[:, fill.WX2], self.cells.weight))
+        spread = np.log(np.clip(square / mean_truth**2, 1, 1 + (1 - low / high) ** 2 / 3))
+        logs = np.log(mean_truth) - spread / 2
+        moments = np.full((2, len(spans)), np.nan)
+        for row, (start, stop) in enumerate(spans):
+            weights = np.maximum(self.cells.weight[start:stop], 0)
+            if weights.any():
+                mean = np.average(logs[start:stop], weights=weights)
+                squares = (logs[start:stop] - mean) ** 2 + spread[start:stop]
+                moments[:, row] = mean, np.average(squares, weights=weights)
+        return moments[0], moments[1]
+
+    def measure(
+        self,
+        spans: Sequence[Span],
+        cells: Distributions | None = None,
+        calibrate: Callable[[Floats], Floats] = np.asarray,
+    ) -> Estimates:
+        """Measure each run of the raw cells, or of `cells`: the same jets after `calibrate`."""
+        rows = (self.cells if cells is None else cells).pooled(spans)
+        estimates, (first, last) = self.estimator(rows), self.sound_cells
+        for row, (start, stop) in enumerate(spans):
+            if self.cells.jets[start : min(stop, first)].any():
+                estimates.status[row] = status.THRESHOLD
+            if self.cells.jets[max(start, last) : stop].any():
+                estimates.status[row] = status.SATURATED
+        cut = np.flatnonzero(estimates.status == status.THRESHOLD)
+        if len(cut) and self.recovery and not self.recovery.obstacle:
+            clear = float(calibrate(np.array([self.recovery.threshold.clear]))[0])
+            recovered = self.recovery.measure(
+                rows[cut], [spans[row] for row in cut.tolist()], clear
+            )
+            worked = np.isfinite(recovered.centre)
+            for name in ("centre", "width", "centre_error", "width_error"):
+                getattr(estimates, name)[cut[worked]] = getattr(recovered, name)[worked]
+            estimates.status[cut[worked]] = status.RECOVERED
+        return steady_errors(estimates, rows)

@@ -1,0 +1,1 @@
+"""A study repeated over a grid of settings."""

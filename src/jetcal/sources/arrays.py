@@ -1,0 +1,105 @@
+"""Arrays in memory as the source of a study."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
+from jetcal.calibration.jet_arrays import Flat, flatten_jets
+from jetcal.config.provenance import InputRecord, Provenance
+from jetcal.config.settings import SampleSettings
+from jetcal.execution.engine import Engine
+from jetcal.response.pairs import Pairs
+from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.sources.pairs.source import PairSource, choose_binning
+
+_CHUNK = 1 << 19
+# Truth cells reach this many decades below the highest value, whatever tiny values there are.
+_MOST_DECADES = 6
+# The response axis resolves these well; other responses are scaled to lie near 1.
+_UNSCALED = (0.3, 2.0)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    start: int
+    entries: int
+
+
+def split_by(by: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values and, where they come with them, the edges of each variable."""
+    if not isinstance(by, Mapping):
+        raise JetcalError("by must be a dict such as {'eta': (eta, [-2.5, 0, 2.5])}")
+    paired = {
+        k: v
+        for k, v in by.items()
+        if isinstance(v, tuple) and len(v) == 2 and not np.isscalar(v[0])
+    }
+    values = {name: paired[name][0] if name in paired else given for name, given in by.items()}
+    return values, {name: edges for name, (_, edges) in paired.items()}
+
+
+def _typical_response(truth: Flat, reco: Flat) -> float:
+    """The power of two by which to scale the response axis, from a sample of the jets."""
+    stride = len(truth) // 10_000 + 1
+    with np.errstate(all="ignore"):
+        responses = np.abs(reco[::stride] / truth[::stride])
+    responses = responses[np.isfinite(responses) & (responses > 0) & (truth[::stride] > 0)]
+    typical = float(np.median(responses)) if len(responses) else 1.0
+    return 1.0 if _UNSCALED[0] < typical < _UNSCALED[1] else 2.0 ** round(np.log2(typical))
+
+
+class ArraySource(PairSource):
+    def __init__(
+        self,
+        truth: Any,
+        reco: Any,
+        weight: Any,
+        variables: Mapping[str, Any],
+        settings: SampleSettings,
+    ) -> None:
+        arrays = {"truth": truth, "reco": reco, **({} if weight is None else {"weight": weight})}
+        arrays |= {f"variable {name}": values for name, values in variables.items()}
+        flat, self._event = flatten_jets(arrays)
+        self._truth, self._reco = flat[:2]
+        self._weight = None if weight is None else flat[2]
+        self._variables = dict(zip(variables, flat[len(flat) - len(variables) :], strict=True))
+        valid = (self._truth > 0) & np.isfinite(self._truth)
+        if not valid.any():
+            raise JetcalError(f"the sample is empty: none of {len(valid)} jets has a truth above 0")
+        high = float(self._truth[valid].max())
+        low = max(float(self._truth[valid].min()), high / 10**_MOST_DECADES)
+        scale = _typical_response(self._truth, self._reco)
+        settings = settings.model_copy(update={"response_scale": scale})
+        self.binning = choose_binning(settings, low, high)
+        self.tasks = [_Rows(k, min(_CHUNK, len(valid) - k)) for k in range(0, len(valid), _CHUNK)]
+        inputs = (InputRecord(path="arrays", entries=len(valid)),)
+        self.record = FillRecord.of_shard(Provenance(settings, inputs))
+
+    def reader(self, engine: Engine) -> Callable[[Any], Pairs]:
+        return self._read
+
+    def _read(self, task: _Rows) -> Pairs:
+        def part(values: Flat) -> Floats:
+            return np.asarray(values[task.start : task.start + task.entries], dtype=np.float64)
+
+        truth, reco = part(self._truth), part(self._reco)
+        weight = np.ones(len(truth)) if self._weight is None else part(self._weight)
+        finite = np.isfinite(truth) & np.isfinite(weight) & ~np.isinf(reco)
+        good = finite & (truth > 0)
+        kept = slice(None) if good.all() else good
+        variables = {name: part(values)[kept] for name, values in self._variables.items()}
+        if "abseta" in variables:
+            variables["abseta"] = np.abs(variables["abseta"])
+        unmatched = int(np.isnan(reco[kept]).sum())
+        fates = {
+            "non-finite": int((~finite).sum()),
+            "not positive": int((finite & ~good).sum()),
+            "unmatched": unmatched,
+            "paired": int(good.sum()) - unmatched,
+        }
+        event = self._event[task.start : task.start + task.entries][kept].astype(np.uint64)
+        return Pairs(truth[kept], reco[kept], weight[kept], event, variables, {"truth jets": fates})

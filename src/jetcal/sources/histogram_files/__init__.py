@@ -1,0 +1,1 @@
+"""The files that `jetcal fill` writes, and how they are added."""

@@ -1,0 +1,117 @@
+"""The histogram file: a set of histograms, with a record of where it came from, in a ROOT file."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import header, parse_versioned
+from jetcal.base.files import PathLike, atomic_path, reason
+from jetcal.response.binning import Binning
+from jetcal.response.histogram import PackedHistogram, table_shapes
+from jetcal.response.histogram_set import HistogramSet, PackedHistogramSet
+from jetcal.sources.histogram_files.migration import from_format_1
+from jetcal.sources.histogram_files.record import FillRecord
+
+FORMAT_VERSION = 2
+
+_RECORD = "jetcal_histograms"
+_BASKET_ROWS = 1 << 20
+
+
+def _write_tree(file: Any, name: str, columns: Mapping[str, Any]) -> None:
+    tree = file.mktree(name, {key: column.dtype for key, column in columns.items()})
+    for start in range(0, len(next(iter(columns.values()))), _BASKET_ROWS):
+        tree.extend({key: column[start : start + _BASKET_ROWS] for key, column in columns.items()})
+
+
+@dataclass(frozen=True)
+class HistogramFile:
+    binning: Binning
+    packed: PackedHistogramSet
+    record: FillRecord
+
+    def unpack(self) -> HistogramSet:
+        histograms = HistogramSet.empty(self.binning, list(self.packed.histograms))
+        histograms.add(self.packed)
+        return histograms
+
+    def write(self, path: PathLike, browsable: Mapping[str, Any] | None = None) -> None:
+        """`browsable` are boost histograms to store as well, for people to look at in ROOT."""
+        import uproot
+
+        stored = {
+            **header("histogram", FORMAT_VERSION),
+            "binning": self.binning.as_dict(),
+            "histograms": list(self.packed.histograms),
+            "cutflow": self.packed.cutflow,
+            "skipped": self.packed.skipped,
+            "record": self.record.as_dict(),
+        }
+        # A file object, because uproot reads a colon in a name as the start of an object's path.
+        with (
+            atomic_path(path) as scratch,
+            scratch.open("w+b") as stream,
+            uproot.recreate(stream, compression=uproot.ZSTD(1)) as file,
+        ):
+            file[_RECORD] = json.dumps(stored)
+            for name, packed in self.packed.histograms.items():
+                columns = dict(zip(("w", "w2", "jets"), packed.contents.T, strict=True))
+                _write_tree(file, f"{name}/bins", {"index": packed.index, **columns})
+                for key, values in packed.tables.items():
+                    _write_tree(file, f"{name}/{key}", {"value": values.ravel()})
+            for name, histogram in (browsable or {}).items():
+                file[name] = histogram
+
+    @classmethod
+    def read(cls, path: PathLike) -> "HistogramFile":
+        try:
+            with _open(path) as file:
+                if _RECORD not in file:
+                    raise JetcalError(f"{path} is not a histogram file from `jetcal fill`")
+                text = str(file[_RECORD])
+                version, stored = parse_versioned(text, "histogram", FORMAT_VERSION, path)
+                binning = Binning.from_dict(stored["binning"], version)
+                names = stored["histograms"]
+                packed = {name: _read_packed(file[name], binning, version) for name in names}
+            histograms = PackedHistogramSet(packed, stored["cutflow"], stored["skipped"])
+            return cls(binning, histograms, FillRecord.from_dict(stored["record"], version))
+        except JetcalError:
+            raise
+        except Exception as error:  # uproot has no one exception for a damaged file.
+            raise JetcalError(f"cannot read the histogram file {path}: {reason(error)}") from error
+
+
+def _open(path: PathLike) -> Any:
+    import uproot
+
+    return uproot.open(Path(path), handler=uproot.MemmapSource, array_cache=None)
+
+
+def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistogram:
+    def column(path: str) -> Any:
+        return directory[path].array(library="np")
+
+    index, contents = column("bins/index"), np.column_stack([column("bins/w"), column("bins/w2")])
+    if version == 1:
+        old_tables = (column("sums/value"), column("spectrum/value"))
+        return from_format_1(binning, index, contents, *old_tables)
+    tables = {
+        name: column(f"{name}/value").reshape(shape)
+        for name, shape in table_shapes(binning).items()
+        if name in directory
+    }
+    return PackedHistogram(index, np.column_stack([contents, column("bins/jets")]), tables)
+
+
+def is_histogram_file(path: PathLike) -> bool:
+    """False also for a file that cannot be read, since the ntuple reader explains why."""
+    try:
+        with _open(path) as file:
+            return _RECORD in file
+    except Exception:
+        return False

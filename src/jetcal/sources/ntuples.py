@@ -1,0 +1,72 @@
+"""Ntuples as the source of a study."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from jetcal.calibration.chain import Chain
+from jetcal.config.input_options import InputOptions
+from jetcal.config.presets import PRESETS
+from jetcal.config.provenance import Provenance
+from jetcal.config.settings import FileSettings
+from jetcal.execution.engine import Engine
+from jetcal.ntuple.dataset import open_dataset
+from jetcal.response.histogram_set import HistogramSet
+from jetcal.response.pairs import Pairs
+from jetcal.response.regions import Regions
+from jetcal.sources.histogram_files.record import WHOLE, FillRecord, Shard
+from jetcal.sources.pairs.pair_store import PairStore
+from jetcal.sources.pairs.source import PairSource, choose_binning
+
+# The cells must be known before any jet is, so that shards add up. With many regions their
+# range is cut to what colliders produce, to save memory.
+_MANY_REGIONS = 16
+_WIDE_RANGE, _COLLIDER_RANGE = (0.1, 9e6), (1.0, 9e3)
+
+
+def _departures_from_preset(options: InputOptions) -> InputOptions:
+    """The options that differ from the preset's. Only these suit files of another layout too."""
+    usual: dict[str, Any] = {"skip_bad_files": options.skip_bad_files}
+    if preset := PRESETS.get(options.preset or ""):
+        usual |= {**preset.required, **preset.optional}
+        usual |= {"unit": preset.unit, "preset": options.preset}
+    typed = options.model_dump(exclude_defaults=True)
+    return InputOptions.parse({key: v for key, v in typed.items() if v != usual.get(key)})
+
+
+class NtupleSource(PairSource):
+    """If `several_passes` will be made, the pairs are kept after the first."""
+
+    def __init__(
+        self, settings: FileSettings, shard: Shard = WHOLE, several_passes: bool = True
+    ) -> None:
+        many = Regions.from_edges(settings.by).count > _MANY_REGIONS
+        self.binning = choose_binning(settings, *(_COLLIDER_RANGE if many else _WIDE_RANGE))
+        given = settings.input_options()
+        self._dataset = dataset = open_dataset(settings.files, given, list(settings.by), shard)
+        self._store = PairStore(dataset.read) if several_passes else None
+        self.tasks = dataset.chunks
+        resolved = settings.model_copy(update={**dict(dataset.options), "files": dataset.files})
+        provenance = Provenance(resolved, tuple(dataset.inputs), _departures_from_preset(given))
+        self.record = replace(
+            FillRecord.of_shard(provenance, shard),
+            warnings=tuple(dataset.warnings),
+            known_cuts=dataset.plan.known_cuts,
+        )
+
+    @property
+    def files(self) -> Sequence[str]:
+        return self._dataset.files
+
+    def reader(self, engine: Engine) -> Callable[[Any], Pairs]:
+        return self._store.get if self._store and engine.client is None else self._dataset.read
+
+    def _fill(self, engine: Engine, stage: str, raw: bool, chains: Sequence[Chain]) -> HistogramSet:
+        filled = super()._fill(engine, stage, raw, chains)
+        filled.skipped[:0] = self._dataset.skipped
+        return filled
+
+    def close(self) -> None:
+        if self._store:
+            self._store.close()
+        self._dataset.close()

@@ -1,0 +1,100 @@
+"""The pass that fills response histograms from pairs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from jetcal.base.arrays import Bools, Floats
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.validity import OUTSIDE_BY
+from jetcal.kernels import fill
+from jetcal.kernels.locate import Indices
+from jetcal.response.binning import Binning
+from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
+from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
+from jetcal.sources.pairs.holdout import is_held_out
+
+
+@dataclass(frozen=True)
+class _Jets:
+    """The jets of one histogram. `stored` is as in `Pairs`."""
+
+    truth: Floats
+    reco: Floats
+    weight: Floats
+    region: Indices
+    stored: Floats | None
+
+    def __getitem__(self, rows: Bools) -> "_Jets":
+        stored = None if self.stored is None else self.stored[rows]
+        return _Jets(
+            self.truth[rows], self.reco[rows], self.weight[rows], self.region[rows], stored
+        )
+
+
+@dataclass(frozen=True)
+class _Sorted:
+    """The jets of a task, by the name of the histogram that they go into."""
+
+    jets: dict[str, _Jets]
+    cutflow: CutFlow
+    skipped: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class HistogramFiller:
+    """Fills the raw response if `raw` is set, and the calibrated one for each of `chains`."""
+
+    binning: Binning
+    holdout: float = 0.0
+    seed: int = 0
+    raw: bool = True
+    chains: Sequence[Chain] = ()
+
+    def empty(self) -> HistogramSet:
+        names = [calibrated_name(chain.estimator.name) for chain in self.chains]
+        if self.raw:
+            names = [RAW, FIT, *names] if self.holdout else [RAW, *names]
+        return HistogramSet.empty(self.binning, names)
+
+    def _are_used(self, jets: _Jets) -> Bools:
+        in_truth_range = (jets.truth >= self.binning.edges[0]) & (
+            jets.truth < self.binning.edges[-1]
+        )
+        return in_truth_range & (jets.region < self.binning.regions.count) & ~np.isnan(jets.reco)
+
+    def prepare(self, pairs: Pairs) -> _Sorted:
+        region = self.binning.regions.locate(pairs.variables, len(pairs.truth))
+        shown = _Jets(pairs.truth, pairs.reco, pairs.weight, region, pairs.stored)
+        jets, variables, cutflow = {}, pairs.variables, dict(pairs.cutflow)
+        if self.holdout:
+            held = is_held_out(pairs.event, self.holdout, self.seed)
+            if self.raw:
+                jets[FIT] = shown[~held]
+            shown, variables = shown[held], {name: v[held] for name, v in variables.items()}
+        if self.raw:
+            jets[RAW] = shown
+        for chain in self.chains:
+            if (regions := chain.last.regions) != self.binning.regions:
+                outside = regions.locate(variables, len(shown.reco)) == regions.count
+                cutflow["calibration"] = {OUTSIDE_BY: int((outside & self._are_used(shown)).sum())}
+            calibrated = chain.calibrate(shown.reco, variables, np.empty(len(shown.reco)))
+            jets[calibrated_name(chain.estimator.name)] = replace(shown, reco=calibrated)
+        return _Sorted(jets, cutflow, pairs.skipped)
+
+    def add(self, prepared: _Sorted, total: HistogramSet) -> None:
+        if self.raw:
+            add_cutflow(total.cutflow, prepared.cutflow)
+            total.skipped += prepared.skipped
+        for name, jets in prepared.jets.items():
+            histogram = total[name]
+            fates = histogram.fill(jets.truth, jets.reco, jets.weight, jets.region).tolist()
+            if name in (RAW, FIT):
+                histogram.fill_spectra(jets.reco, jets.stored, jets.weight, jets.region)
+                counts = {
+                    OUTSIDE_BY: fates[fill.OUTSIDE_REGIONS],
+                    "outside the truth bins": fates[fill.OUTSIDE_TRUTH],
+                    "held out" if self.holdout and name == RAW else "used": fates[fill.USED],
+                }
+                add_cutflow(total.cutflow, {"pairs": counts})

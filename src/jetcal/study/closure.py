@@ -1,0 +1,121 @@
+"""From histograms to the closure table: what was measured, beside what was predicted."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.progress import Progress
+from jetcal.base.table import Table, stack
+from jetcal.calibration.points import POINT_JETS
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.kernels import fill
+from jetcal.response.binning import Span
+from jetcal.response.distributions import Distributions
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.histogram_set import RAW, HistogramSet, calibrated_name
+from jetcal.response.region_response import RegionResponse
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.sources.source import Expectation
+from jetcal.study.closure_table import COLUMNS, NARROW, ClosureTable
+from jetcal.study.distortion import distorted_bins
+from jetcal.theory.series import TaylorSeries
+from jetcal.theory.transform_histograms import transform_histograms
+
+# An automatic bin has this many effective jets, unless that would make it wide, and up to
+# `_PLENTY` times more, which measures a resolution of 15% to a third of a percent.
+_USUAL_JETS, _PLENTY = 100, 30
+
+
+def _cells(histogram: ResponseHistogram, region: int) -> Distributions:
+    """The cells to measure closure in.
+
+    A bin that the user gave is averaged with the weights as they are, as the user would do it.
+    Automatic bins have the truth spectrum divided out.
+    """
+    given = histogram.binning.bins is not None
+    return histogram.cells(region) if given else histogram.flattened_cells(region)
+
+
+def _bins(response: RegionResponse) -> Sequence[Span]:
+    """The bins that the user gave, or else runs of cells with enough jets for the estimator."""
+    if response.binning.bins is not None:
+        return response.binning.bins
+    fewest = POINT_JETS * response.estimator.fewest_jets
+    usual = max(fewest, _USUAL_JETS)
+    groups = response.groups(fewest, _PLENTY * usual, usual) or [(0, len(response.cells))]
+    return [*((start, after[0]) for (start, _), after in itertools.pairwise(groups)), groups[-1]]
+
+
+@dataclass(frozen=True)
+class ClosureMeasurement:
+    """If `filled` has no calibrated histograms, the raw ones are transformed to stand in."""
+
+    filled: HistogramSet
+    thresholds: Sequence[RegionThresholds]
+    recover: bool
+    expectation: Expectation | None = None
+
+    def table(self, steps: Sequence[BinnedStep], progress: Progress) -> ClosureTable:
+        tables, regions = [], self.filled.binning.regions
+        counts_unmatched = bool(self.filled.histograms[RAW].sums[..., fill.LOST_W2].any())
+        for step, region in itertools.product(steps, range(regions.count)):
+            names = {"estimator": step.estimator.name, "method": step.method}
+            values = self._measure(step, region, counts_unmatched)
+            ordered = {name: values.get(name, np.nan) for name in COLUMNS}
+            tables.append(Table({**names, **regions[region].columns, **ordered}))
+            progress("measuring closure", len(tables), len(steps) * regions.count)
+        return ClosureTable(stack(tables))
+
+    def _measure(self, step: BinnedStep, region: int, counts_unmatched: bool) -> dict[str, Any]:
+        binning, histograms = self.filled.binning, self.filled.histograms
+        cells, estimator = _cells(histograms[RAW], region), step.estimator
+        response = RegionResponse(cells, binning, estimator, self.thresholds[region], self.recover)
+        spans = _bins(response)
+        rows, raw = cells.pooled(spans), response.measure(spans)
+        low, high = np.array([binning.bounds(span) for span in spans]).T
+        x = np.where(high < NARROW * low, (low + high) / 2, np.clip(rows.mean_truth, low, high))
+        values: dict[str, Any] = {
+            "x": x,
+            "x_low": low,
+            "x_high": high,
+            "jets": histograms[RAW].cells(region).pooled(spans).jets.astype(np.int64),
+            "effective_jets": rows.effective_jets,
+            "response": raw.centre,
+            "response_error": raw.centre_error,
+            "resolution_uncalibrated": raw.width,
+            "distorted": False,
+        }
+        if counts_unmatched:
+            values |= {"efficiency": rows.efficiency, "efficiency_error": rows.efficiency_error}
+
+        # A region that spans several of the calibration's has no one curve to predict with.
+        own = step.served_regions.containing(binning.regions.bounds(region))
+        curve = None
+        calibrate: Callable[[Floats], Floats] = np.asarray
+        if own is not None:
+            part = step.parts[own]
+            curve, calibrate = part.curve, part.curve.inverse
+            expected = (
+                self.expectation(region, cells, curve)
+                if self.expectation
+                else transform_histograms(cells, binning, curve)
+            )
+            measured = predicted = response.measure(spans, expected, calibrate)
+            series = TaylorSeries(curve, x, part.fit.curve(x), raw.width * x)
+            values |= series.columns(estimator)
+            values |= {"closure_exact": predicted.centre, "resolution_exact": predicted.width}
+            values["distorted"] = distorted_bins(response, spans, curve, predicted)
+        if histogram := histograms.get(calibrated_name(estimator.name)):
+            if curve is None:
+                # Nor is it known where the threshold lands, so nothing can be recovered.
+                response = RegionResponse(cells, binning, estimator, response.thresholds)
+            measured = response.measure(spans, _cells(histogram, region), calibrate)
+        values["status"] = np.where(
+            measured.usable & ~raw.usable, raw.status, measured.status
+        ).astype(str)
+        values |= {"closure": measured.centre, "closure_error": measured.centre_error}
+        return values | {"resolution": measured.width, "resolution_error": measured.width_error}

@@ -1,0 +1,82 @@
+"""From histograms to the binned step of a calibration."""
+
+from collections.abc import Sequence
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.progress import Progress
+from jetcal.calibration.borrowing import borrow_curve
+from jetcal.calibration.fit import fit_response
+from jetcal.calibration.points import measure_points
+from jetcal.calibration.region import RegionCalibration
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.config.settings import MethodSettings
+from jetcal.methods.method import Method
+from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.region_response import RegionResponse
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.study.diagnostics.curves import curve_warnings, why_nothing_was_measured
+from jetcal.study.diagnostics.thresholds import threshold_warnings
+from jetcal.study.diagnostics.wording import input_names
+from jetcal.theory.closure_predictors import HistogramPredictor
+
+
+def method_of(settings: MethodSettings) -> Method:
+    return Method(settings.method, settings.iterations, settings.corrected_parameters)
+
+
+def region_responses(
+    histogram: ResponseHistogram,
+    estimator: Estimator,
+    thresholds: Sequence[RegionThresholds],
+    recover: bool,
+) -> list[RegionResponse]:
+    return [
+        RegionResponse(
+            histogram.flattened_cells(region), histogram.binning, estimator, own, recover
+        )
+        for region, own in enumerate(thresholds)
+    ]
+
+
+def derive_binned_step(
+    histogram: ResponseHistogram,
+    estimator: Estimator,
+    thresholds: Sequence[RegionThresholds],
+    record: FillRecord,
+    progress: Progress,
+) -> tuple[BinnedStep, list[str]]:
+    """The step, and the warnings about it."""
+    binning, regions, settings = histogram.binning, histogram.binning.regions, record.settings
+    responses = region_responses(histogram, estimator, thresholds, settings.recover)
+    own, raised_starts = {}, []
+    for region, response in enumerate(responses):
+        points, spans = measure_points(response)
+        try:
+            if fit := fit_response(points, settings.extrapolation):
+                left_out = len(points) - len(fit.points)
+                if left_out:
+                    raised_starts.append(fit.curve.x_range[0])
+                predictor = HistogramPredictor(response, fit.curve, fit.points, spans[left_out:])
+                method_result = method_of(settings).solve(predictor, estimator)
+                own[region] = RegionCalibration(fit, method_result)
+        except JetcalError as error:
+            where = ", ".join(filter(None, [estimator.name, regions[region].label]))
+            raise JetcalError(f"{where}: {error}") from error
+        progress(f"fitting the {estimator.name}", region + 1, regions.count)
+    warnings = threshold_warnings(responses)
+    if not own:
+        names, cause = input_names(record.provenance), why_nothing_was_measured(responses)
+        raise JetcalError(f"no {estimator.name} calibration can be made from {names}: {cause}")
+    if raised_starts:
+        warnings.append(
+            f"{estimator.name}: below x = {max(raised_starts):.4g} the response is not clearly "
+            "positive, so the factor is frozen there; extrapolation = linear would use those bins"
+        )
+    parts = tuple(
+        own[region] if region in own else borrow_curve(region, response.cells, regions, own)
+        for region, response in enumerate(responses)
+    )
+    step = BinnedStep(estimator, settings.method, regions, parts, settings.outside)
+    return step, warnings + curve_warnings(step, binning)

@@ -1,0 +1,50 @@
+"""Warnings about what was read, and the reason when nothing usable was."""
+
+from jetcal.base.errors import JetcalError
+from jetcal.config.provenance import Provenance
+from jetcal.kernels import fill
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.histogram_set import HistogramSet
+from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.study.diagnostics.sample import unit_warnings
+from jetcal.study.diagnostics.wording import input_names
+
+
+def check_not_empty(
+    histogram: ResponseHistogram, filled: HistogramSet, provenance: Provenance
+) -> None:
+    """Raise if `histogram`, which is one of `filled`, has no jet with a weight."""
+    if histogram.sums[..., fill.W2].any():
+        return
+    names = input_names(provenance)
+    if histogram.sums[..., fill.JETS].any():
+        raise JetcalError(f"all weights are zero in {names}; give another weight, or 1 for none")
+    counts = [
+        f"{kind}: " + ", ".join(f"{count} {fate}" for fate, count in fates.items() if count)
+        for kind, fates in filled.cutflow.items()
+        if any(fates.values())
+    ]
+    causes = [*(counts or ["no entries"]), *unit_warnings(histogram), *filled.skipped[:1]]
+    raise JetcalError(f"the sample is empty: no pairs to use in {names} ({'; '.join(causes)})")
+
+
+def input_warnings(record: FillRecord, filled: HistogramSet) -> list[str]:
+    found = [*record.warnings, *(f"skipped: {cause}" for cause in filled.skipped)]
+    outside = filled.cutflow.get("pairs", {}).get("outside the truth bins")
+    if outside and filled.binning.bins is None:
+        low, high = filled.binning.bounds((0, filled.binning.cells))
+        found.append(
+            f"{outside} pairs lie outside the automatic range, {low:g} to {high:g}; "
+            "give bins to use them"
+        )
+    if broken := sum(fates.get("non-finite", 0) for fates in filled.cutflow.values()):
+        found.append(f"{broken} jets or events with non-finite values were left out")
+    return found
+
+
+def other_raw_value(derived_from: Provenance, reco: str | None) -> list[str]:
+    """Warn if a calibration is applied to another expression than it was derived for."""
+    derived = derived_from.raw_values
+    if not (reco and derived) or reco in derived:
+        return []
+    return [f"the calibration was derived for reco = {min(derived)}, but is applied to {reco}"]
