@@ -17,7 +17,16 @@ from threadpoolctl import threadpool_limits
 from benchmarks.harness import Context
 from jetcal.execution.cpus import allowed_cpus
 
-SUITES = ("sampling", "applying", "matching", "fitting", "reading", "waiting", "scaling")
+SUITES = (
+    "sampling",
+    "applying",
+    "matching",
+    "fitting",
+    "features",
+    "reading",
+    "waiting",
+    "scaling",
+)
 PACKAGES = (
     "numpy",
     "numba",
@@ -27,6 +36,7 @@ PACKAGES = (
     "awkward",
     "correctionlib",
     "root",
+    "scikit-learn",
 )
 
 

@@ -34,11 +34,11 @@ class Context:
                 seconds[name] = min(seconds[name], time.perf_counter() - start)
         return seconds, results
 
-    def simulated(self, events):
+    def simulated(self, events, model="calorimeter"):
         """A NanoAOD-like file, made once."""
-        path = self.inputs / f"events_{events}.root"
+        path = self.inputs / f"{model}_{events}.root"
         if not path.exists():
-            run_jetcal("simulate", "--model", "calorimeter", "--events", events, "-o", path)
+            run_jetcal("simulate", "--model", model, "--events", events, "-o", path)
         return path
 
 

@@ -61,7 +61,7 @@ std::vector<double> read_match_fill(const char* path, int bins, const double* ed
 
 def with_jetcal(path):
     settings = FileSettings.parse({"files": path, "bins": EDGES})
-    with closing(NtupleSource(settings, several_passes=False)) as source:
+    with closing(NtupleSource(settings, histograms_only=True)) as source:
         return source.fill_raw(Engine(THREADS)).fitted.sums[..., fill.W].sum()
 
 

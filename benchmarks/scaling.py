@@ -8,6 +8,9 @@ import uproot
 
 from benchmarks.harness import Row, run_jetcal
 
+# The first word of their lines in the log.
+_PASSES = ("sampling", "reading", "median", "filling", "calibrating")
+
 
 def _copies(path, count, directory):
     """Files with the same events, each under a ROOT UUID of its own so that all are counted."""
@@ -27,7 +30,7 @@ def _measure(context, stage, kinds, *words):
     finished = run_jetcal(*words, "--no-report", "--force", "-o", output)
     cutflow = json.loads((output / "summary.json").read_text())["cutflow"]
     jets = sum(sum(cutflow[kind].values()) for kind in kinds)
-    passes = sum(finished.stages.get(name, 0) for name in ("sampling", "reading", "calibrating"))
+    passes = sum(finished.stages.get(name, 0) for name in _PASSES)
     summary = f"{finished.seconds:.1f} s, {finished.megabytes:.0f} MB"
     details = {**vars(finished), "jets": jets}
     return Row(
@@ -47,6 +50,10 @@ def run(context):
     files = _copies(original, context.size(10, 2), context.scratch / "copies")
     for chosen in context.size((files[:1], files[:3], files), (files,)):
         yield _measure(context, "ntuples", ["truth jets"], "derive", *chosen)
+    original = context.simulated(context.size(1_430_000, 5000), "pileup")
+    features = ("--feature", "eta", "--feature", "rho", "--feature", "tracks=Jet_nTracks")
+    with_pileup = _copies(original, context.size(10, 1), context.scratch / "pileup")
+    yield _measure(context, "three features", ["truth jets"], "derive", *with_pileup, *features)
     if not context.tiny:
         heavy = ("--by", "eta=cms", "--estimator", "mean,median,mode", "--holdout", 0.3)
         yield _measure(context, "82 eta bins", ["truth jets"], "derive", *files, *heavy[:2])

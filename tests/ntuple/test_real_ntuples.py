@@ -96,7 +96,7 @@ def test_no_command_is_suggested_without_recognisable_jets(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["cms_nanov5_1000", "cms_od2015_ttbar", "cms_treemaker", "delphes_10", "pythia_qcd"]
+    "name", ["cms_nanov5_1000", "cms_tth_100", "cms_treemaker", "delphes_10", "pythia_qcd"]
 )
 def test_baskets_unpack_to_what_uproot_reads(samples, name):
     rng, compared = np.random.default_rng(0), 0

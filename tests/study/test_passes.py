@@ -33,7 +33,7 @@ def test_ntuples_are_read_once_whether_pairs_stay_in_memory_or_spill(
     monkeypatch.setattr(pair_store, "MEMORY_BYTES", 5_000_000)
     with closing(NtupleSource(settings)) as source:
         source.fill_raw(Engine(threads=2))
-        assert {type(kept).__name__ for kept in source._store._kept.values()} == {
+        assert {type(kept).__name__ for kept in source._pairs._store._kept.values()} == {
             "Pairs",
             "_Spilled",
         }

@@ -4,14 +4,19 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+import numpy as np
+
+from jetcal.base.errors import JetcalError, JetcalWarning, suggest
+from jetcal.base.files import PathLike
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
+from jetcal.calibration.jet_arrays import flatten_jets
 from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import start_engine
 from jetcal.sources.arrays import ArraySource, split_by
 from jetcal.sources.inherited_settings import inherited_study_settings
+from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.study.closure_table import ClosureTable
 from jetcal.study.run import run_closure, run_study
 
@@ -19,6 +24,25 @@ from jetcal.study.run import run_closure, run_study
 def _warn(messages: Sequence[str]) -> None:
     for message in messages:
         warnings.warn(message, JetcalWarning, stacklevel=3)
+
+
+def _named_arrays(name: str, given: Any) -> dict[str, Any]:
+    if given is None:
+        return {}
+    if not hasattr(given, "keys"):
+        raise JetcalError(f"{name} must be a dict of arrays by name, got {type(given).__name__}")
+    return {str(key): given[key] for key in given.keys()}  # noqa: SIM118 (a DataFrame will do)
+
+
+def _merged(*groups: Mapping[str, Any]) -> dict[str, Any]:
+    """A variable may be given in several places, but it has one set of values."""
+    merged: dict[str, Any] = {}
+    for name, values in (item for group in groups for item in group.items()):
+        if merged.setdefault(name, values) is not values:
+            first, second = flatten_jets({name: merged[name], f"{name} again": values})[0]
+            if not np.array_equal(first, second, equal_nan=True):
+                raise JetcalError(f"{name} is given twice, with different values")
+    return merged
 
 
 def derive(
@@ -30,6 +54,10 @@ def derive(
     method: str = "plain",
     bins: Any = None,
     by: Mapping[str, tuple[Any, Any]] | None = None,
+    feature: Mapping[str, Any] | None = None,
+    offset: Mapping[str, Any] | None = None,
+    after: Calibration | PathLike | None = None,
+    variables: Mapping[str, Any] | None = None,
     core_window: float = 1.5,
     iterations: int = 1,
     corrected_parameters: Sequence[float] | None = None,
@@ -61,6 +89,15 @@ def derive(
         Truth edges. The curve is fitted to finer cells inside them.
     by
         For each variable its values and its edges: ``{"eta": (eta, [-2.5, 0, 2.5])}``.
+    feature
+        Up to eight variables that the calibration is smooth in: ``{"eta": eta, "tracks": n}``.
+        NaN is a missing value. A name that ends in phi is periodic.
+    offset
+        ``{"rho": rho, "area": area}``: first take off pileup. The offset depends on eta too, if
+        that is given here or anywhere else.
+    after, variables
+        A calibration, its file, or a correctionlib file as ``FILE:NAME``, to derive on top of; and
+        the values of those of its variables that are not given elsewhere.
     extrapolation
         Beyond the fitted range ``constant`` freezes the factor, and ``linear`` continues f.
     outside
@@ -86,12 +123,22 @@ def derive(
     values, edges = split_by(by or {})
     if without_edges := [name for name in values if name not in edges]:
         raise JetcalError(f"by: {without_edges[0]} needs its edges, as (values, edges)")
+    features, existing = _named_arrays("feature", feature), ExistingCorrection.named(after)
+    if offset is not None and not {"rho", "area"} <= set(_named_arrays("offset", offset)):
+        raise JetcalError("offset needs the values of rho and area: {'rho': rho, 'area': area}")
+    values = _merged(
+        values, features, _named_arrays("offset", offset), _named_arrays("variables", variables)
+    )
+    values |= pick_variables(existing.variables, values)
     settings = SampleSettings.parse(
         {
             "estimator": estimator,
             "method": method,
             "bins": bins,
             "by": edges,
+            "feature": list(features),
+            "offset": offset is not None,
+            "after": existing.text,
             "core_window": core_window,
             "iterations": iterations,
             "corrected_parameters": corrected_parameters,
@@ -103,7 +150,7 @@ def derive(
     )
     if len(settings.estimator) > 1:
         raise JetcalError("estimator: a calibration has one; call derive once for each")
-    source = ArraySource(truth, reco, weight, values, settings)
+    source = ArraySource(truth, reco, weight, values, settings, existing)
     with start_engine(Execution.parse({"threads": threads})) as engine:
         study = run_study(source, engine, jet_by_jet=False)
     _warn(study.warnings)
@@ -121,6 +168,7 @@ def closure(
     reco_threshold: float | str | None = None,
     recover: bool | None = None,
     threads: int | None = None,
+    **variables: Any,
 ) -> ClosureTable:
     """Apply a calibration jet by jet, and tabulate its closure beside the predictions.
 
@@ -133,12 +181,14 @@ def closure(
     truth, reco, weight
         As for `derive`: `reco` is the raw value.
     by
-        The values of the calibration's variables, as ``{"eta": eta}``. A pair (values, edges)
-        shows closure in other bins, or in bins of a further variable.
+        ``{"rho": (rho, edges)}`` shows the closure in these bins of a variable. The values alone,
+        as in ``{"eta": eta}``, do what a keyword does.
     bins, reco_threshold, recover
         By default as the calibration was derived.
     threads
         By default as many as this process has CPUs.
+    **variables
+        The values of the calibration's variables, as for `Calibration.apply`.
 
     Returns
     -------
@@ -157,6 +207,9 @@ def closure(
     """
     chain = chain_of(calibration)
     values, edges = split_by(by or {})
+    values = _merged(values, variables)
+    if unknown := [name for name in variables if name not in (*chain.variables, "eta", *edges)]:
+        raise JetcalError(f"unknown keyword {unknown[0]!r}{suggest(unknown[0], chain.variables)}")
     variables = {name: values[name] for name in edges} | pick_variables(chain.variables, values)
     given = {"bins": bins, "reco_threshold": reco_threshold, "recover": recover}
     merged = override(inherited_study_settings(chain), given)

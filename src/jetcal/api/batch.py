@@ -1,7 +1,7 @@
 """Job arrays: histogram files filled in shards, and merged."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -13,15 +13,17 @@ from jetcal.base.files import PathLike, check_writable
 from jetcal.base.progress import Progress
 from jetcal.calibration.chain import chain_fingerprints
 from jetcal.config.resolve_settings import read_settings, split_execution
-from jetcal.config.settings import FileSettings, ToySettings
-from jetcal.execution.engine import start_engine
+from jetcal.config.settings import ToySettings
+from jetcal.execution.engine import Engine, start_engine
 from jetcal.ntuple.input_files import expand_input_files, refuse_overwriting
 from jetcal.report.study_files import browsable_histograms
+from jetcal.response.pairs import Pairs
+from jetcal.sources.files import open_ntuples
 from jetcal.sources.histogram_files.histogram_file import HistogramFile, is_histogram_file
 from jetcal.sources.histogram_files.merging import merge_files
 from jetcal.sources.histogram_files.record import FillRecord, Shard
-from jetcal.sources.inherited_settings import closure_settings
-from jetcal.sources.ntuples import NtupleSource
+from jetcal.sources.histogram_files.stored_pairs import StoredPairs
+from jetcal.sources.pairs.source import PairSource
 from jetcal.sources.source import Source
 from jetcal.sources.toys import ToySource
 
@@ -55,6 +57,12 @@ def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
         raise JetcalError(f"{output} holds another run's histograms; replace it with --force")
 
 
+def _pairs_for_later_passes(source: Source) -> Iterable[Pairs]:
+    if not (isinstance(source, PairSource) and source.settings.has_earlier_steps):
+        return ()
+    return map(*source.pairs_of(Engine()))
+
+
 def fill(
     output: Path,
     shard: str,
@@ -72,8 +80,7 @@ def fill(
     if "model" in values:
         source = ToySource(ToySettings.parse(values), part)
     else:
-        values = closure_settings(calibrations, values) if calibrations else values
-        source = NtupleSource(FileSettings.parse(values), part, several_passes=False)
+        source = open_ntuples(values, calibrations, part)
     record = replace(source.record, calibrations=chain_fingerprints(calibrations))
     with closing(source), start_engine(execution, progress=progress) as engine:
         _refuse_other_run(output, force, record)
@@ -82,8 +89,8 @@ def fill(
         else:
             filled = source.fill_raw(engine)
             source.add_calibrated(engine, filled, ())
-    stored = HistogramFile(filled.binning, filled.pack(), record)
-    stored.write(output)
+        stored = HistogramFile(filled.binning, filled.pack(), record)
+        stored.write(output, pairs=_pairs_for_later_passes(source))
     return stored
 
 
@@ -91,7 +98,8 @@ def merge(
     files: Sequence[PathLike], output: Path, allow_missing: bool, force: bool
 ) -> HistogramFile:
     _check_output(output, force, files)
-    merged = merge_files([source.path for source in expand_input_files(files)], allow_missing)
+    paths = [item.path for item in expand_input_files(files)]
+    merged, (stored, chunks) = merge_files(paths, allow_missing), StoredPairs.survey(paths)
     _refuse_other_run(output, force, merged.record)
-    merged.write(output, browsable_histograms(merged.unpack()))
+    merged.write(output, browsable_histograms(merged.unpack()), map(stored.read, chunks))
     return merged

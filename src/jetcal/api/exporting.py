@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 
-from jetcal.base.errors import JetcalWarning
+from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
@@ -57,6 +57,8 @@ def export(
     """
     options = ExportOptions.parse({"format": format, "name": name, "quantity": quantity})
     chain, path = chain_of(calibration), Path(path)
+    if chain.earlier:
+        raise JetcalError("a calibration of several steps cannot be exported")
     target = ExportTarget.choose(chain, path, options)
     notes = _writer(options.format, path)(chain, target)
     if chain.last.extrapolation == "linear":

@@ -16,6 +16,7 @@ from pydantic import Field
 from jetcal.base.files import PathLike
 from jetcal.base.options import Options
 from jetcal.base.progress import Progress
+from jetcal.calibration.calibration import Calibration
 from jetcal.config.execution import Execution
 from jetcal.config.study_flags import StudyFlags
 from jetcal.toy.model import ModelLike
@@ -104,7 +105,9 @@ class ClosureKeywords(_StudyKeywords, InputKeywords, total=False):
 
 
 class DeriveKeywords(ClosureKeywords, _FitKeywords, total=False):
-    pass
+    feature: Mapping[str, str] | Sequence[str] | str
+    offset: bool
+    after: Calibration | PathLike
 
 
 class PythonOnlyOptions(Options):

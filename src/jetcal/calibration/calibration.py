@@ -67,6 +67,16 @@ class Calibration(Displayed):
         return self._chain.last.regions.as_dict()
 
     @property
+    def variables(self) -> list[str]:
+        """The names of all variables that `apply` needs."""
+        return list(self._chain.variables)
+
+    @property
+    def steps(self) -> list[str]:
+        """The steps in the order in which they are applied. The last is always ``curve``."""
+        return [step.label for step in self._chain.steps]
+
+    @property
     def provenance(self) -> dict[str, Any]:
         """The inputs and the configuration that it was derived from."""
         return self._chain.stored_provenance
@@ -87,7 +97,7 @@ class Calibration(Displayed):
         Returns
         -------
         The calibrated values, as float32 for float32 input and else as float64. NaN in `reco` or
-        in a `by` variable gives NaN.
+        in a `by` variable gives NaN, while NaN in a feature counts as a missing value.
         """
         chain, jets, left_raw = self._chain, 0, 0
 
@@ -187,7 +197,10 @@ class Calibration(Displayed):
                 [label, source, f"{low:.4g} to {high:.4g}", f"{ends[0]:.4f} to {ends[1]:.4f}"]
             )
         title = f"Calibration: {self.estimator}, {self.method}, {self.extrapolation} extrapolation"
-        return Printout(title, ("region", "curve", "x", "response"), rows, frozenset(troubled))
+        notes = [f"Steps: {', '.join(self.steps)}."] if self._chain.earlier else []
+        return Printout(
+            title, ("region", "curve", "x", "response"), rows, frozenset(troubled), notes
+        )
 
 
 def _unpickle_calibration(text: str) -> Calibration:
@@ -245,5 +258,6 @@ def load(path: PathLike, *, outside: str | None = None) -> Calibration:
     outside = _Overrides.parse({"outside": outside}).outside
     chain = chain_from_text(read_text(path), path)
     if outside:
-        chain = replace(chain, last=replace(chain.last, outside=outside))
+        earlier = tuple(step.with_outside(outside) for step in chain.earlier)
+        chain = replace(chain, earlier=earlier, last=chain.last.with_outside(outside))
     return Calibration(chain)

@@ -30,12 +30,14 @@ def apply_steps(steps: Sequence[Step], values: Floats, variables: Variables) -> 
 class Chain:
     """The raw value goes through the `earlier` steps in order, and then through the `last`.
 
-    The errors of the steps are taken as independent.
+    The first `inherited` steps are a correction that existed already, on top of which the rest was
+    derived. The errors of the steps are taken as independent.
     """
 
     earlier: tuple[Step, ...]
     last: BinnedStep
     stored_provenance: dict[str, Any]
+    inherited: int = 0
 
     @property
     def steps(self) -> tuple[Step, ...]:

@@ -22,6 +22,7 @@ FORMAT_VERSION = 2
 
 class _Frame(Options):
     provenance: dict[str, Any]
+    inherited_steps: int = Field(default=0, ge=0)
     earlier_steps: list[dict[str, Any]] = Field(default_factory=list)
 
 
@@ -33,6 +34,7 @@ def chain_to_text(chain: Chain) -> str:
         "regions": last.pop("regions"),
     }
     keys = {**header("calibration", FORMAT_VERSION), **last, "provenance": chain.stored_provenance}
+    keys["inherited_steps"] = chain.inherited
     lines = [f"{json.dumps(key)}: {json.dumps(spell_infinities(v))}" for key, v in keys.items()]
     for key, items in lists.items():
         rows = ",\n  ".join(json.dumps(spell_infinities(item)) for item in items)
@@ -53,6 +55,7 @@ def chain_from_text(text: str, source: object) -> Chain:
     try:
         frame = _Frame.parse({key: stored.pop(key, None) for key in _Frame.model_fields})
         earlier = tuple(_read_step(step, version) for step in frame.earlier_steps)
-        return Chain(earlier, BinnedStep.from_stored(stored, version), frame.provenance)
+        last = BinnedStep.from_stored(stored, version)
+        return Chain(earlier, last, frame.provenance, min(frame.inherited_steps, len(earlier)))
     except JetcalError as error:
         raise JetcalError(f"{source} is damaged: {error}") from error

@@ -34,7 +34,7 @@ Config = Annotated[Path | None, typer.Option(metavar="FILE", help=CONFIG_HELP)]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is there already.")]
 
 
-_REPEATABLE = ("estimator", "by", "cut", "variable")
+_REPEATABLE = ("estimator", "by", "cut", "variable", "feature")
 _METAVARS = {
     "N": ("jets", "events", "seed", "threads", "workers", "iterations", "leading"),
     "NAME": (
@@ -53,6 +53,8 @@ _METAVARS = {
     "X,X,...": ("bins", "points", "corrected_parameters"),
     "NAME=EDGES": ("by",),
     "NAME=EXPR": ("variable",),
+    "NAME[=EXPR]": ("feature",),
+    "FILE[:NAME]": ("after",),
     "FILE": ("config",),
     "ADDRESS": ("scheduler",),
     "EXPR": (

@@ -62,9 +62,11 @@ def progress_display() -> Iterator[Callable[[str, int, int], None]]:
 
 
 def run_study(function: Callable[..., "Study"], output: Path, settings: dict[str, Any]) -> None:
+    from jetcal.study.result import has_earlier_steps
+
     with progress_display() as progress:
         study = function(output=output, progress=progress, **settings)
-    show(study)
+    show(*([study.steps, study] if has_earlier_steps(study) else [study]))
     start = f"; start with {output / 'report.html'}" if settings.get("report", True) else ""
     print(f"Results are in {output}{start}")
     if study.verdict.passed is False:

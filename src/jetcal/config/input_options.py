@@ -23,7 +23,7 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str) else value
 
 
-def _definitions(value: Any) -> Any:
+def as_definitions(value: Any) -> Any:
     """Take ``NAME=EXPRESSION`` texts, as a command line gives them, as well as a mapping."""
     if not isinstance(value, str | list | tuple):
         return value
@@ -112,7 +112,7 @@ class InputOptions(Options):
         description="Branch with the event number, which keeps an event's rows together.",
     )
     variable: Annotated[
-        dict[str, Expression], BeforeValidator(_definitions), AfterValidator(_usable_names)
+        dict[str, Expression], BeforeValidator(as_definitions), AfterValidator(_usable_names)
     ] = Field(
         default_factory=dict,
         max_length=MAX_EXPRESSIONS,

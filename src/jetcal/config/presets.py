@@ -19,6 +19,8 @@ class Preset:
         all on the reco side.
     optional
         Defaults that apply only if the file has their branches.
+    of_events, of_reco_jets, of_truth_jets
+        Variables such as rho, each with its expressions in order of preference.
     stored_pt
         The branch whose value a reco jet must exceed to be stored at all.
     """
@@ -27,7 +29,9 @@ class Preset:
     marks: tuple[str, ...]
     required: Mapping[str, str]
     optional: Mapping[str, str] = field(default_factory=dict)
-    pileup: str | None = None
+    of_events: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    of_reco_jets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    of_truth_jets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     stored_pt: str | None = None
     unit: str = "GeV"
 
@@ -48,7 +52,13 @@ PRESETS = {
             "reco_phi": "Jet_phi",
         },
         optional={"weight": "genWeight", "event": "event"},
-        pileup="Pileup_nTrueInt",
+        of_events={
+            "pileup": ("Pileup_nTrueInt",),
+            "rho": ("Rho_fixedGridRhoFastjetAll", "fixedGridRhoFastjetAll"),
+            "npv": ("PV_npvs",),
+        },
+        of_reco_jets={"area": ("Jet_area",), "flavour": ("Jet_partonFlavour",)},
+        of_truth_jets={"flavour": ("GenJet_partonFlavour",)},
         stored_pt="Jet_pt",
     ),
     "physlite": Preset(
@@ -66,7 +76,14 @@ PRESETS = {
             "weight": "EventInfoAuxDyn.mcEventWeights[0]",
             "event": "EventInfoAuxDyn.eventNumber",
         },
-        pileup="EventInfoAuxDyn.averageInteractionsPerCrossing",
+        of_events={
+            "pileup": ("EventInfoAuxDyn.averageInteractionsPerCrossing",),
+            "rho": ("Kt4EMPFlowEventShapeAuxDyn.Density / 1000",),
+            # The last vertex of every event is a dummy.
+            "npv": ("count(PrimaryVerticesAuxDyn.z) - 1",),
+        },
+        of_reco_jets={"area": ("AnalysisJetsAuxDyn.ActiveArea4vec_pt",)},
+        of_truth_jets={"flavour": (f"{_ATLAS_TRUTH}Dyn.PartonTruthLabelID",)},
         stored_pt="AnalysisJetsAuxDyn.pt",
         unit="MeV",
     ),
@@ -83,12 +100,16 @@ PRESETS = {
         },
         # Event.Number is no use as a key: it starts again in every file.
         optional={"weight": "Event.Weight[0]"},
+        of_reco_jets={"area": ("Jet.Area",), "flavour": ("Jet.Flavor",)},
     ),
     "jra": Preset(
         trees=("t",),
         marks=("refpt", "jtpt"),
         required={"truth": "refpt", "reco": "jtpt"},
         optional={"reco_eta": "jteta", "weight": "weight", "event": "evt"},
+        of_events={"rho": ("rho",), "npv": ("npv",)},
+        of_reco_jets={"area": ("jtarea",), "phi": ("jtphi",)},
+        of_truth_jets={"flavour": ("refpdgid",)},
     ),
     "pairs": Preset(
         trees=("pairs",),

@@ -27,6 +27,8 @@ def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
 
     if "files" in values:
         values["files"] = [anchored(item) for item in as_paths(values["files"])]
+    if "after" in values:
+        values["after"] = anchored(values["after"])
     if isinstance(values.get("model"), str) and (directory / values["model"]).is_file():
         values["model"] = str(directory / values["model"])
     return values

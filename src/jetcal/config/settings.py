@@ -1,5 +1,6 @@
 """Every setting of a study. A key here is a keyword, a configuration key and a flag."""
 
+import re
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,10 +15,12 @@ from jetcal.base.choices import (
     Outside,
 )
 from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
+from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options, as_list
-from jetcal.config.input_options import InputOptions
+from jetcal.config.input_options import Expression, InputOptions, as_definitions
 
 MAX_REGIONS = 2000
+MAX_FEATURES = 8
 
 
 def _whole_number(value: Any) -> Any:
@@ -37,15 +40,36 @@ def _threshold(value: Any) -> float | str:
         raise ValueError(f"{value!r} is not a number, auto or none") from None
 
 
-def _model(value: Any) -> Any:
-    if hasattr(value, "as_dict"):
-        return value.as_dict()
+def _path_as_text(value: Any) -> Any:
     return str(value) if isinstance(value, Path) else value
+
+
+def _model(value: Any) -> Any:
+    return value.as_dict() if hasattr(value, "as_dict") else _path_as_text(value)
 
 
 def as_paths(value: Any) -> Any:
     items = value if isinstance(value, list | tuple) else [value]
-    return [str(item) if isinstance(item, Path) else item for item in items]
+    return [_path_as_text(item) for item in items]
+
+
+def _features(value: Any) -> Any:
+    """Take ``NAME`` and ``NAME=EXPRESSION`` texts as well as a mapping."""
+    if not isinstance(value, str | list | tuple):
+        return value
+    items = [value] if isinstance(value, str) else value
+    return as_definitions([item if "=" in str(item) else f"{item}={item}" for item in items])
+
+
+def _check_features(features: dict[str, str]) -> dict[str, str]:
+    if len(features) > MAX_FEATURES:
+        raise ValueError(f"{len(features)} features exceed the limit of {MAX_FEATURES}")
+    for name in features:
+        if name in ("truth", "reco", "weight", "event", "x"):
+            raise ValueError(f"{name} cannot be a feature, which is measured besides the raw value")
+        if not re.fullmatch(r"[A-Za-z_][\w./:]*", name, re.ASCII):
+            raise ValueError(f"{name!r} needs a name, as in tracks=Jet_nTracks")
+    return features
 
 
 Count = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le=10**13)]
@@ -147,6 +171,26 @@ class SampleSettings(StudySettings):
     response_scale: float = Field(
         default=1.0, gt=0, description="The typical reco / truth, if that is far from 1."
     )
+    feature: Annotated[
+        dict[str, Expression], BeforeValidator(_features), AfterValidator(_check_features)
+    ] = Field(
+        default_factory=dict,
+        description="Make the calibration smooth in this variable or branch: eta, or "
+        "tracks=Jet_nTracks. Repeatable.",
+    )
+    offset: bool = Field(
+        default=False, description="First take off pileup, from the variables rho, area and eta."
+    )
+    after: Annotated[str, BeforeValidator(_path_as_text)] | None = Field(
+        default=None,
+        min_length=1,
+        description="Derive on top of this correction: a jetcal calibration, or a correctionlib "
+        "file as FILE:NAME.",
+    )
+
+    @property
+    def has_earlier_steps(self) -> bool:
+        return bool(self.feature or self.offset or self.after)
 
 
 class FileSettings(SampleSettings, InputOptions):
@@ -157,7 +201,14 @@ class FileSettings(SampleSettings, InputOptions):
     def input_options(self) -> InputOptions:
         """The input options that were given. Their defaults would override a preset's values."""
         given = self.model_fields_set & set(InputOptions.model_fields)
-        return InputOptions.parse(self.model_dump(include=given))
+        defined = {name: text for name, text in self.feature.items() if text != name}
+        for name, text in defined.items():
+            if self.variable.get(name, text) != text:
+                raise JetcalError(
+                    f"{name} is both the feature {text} and the variable {self.variable[name]}"
+                )
+        variables = {"variable": self.variable | defined} if defined else {}
+        return InputOptions.parse(self.model_dump(include=given) | variables)
 
 
 class ModelChoice(Options):
@@ -165,7 +216,7 @@ class ModelChoice(Options):
 
     model: Annotated[str | dict[str, Any], BeforeValidator(_model)] = Field(
         default="paper",
-        description="A TOML file, or paper, linear, cuberoot, calorimeter or tabulated.",
+        description="A TOML file, or paper, linear, cuberoot, calorimeter, pileup or tabulated.",
     )
     sigma: float | None = Field(
         default=None, gt=0, description="A constant resolution in GeV, in place of the model's."
@@ -213,4 +264,8 @@ ANALYSIS_KEYS = frozenset(
 )
 """The settings that act on finished histograms, and so may change after the fill."""
 
-FIXED_BY_CALIBRATION = ANALYSIS_KEYS - {"tolerance", "reco_threshold", "recover"}
+FIXED_BY_CALIBRATION = (ANALYSIS_KEYS | {"feature", "offset", "after"}) - {
+    "tolerance",
+    "reco_threshold",
+    "recover",
+}

@@ -6,6 +6,7 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from typing import Any
 
 from jetcal.base.errors import JetcalError
@@ -86,8 +87,30 @@ def map_unordered(
         yield keys[future], _result_of(future)
 
 
-def _keep(job: Job[Any]) -> Job[Any]:
-    return job
+def _keep(value: Any) -> Any:
+    return value
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """A task whose data stays on a worker for as long as this exists."""
+
+    entries: int
+    future: Any
+
+
+def keep_on_workers(client: Any, read: Callable[[Any], Any], tasks: Sequence[Task]) -> list[Task]:
+    """Read every task once. A job that is run on the result gets the data in place of the task.
+
+    Dask moves the data to disk if memory runs short, and reads it again if its worker dies.
+    """
+    shared = client.submit(_keep, read, pure=False)
+    futures = (client.submit(operator.call, shared, t, pure=False, retries=_RETRIES) for t in tasks)
+    return [_Kept(task.entries, future) for task, future in zip(tasks, futures, strict=True)]
+
+
+def _for_worker(batch: Sequence[Task]) -> list[Any]:
+    return [task.future if isinstance(task, _Kept) else task for task in batch]
 
 
 def _fill(job: Job[Any], tasks: Sequence[Task]) -> Any:
@@ -124,7 +147,8 @@ def run_on_cluster(
         return max(int(sum(client.nthreads().values())), 2)
 
     entries = min(job.entries_per_dask_task, sum(task.entries for task in tasks) / (4 * slots()))
-    batches = deque(_batches(tasks, entries))
+    is_kept = any(isinstance(task, _Kept) for task in tasks)  # Each then runs where its data is.
+    batches = deque(_batches(tasks, 0 if is_kept else entries))
     # Submitted and not scattered, so that the scheduler can make it again if its worker dies.
     shared = client.submit(_keep, job, pure=False)
     waves: deque[tuple[int, Any]] = deque()
@@ -132,7 +156,10 @@ def run_on_cluster(
     while batches or waves:
         while batches and len(waves) < _WAVES_AHEAD:
             wave = [batches.popleft() for _ in range(min(2 * slots(), len(batches)))]
-            filled = [client.submit(_fill, shared, b, pure=False, retries=_RETRIES) for b in wave]
+            filled = [
+                client.submit(_fill, shared, _for_worker(b), pure=False, retries=_RETRIES)
+                for b in wave
+            ]
             waves.append((sum(map(len, wave)), _sum_as_tree(client, filled)))
             del filled
         count, wave_sum = waves.popleft()

@@ -10,7 +10,7 @@ from jetcal.execution.job import Job, Task, Total
 Result = TypeVar("Result")
 
 
-def _in_order(
+def map_in_order(
     function: Callable[[Any], Result], items: Iterable[Any], threads: int
 ) -> Iterator[Result]:
     """Like `map`, working only a little ahead so that memory stays bounded."""
@@ -37,6 +37,6 @@ def run_on_threads(
 
     The order makes every sum the same to the last bit for any number of threads.
     """
-    for done, loaded in enumerate(_in_order(job.load, tasks, threads), start=1):
+    for done, loaded in enumerate(map_in_order(job.load, tasks, threads), start=1):
         job.add(loaded, total)
         yield done

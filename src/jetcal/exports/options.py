@@ -5,9 +5,8 @@ from typing import Annotated
 from pydantic import Field
 
 from jetcal.base.options import Options, one_of
+from jetcal.calibration.correctionlib_names import RECO_INPUTS
 from jetcal.exports import EXPORT_FORMATS
-
-RECO_NAMES = {"pt": "JetPt", "energy": "JetE", "mass": "JetMass"}
 
 
 class ExportOptions(Options):
@@ -20,6 +19,6 @@ class ExportOptions(Options):
         min_length=1,
         description="The correction's name, such as Summer22_V1_MC_L2Relative_AK4PFPuppi.",
     )
-    quantity: Annotated[str, one_of(*RECO_NAMES)] | None = Field(
+    quantity: Annotated[str, one_of(*RECO_INPUTS)] | None = Field(
         default=None, description="pt, energy or mass. By default told from the truth branch."
     )

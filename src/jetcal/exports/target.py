@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.correctionlib_names import RECO_INPUTS
 from jetcal.config.settings import FileSettings
-from jetcal.exports.options import RECO_NAMES, ExportOptions
+from jetcal.exports.options import ExportOptions
 
 DEFAULT_NAME = "Jetcal_V1_MC_L2Relative_AK4PF"
 OFFICIAL_NAME = re.compile(r"(?:[^_.]+_){3,4}(L\d[A-Za-z0-9]*)_[^_.]+")
@@ -34,4 +35,4 @@ class ExportTarget:
     def choose(cls, chain: Chain, path: Path, options: ExportOptions) -> "ExportTarget":
         stem = path.name.partition(".")[0]
         name = options.name or (stem if OFFICIAL_NAME.fullmatch(stem) else DEFAULT_NAME)
-        return cls(path, name, RECO_NAMES[options.quantity or _calibrated_quantity(chain)])
+        return cls(path, name, RECO_INPUTS[options.quantity or _calibrated_quantity(chain)])

@@ -1,7 +1,7 @@
 """A first visit to each file, to check its layout and to divide it into chunks."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from jetcal.ntuple.formats.tree import BadFileError, Tree, errors_name_file
 from jetcal.ntuple.input_files import InputFile, repeat_warning
 from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
 from jetcal.ntuple.layouts.guessing import guess_event_branches
-from jetcal.ntuple.layouts.quantities import parse_quantities
+from jetcal.ntuple.layouts.quantities import Quantities, parse_quantities
 from jetcal.ntuple.layouts.skim_note import UNMATCHED_TREE, SkimNote, raw_value, read_skim_note
 from jetcal.ntuple.selection.read_plan import ReadPlan, make_read_plan
 
@@ -87,7 +87,7 @@ class Survey:
         options = apply_preset(tree, self.options)
         quantities = parse_quantities(tree, options, self.variables, self.if_known)
         if self.plan is None:
-            plan = make_read_plan(tree, options, quantities, skim)
+            plan = _plan_with_usable_variables(tree, options, quantities, skim)
             self.warnings += _setting_warnings(plan, tree)
             self.plan, self.planned_from = plan, tree.path
             return
@@ -97,7 +97,12 @@ class Survey:
                     f"{tree.path} and {self.planned_from} differ in layout: "
                     f"--{key.replace('_', '-')} would be {own} for one and {usual} for the other"
                 )
-        if skim != self.plan.skim or quantities != self.plan.quantities:
+        planned = self.plan.quantities
+        differing = {
+            n for n, node in planned.variables.items() if quantities.variables.get(n) != node
+        }
+        self.plan = replace(self.plan, quantities=planned.without(differing))
+        if skim != self.plan.skim or quantities != planned or differing - planned.optional:
             raise JetcalError(f"{tree.path} and {self.planned_from} were not made in the same way")
         if not all(tree.has(branch.name) for branch in branches_in(self.plan.quantities.stored)):
             # As for a skim of format 1 among newer ones: thresholds are then found without it.
@@ -118,6 +123,21 @@ class Survey:
             ranges = entry_ranges(start, stop, boundaries, self.plan.chunk_entries)
         chunks = [Chunk(location, *entries, item.factor) for entries in ranges]
         return location._asdict() | record, chunks
+
+
+def _plan_with_usable_variables(
+    tree: Tree, options: InputOptions, quantities: Quantities, skim: SkimNote | None
+) -> ReadPlan:
+    """A variable that nobody asked for must not cause an error, so it is left out instead."""
+    with suppress(JetcalError):
+        return make_read_plan(tree, options, quantities, skim)
+    unusable = []
+    for name in quantities.optional:
+        try:
+            make_read_plan(tree, options, quantities.without(quantities.optional - {name}), skim)
+        except JetcalError:
+            unusable.append(name)
+    return make_read_plan(tree, options, quantities.without(unusable), skim)
 
 
 def plan_without_entries(survey: Survey, inputs: Sequence[InputFile]) -> ReadPlan:

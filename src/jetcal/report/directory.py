@@ -13,7 +13,14 @@ from jetcal.base.files import PARTIAL_PREFIX, PathLike, check_writable, reason, 
 _MANIFEST = ".jetcal-run.json"
 _CHECKPOINTS = ".jetcal-checkpoints"
 _RESULTS = ("calibration_*.json", "closure.csv", "summary.json", "histograms.root", "report.html")
-_RESULTS_AND_NAMESAKES = (*_RESULTS, "config.toml", "scan.csv", "figure_*.csv")
+_RESULTS_AND_NAMESAKES = (
+    *_RESULTS,
+    "config.toml",
+    "feature_closure.csv",
+    "steps.csv",
+    "scan.csv",
+    "figure_*.csv",
+)
 
 
 def _read_manifest(directory: Path) -> tuple[str, list[Path]]:

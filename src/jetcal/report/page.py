@@ -1,6 +1,7 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
+import re
 import shlex
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,13 +15,15 @@ from jetcal.base.display import with_error
 from jetcal.base.files import write_text
 from jetcal.base.table import Table
 from jetcal.base.version import __version__
+from jetcal.calibration.calibration import chain_of
 from jetcal.report.bin_shapes import bin_shapes
-from jetcal.report.plots import curves, measured, overview, shapes
+from jetcal.report.plots import curves, features, measured, overview, shapes
 from jetcal.report.plots.saving import save_figure
 from jetcal.report.table_rows import by_estimator, regions_by_size
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels, region_labels, regions_in
-from jetcal.study.result import Study, closure_note, method_notes, validity_notes
+from jetcal.study.feature_closure import rows_for_verdict
+from jetcal.study.result import Study, closure_note, has_earlier_steps, method_notes, validity_notes
 from jetcal.study.verdict import failing_rows
 
 _MOST_LISTED = 200
@@ -41,6 +44,13 @@ def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
         if same_regions or not suffix:
             yield f"response{suffix}", curves.response(study, region if same_regions else None)
         yield f"resolution{suffix}", measured.resolution(study, region)
+    for name in study.calibrations:
+        suffix = f"_{name}" if len(study.calibrations) > 1 else ""
+        if len(study.calibrations[name].steps) > 1 and len(study.steps):
+            yield f"steps{suffix}", features.steps(study, name)
+        for variable in features.plotted_variables(study):
+            safe = re.sub(r"\W", "_", variable)
+            yield f"closure_against_{safe}{suffix}", features.closure_against(study, variable, name)
     if np.isfinite(study.closure["efficiency"]).any():
         yield "efficiency", measured.efficiency(study)
     for name in study.calibrations:
@@ -50,7 +60,14 @@ def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
 def _attention(study: Study) -> list[dict[str, str]]:
     """The bins that need a look: first those outside the tolerance, then those measured badly."""
     table, tolerance = study.closure, study.verdict.tolerance
-    failing = failing_rows(table, tolerance) if tolerance else np.zeros(len(table), dtype=bool)
+    against_features = rows_for_verdict(
+        study.feature_closure, list(map(chain_of, study.calibrations.values()))
+    )
+    failing = (
+        failing_rows(table, tolerance, against_features)
+        if tolerance
+        else np.zeros(len(table), dtype=bool)
+    )
     troubled = ~failing & (
         ~np.isin(table["status"], (status.OK, status.EMPTY)) | table["distorted"]
     )
@@ -118,6 +135,7 @@ def write_report(study: Study, directory: Path, config_text: str) -> None:
         study=study,
         notes=[closure_note(study), *method_notes(study), *validity_notes(study)],
         images=images,
+        steps=study.steps._printout() if has_earlier_steps(study) else None,
         attention=_attention(study),
         most_listed=_MOST_LISTED,
         browser=_browser_data(study),

@@ -12,6 +12,9 @@ import tomli_w
 from jetcal.base.file_header import header, spell_infinities
 from jetcal.base.files import write_text
 from jetcal.calibration.calibration import chain_of
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.steps.offset import OffsetStep
+from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.sources.histogram_files.histogram_file import HistogramFile
@@ -40,6 +43,21 @@ def browsable_histograms(filled: HistogramSet) -> dict[str, Any]:
     return {f"{name}/response": _browsable(one) for name, one in filled.histograms.items()}
 
 
+def _steps(chain: Chain) -> list[dict[str, Any]]:
+    entries = []
+    for step in chain.steps:
+        entry: dict[str, Any] = {"step": step.label, "kind": step.kind, "variables": step.variables}
+        if isinstance(step, SmoothStep | OffsetStep):
+            fit = step.fit
+            entry |= {
+                "effect": fit.effect,
+                "parameters": fit.freedom,
+                "significant": fit.is_significant,
+            }
+        entries.append(entry)
+    return entries
+
+
 def _summary(study: Study) -> dict[str, Any]:
     def regions(estimator: str) -> list[dict[str, Any]]:
         step = chain_of(study.calibrations[estimator]).last
@@ -62,6 +80,7 @@ def _summary(study: Study) -> dict[str, Any]:
         "cutflow": study.cutflow,
         "skipped": study.skipped,
         "inputs": study.inputs,
+        "steps": {name: _steps(chain_of(each)) for name, each in study.calibrations.items()},
         "calibrations": {estimator: regions(estimator) for estimator in study.calibrations},
     }
 
@@ -70,6 +89,9 @@ def write_study(study: Study, directory: Path, report: bool) -> None:
     for name, calibration in study.calibrations.items():
         calibration.save(directory / f"calibration_{name}.json")
     study.closure.save(directory / "closure.csv")
+    for name, table in {"feature_closure": study.feature_closure, "steps": study.steps}.items():
+        if len(table):
+            table.save(directory / f"{name}.csv")
     config_text = tomli_w.dumps(study.config)
     write_text(directory / "config.toml", config_text)
     summary = json.dumps(spell_infinities(_summary(study)), indent=1)

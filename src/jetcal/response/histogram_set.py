@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jetcal.base.arrays import Floats
 from jetcal.response.binning import Binning
 from jetcal.response.histogram import PackedHistogram, ResponseHistogram
 from jetcal.response.pairs import CutFlow, add_cutflow
@@ -17,6 +18,8 @@ RAW = "raw"
 
 FIT = "fit"
 """The jets that the calibration is fitted to, where those are other jets."""
+
+_PROFILES = "profiles/"
 
 
 def calibrated_name(estimator: str) -> str:
@@ -34,23 +37,30 @@ class PackedHistogramSet:
     histograms: Mapping[str, PackedHistogram]
     cutflow: CutFlow
     skipped: list[str]
+    profiles: Mapping[str, Floats] = field(default_factory=dict)
 
     def __add__(self, other: "PackedHistogramSet") -> "PackedHistogramSet":
         cutflow: CutFlow = {}
         for part in (self, other):
             add_cutflow(cutflow, part.cutflow)
         added = {name: packed + other.histograms[name] for name, packed in self.histograms.items()}
-        return PackedHistogramSet(added, cutflow, [*self.skipped, *other.skipped])
+        profiles = {key: own + other.profiles[key] for key, own in self.profiles.items()}
+        return PackedHistogramSet(added, cutflow, [*self.skipped, *other.skipped], profiles)
 
 
 @dataclass
 class HistogramSet:
-    """Histograms by name. `skipped` lists the input that could not be read, with the reasons."""
+    """Histograms by name.
+
+    `skipped` lists the input that could not be read, with the reasons. `profiles` are the tables
+    of `sources.pairs.profiles`.
+    """
 
     binning: Binning
     histograms: dict[str, ResponseHistogram]
     cutflow: CutFlow = field(default_factory=dict)
     skipped: list[str] = field(default_factory=list)
+    profiles: dict[str, Floats] = field(default_factory=dict)
 
     @classmethod
     def empty(cls, binning: Binning, names: list[str]) -> "HistogramSet":
@@ -69,20 +79,25 @@ class HistogramSet:
 
     def pack(self) -> PackedHistogramSet:
         packed = {name: histogram.pack() for name, histogram in self.histograms.items()}
-        return PackedHistogramSet(packed, self.cutflow, self.skipped)
+        return PackedHistogramSet(packed, self.cutflow, self.skipped, self.profiles)
 
     def add(self, other: PackedHistogramSet) -> None:
         for name, packed in other.histograms.items():
             self.histograms[name] += packed
         add_cutflow(self.cutflow, other.cutflow)
         self.skipped += other.skipped
+        self.add_profiles(other.profiles)
+
+    def add_profiles(self, profiles: Mapping[str, Floats]) -> None:
+        for key, table in profiles.items():
+            self.profiles[key] = self.profiles[key] + table if key in self.profiles else table
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {"notes": np.array(json.dumps([self.cutflow, self.skipped]))}
         for name, packed in self.pack().histograms.items():
             own = {"index": packed.index, "contents": packed.contents, **packed.tables}
             arrays |= {f"{name}/{key}": values for key, values in own.items()}
-        return arrays
+        return arrays | {f"{_PROFILES}{key}": table for key, table in self.profiles.items()}
 
     def add_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
         packed = {}
@@ -91,3 +106,5 @@ class HistogramSet:
             own = {key.removeprefix(f"{name}/"): arrays[key] for key in keys}
             packed[name] = PackedHistogram(own.pop("index"), own.pop("contents"), own)
         self.add(PackedHistogramSet(packed, *json.loads(str(arrays["notes"]))))
+        keys = [key for key in arrays if key.startswith(_PROFILES)]
+        self.add_profiles({key.removeprefix(_PROFILES): arrays[key] for key in keys})

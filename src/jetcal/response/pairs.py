@@ -1,6 +1,6 @@
 """Truth jets with their reconstructed partners, as arrays and ntuples supply them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
+
+_VARIABLE = "variable "
 
 CutFlow = dict[str, dict[str, int]]
 """Counts by kind of object, then by fate. Fates exclude each other, so they sum to the total."""
@@ -48,8 +50,24 @@ class Pairs:
 
     @property
     def nbytes(self) -> int:
-        columns = (self.truth, self.reco, self.weight, self.event, *self.variables.values())
-        return sum(column.nbytes for column in (*columns, self.stored) if column is not None)
+        return sum(column.nbytes for column in self.columns().values())
+
+    def __sizeof__(self) -> int:
+        """By this Dask decides when to move pairs to disk."""
+        return self.nbytes
+
+    def columns(self) -> dict[str, NDArray[Any]]:
+        """All columns by name, which `from_columns` takes back."""
+        own = {"truth": self.truth, "reco": self.reco, "weight": self.weight, "event": self.event}
+        stored = {} if self.stored is None else {"stored": self.stored}
+        return own | stored | {_VARIABLE + name: values for name, values in self.variables.items()}
+
+    @classmethod
+    def from_columns(cls, columns: Mapping[str, NDArray[Any]]) -> "Pairs":
+        names = [name for name in columns if name.startswith(_VARIABLE)]
+        variables = {name.removeprefix(_VARIABLE): columns[name] for name in names}
+        truth, reco, weight, event = (columns[n] for n in ("truth", "reco", "weight", "event"))
+        return cls(truth, reco, weight, event, variables, stored=columns.get("stored"))
 
     def map_columns(self, function: Callable[[NDArray[Any]], NDArray[Any]]) -> "Pairs":
         """The pairs with `function` applied to every column, always in the same order."""

@@ -1,6 +1,6 @@
 """Arrays in memory as the source of a study."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,8 +12,10 @@ from jetcal.calibration.jet_arrays import Flat, flatten_jets
 from jetcal.config.provenance import InputRecord, Provenance
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import Engine
+from jetcal.execution.job import Task
 from jetcal.response.pairs import Pairs
 from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.sources.pairs.source import PairSource, choose_binning
 
 _CHUNK = 1 << 19
@@ -60,7 +62,9 @@ class ArraySource(PairSource):
         weight: Any,
         variables: Mapping[str, Any],
         settings: SampleSettings,
+        after: ExistingCorrection | None = None,
     ) -> None:
+        self.after = after or ExistingCorrection()
         arrays = {"truth": truth, "reco": reco, **({} if weight is None else {"weight": weight})}
         arrays |= {f"variable {name}": values for name, values in variables.items()}
         flat, self._event = flatten_jets(arrays)
@@ -70,17 +74,17 @@ class ArraySource(PairSource):
         valid = (self._truth > 0) & np.isfinite(self._truth)
         if not valid.any():
             raise JetcalError(f"the sample is empty: none of {len(valid)} jets has a truth above 0")
-        high = float(self._truth[valid].max())
-        low = max(float(self._truth[valid].min()), high / 10**_MOST_DECADES)
+        high = float(self._truth.max(where=valid, initial=0))
+        low = max(float(self._truth.min(where=valid, initial=high)), high / 10**_MOST_DECADES)
         scale = _typical_response(self._truth, self._reco)
         settings = settings.model_copy(update={"response_scale": scale})
         self.binning = choose_binning(settings, low, high)
-        self.tasks = [_Rows(k, min(_CHUNK, len(valid) - k)) for k in range(0, len(valid), _CHUNK)]
+        self._tasks = [_Rows(k, min(_CHUNK, len(valid) - k)) for k in range(0, len(valid), _CHUNK)]
         inputs = (InputRecord(path="arrays", entries=len(valid)),)
         self.record = FillRecord.of_shard(Provenance(settings, inputs))
 
-    def reader(self, engine: Engine) -> Callable[[Any], Pairs]:
-        return self._read
+    def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
+        return self._read, self._tasks
 
     def _read(self, task: _Rows) -> Pairs:
         def part(values: Flat) -> Floats:

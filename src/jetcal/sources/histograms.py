@@ -45,6 +45,7 @@ class HistogramSource(Source):
         filled = self._file.unpack()
         matching = chain_fingerprints(chains).items() <= self.record.calibrations.items()
         if not (chains and matching):
+            filled.profiles = {}
             filled.histograms = {n: h for n, h in filled.histograms.items() if n in (RAW, FIT)}
         return filled
 

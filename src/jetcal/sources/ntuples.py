@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 from jetcal.calibration.chain import Chain
 from jetcal.config.input_options import InputOptions
@@ -10,12 +10,15 @@ from jetcal.config.presets import PRESETS
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import FileSettings
 from jetcal.execution.engine import Engine
+from jetcal.execution.job import Task
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import Pairs
 from jetcal.response.regions import Regions
 from jetcal.sources.histogram_files.record import WHOLE, FillRecord, Shard
-from jetcal.sources.pairs.pair_store import PairStore
+from jetcal.sources.pairs.existing_correction import ExistingCorrection
+from jetcal.sources.pairs.kept_pairs import KeptPairs
+from jetcal.sources.pairs.profiles import FLAVOUR, WATCHED_VARIABLES
 from jetcal.sources.pairs.source import PairSource, choose_binning
 
 # The cells must be known before any jet is, so that shards add up. With many regions their
@@ -35,17 +38,36 @@ def _departures_from_preset(options: InputOptions) -> InputOptions:
 
 
 class NtupleSource(PairSource):
-    """If `several_passes` will be made, the pairs are kept after the first."""
+    """Ntuples to derive a calibration from, or to measure the closure of `chains` on.
+
+    With `histograms_only`, they are read just once and for nothing but the raw histograms.
+    """
 
     def __init__(
-        self, settings: FileSettings, shard: Shard = WHOLE, several_passes: bool = True
+        self,
+        settings: FileSettings,
+        shard: Shard = WHOLE,
+        chains: Sequence[Chain] = (),
+        after: ExistingCorrection | None = None,
+        histograms_only: bool = False,
     ) -> None:
         many = Regions.from_edges(settings.by).count > _MANY_REGIONS
         self.binning = choose_binning(settings, *(_COLLIDER_RANGE if many else _WIDE_RANGE))
-        given = settings.input_options()
-        self._dataset = dataset = open_dataset(settings.files, given, list(settings.by), shard)
-        self._store = PairStore(dataset.read) if several_passes else None
-        self.tasks = dataset.chunks
+        self.after, given = after or ExistingCorrection(), settings.input_options()
+        needed = [*settings.by, *settings.feature, *self.after.variables]
+        needed += [name for chain in chains for name in chain.variables]
+        needed += ["rho", "area", "eta"] if settings.offset else []
+        watched = [] if histograms_only else list(WATCHED_VARIABLES)
+        if settings.has_earlier_steps or any(chain.earlier for chain in chains):
+            watched.append(FLAVOUR)
+        self._dataset = dataset = open_dataset(
+            settings.files, given, needed, shard, if_known=watched
+        )
+        if histograms_only or chains:
+            self._pairs = KeptPairs(dataset.read, dataset.chunks, "one")
+        else:
+            passes: Literal["two", "many"] = "many" if settings.has_earlier_steps else "two"
+            self._pairs = KeptPairs(dataset.read, dataset.chunks, passes)
         resolved = settings.model_copy(update={**dict(dataset.options), "files": dataset.files})
         provenance = Provenance(resolved, tuple(dataset.inputs), _departures_from_preset(given))
         self.record = replace(
@@ -58,8 +80,8 @@ class NtupleSource(PairSource):
     def files(self) -> Sequence[str]:
         return self._dataset.files
 
-    def reader(self, engine: Engine) -> Callable[[Any], Pairs]:
-        return self._store.get if self._store and engine.client is None else self._dataset.read
+    def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
+        return self._pairs.pairs_of(engine)
 
     def _fill(self, engine: Engine, stage: str, raw: bool, chains: Sequence[Chain]) -> HistogramSet:
         filled = super()._fill(engine, stage, raw, chains)
@@ -67,6 +89,5 @@ class NtupleSource(PairSource):
         return filled
 
     def close(self) -> None:
-        if self._store:
-            self._store.close()
+        self._pairs.close()
         self._dataset.close()

@@ -1,8 +1,8 @@
 """From histograms to the closure table: what was measured, beside what was predicted."""
 
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,8 +10,8 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table, stack
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.points import POINT_JETS
-from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.kernels import fill
 from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions
@@ -52,28 +52,35 @@ def _bins(response: RegionResponse) -> Sequence[Span]:
 
 @dataclass(frozen=True)
 class ClosureMeasurement:
-    """If `filled` has no calibrated histograms, the raw ones are transformed to stand in."""
+    """If `filled` has no calibrated histograms, the raw ones are transformed to stand in.
+
+    `last_inputs` are, by estimator, the jets as the last step of a longer chain takes them. The
+    predictions for such a chain need them.
+    """
 
     filled: HistogramSet
     thresholds: Sequence[RegionThresholds]
     recover: bool
     expectation: Expectation | None = None
+    last_inputs: Mapping[str, ResponseHistogram] = field(default_factory=dict)
 
-    def table(self, steps: Sequence[BinnedStep], progress: Progress) -> ClosureTable:
+    def table(self, chains: Sequence[Chain], progress: Progress) -> ClosureTable:
         tables, regions = [], self.filled.binning.regions
         counts_unmatched = bool(self.filled.histograms[RAW].sums[..., fill.LOST_W2].any())
-        for step, region in itertools.product(steps, range(regions.count)):
+        for chain, region in itertools.product(chains, range(regions.count)):
+            step = chain.last
             names = {"estimator": step.estimator.name, "method": step.method}
-            values = self._measure(step, region, counts_unmatched)
+            values = self._measure(chain, region, counts_unmatched)
             ordered = {name: values.get(name, np.nan) for name in COLUMNS}
             tables.append(Table({**names, **regions[region].columns, **ordered}))
-            progress("measuring closure", len(tables), len(steps) * regions.count)
+            progress("measuring closure", len(tables), len(chains) * regions.count)
         return ClosureTable(stack(tables))
 
-    def _measure(self, step: BinnedStep, region: int, counts_unmatched: bool) -> dict[str, Any]:
-        binning, histograms = self.filled.binning, self.filled.histograms
+    def _measure(self, chain: Chain, region: int, counts_unmatched: bool) -> dict[str, Any]:
+        binning, histograms, step = self.filled.binning, self.filled.histograms, chain.last
+        recover = self.recover and not chain.earlier
         cells, estimator = _cells(histograms[RAW], region), step.estimator
-        response = RegionResponse(cells, binning, estimator, self.thresholds[region], self.recover)
+        response = RegionResponse(cells, binning, estimator, self.thresholds[region], recover)
         spans = _bins(response)
         rows, raw = cells.pooled(spans), response.measure(spans)
         low, high = np.array([binning.bounds(span) for span in spans]).T
@@ -96,19 +103,26 @@ class ClosureMeasurement:
         own = step.served_regions.containing(binning.regions.bounds(region))
         curve = None
         calibrate: Callable[[Floats], Floats] = np.asarray
-        if own is not None:
+        inputs = self.last_inputs.get(estimator.name) if chain.earlier else histograms[RAW]
+        if own is not None and inputs is not None:
+            taken = (
+                response
+                if inputs is histograms[RAW]
+                else replace(response, cells=_cells(inputs, region), binning=inputs.binning)
+            )
+            width = raw.width if taken is response else taken.measure(spans).width
             part = step.parts[own]
             curve, calibrate = part.curve, part.curve.inverse
             expected = (
                 self.expectation(region, cells, curve)
                 if self.expectation
-                else transform_histograms(cells, binning, curve)
+                else transform_histograms(taken.cells, taken.binning, curve)
             )
             measured = predicted = response.measure(spans, expected, calibrate)
-            series = TaylorSeries(curve, x, part.fit.curve(x), raw.width * x)
-            values |= series.columns(estimator)
+            series = TaylorSeries(curve, x, part.fit.curve(x), width * x)
+            values = series.columns(estimator) | values
             values |= {"closure_exact": predicted.centre, "resolution_exact": predicted.width}
-            values["distorted"] = distorted_bins(response, spans, curve, predicted)
+            values["distorted"] = distorted_bins(taken, spans, curve, predicted)
         if histogram := histograms.get(calibrated_name(estimator.name)):
             if curve is None:
                 # Nor is it known where the threshold lands, so nothing can be recovered.

@@ -41,15 +41,11 @@ def region_responses(
 
 
 def derive_binned_step(
-    histogram: ResponseHistogram,
-    estimator: Estimator,
-    thresholds: Sequence[RegionThresholds],
-    record: FillRecord,
-    progress: Progress,
+    responses: Sequence[RegionResponse], record: FillRecord, progress: Progress
 ) -> tuple[BinnedStep, list[str]]:
-    """The step, and the warnings about it."""
-    binning, regions, settings = histogram.binning, histogram.binning.regions, record.settings
-    responses = region_responses(histogram, estimator, thresholds, settings.recover)
+    """The step, and the warnings about it. There is one of `responses` for each region."""
+    binning, estimator, settings = responses[0].binning, responses[0].estimator, record.settings
+    regions = binning.regions
     own, raised_starts = {}, []
     for region, response in enumerate(responses):
         points, spans = measure_points(response)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from jetcal.base.display import Displayed, Printout
+from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
@@ -11,6 +12,7 @@ from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import CutFlow
 from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.closure_table import ClosureTable
+from jetcal.study.step_table import StepTable, describe_steps
 from jetcal.study.verdict import Verdict
 
 CLOSURE_SAMPLES = {
@@ -32,6 +34,10 @@ class Study(Displayed):
         By estimator.
     closure
         The closure table, with one row for each estimator, region and truth bin.
+    feature_closure
+        The closure against each feature, eta, pileup and flavour, after each step.
+    steps
+        The closure, the resolution and the quark-gluon gap after each step.
     verdict
         Whether the closure is within the tolerance.
     warnings
@@ -52,6 +58,8 @@ class Study(Displayed):
 
     calibrations: dict[str, Calibration]
     closure: ClosureTable
+    feature_closure: Table
+    steps: StepTable
     verdict: Verdict
     warnings: list[str]
     closure_sample: str
@@ -111,5 +119,13 @@ def describe_method(step: BinnedStep) -> list[str]:
 
 
 def method_notes(study: Study) -> list[str]:
-    steps = (chain_of(calibration).last for calibration in study.calibrations.values())
-    return [note for step in steps for note in describe_method(step)]
+    chains = map(chain_of, study.calibrations.values())
+    return [
+        note for chain in chains for note in (*describe_steps(chain), *describe_method(chain.last))
+    ]
+
+
+def has_earlier_steps(study: Study) -> bool:
+    return len(study.steps) > 0 and any(
+        chain_of(each).earlier for each in study.calibrations.values()
+    )

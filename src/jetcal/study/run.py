@@ -1,35 +1,48 @@
 """A study from start to end, whatever its source."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.calibration import Calibration
 from jetcal.calibration.chain import Chain, chain_fingerprints
+from jetcal.calibration.steps.step import Step
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import SampleSettings, ToySettings
 from jetcal.execution.engine import Engine
+from jetcal.features.fit import FeatureFit
 from jetcal.response.estimators import estimator_named
-from jetcal.response.histogram_set import FIT, RAW, HistogramSet
+from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
 from jetcal.response.odd_values import find_odd_values
 from jetcal.response.thresholds.finding import find_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.sources.pairs.source import PairSource
 from jetcal.sources.source import Source
 from jetcal.study.closure import ClosureMeasurement
 from jetcal.study.derive import derive_binned_step, region_responses
 from jetcal.study.diagnostics import validity
+from jetcal.study.diagnostics.features import ignored_variable_warnings, widening_warnings
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
-from jetcal.study.diagnostics.sample import sample_warnings
+from jetcal.study.diagnostics.sample import sample_warnings, shape_warnings
 from jetcal.study.diagnostics.thresholds import threshold_warnings
 from jetcal.study.diagnostics.weights import weight_warnings
+from jetcal.study.feature_closure import measure_feature_closure, rows_for_verdict
 from jetcal.study.result import Study, validity_key
+from jetcal.study.step_table import tabulate_steps
 from jetcal.study.verdict import judge_closure
 
 
 def fingerprint(source: Source, chains: Sequence[Chain] = ()) -> str:
     """Equal for two runs if, and only if, they have the same settings and inputs."""
-    return digest([source.config(), source.record.as_dict(), chain_fingerprints(chains)])
+    after = (
+        [step.fingerprint() for step in source.after.steps]
+        if isinstance(source, PairSource)
+        else []
+    )
+    return digest([source.config(), source.record.as_dict(), chain_fingerprints(chains), after])
 
 
 def _examine(source: Source, filled: HistogramSet) -> tuple[list[RegionThresholds], list[str]]:
@@ -51,23 +64,36 @@ def _conclude(
     *,
     closure_sample: str,
     command: list[str],
+    last_inputs: Mapping[str, ResponseHistogram],
 ) -> Study:
     """Measure the closure, judge_closure it, and collect all that there is to say."""
+    settings = source.settings
     measurement = ClosureMeasurement(
-        filled, thresholds, source.settings.recover, source.expectation
+        filled, thresholds, settings.recover, source.expectation, last_inputs
     )
-    table = measurement.table([chain.last for chain in chains], engine.progress)
+    table = measurement.table(chains, engine.progress)
+    feature_closure = measure_feature_closure(filled, chains, thresholds)
+    steps = tabulate_steps(feature_closure)
     cutflow = {kind: fates for kind, fates in filled.cutflow.items() if kind != "calibration"}
     warnings = input_warnings(source.record, filled) + warnings
     for chain in chains:
         counts = validity.count_by_validity(chain.last, filled)
         cutflow[validity_key(chain.estimator.name)] = counts
         warnings += validity.validity_warnings(chain.last, counts)
+        warnings += ignored_variable_warnings(chain, feature_closure) + widening_warnings(
+            chain, steps
+        )
+        if chain.earlier and settings.recover:
+            warnings.append(
+                "recover has no effect: the steps before the curve move each jet's threshold"
+            )
     applied = chain_fingerprints(chains) if filled.has_calibrated else {}
     return Study(
         calibrations={chain.estimator.name: Calibration(chain) for chain in chains},
         closure=table,
-        verdict=judge_closure(table, source.settings.tolerance),
+        feature_closure=feature_closure,
+        steps=steps,
+        verdict=judge_closure(table, settings.tolerance, rows_for_verdict(feature_closure, chains)),
         warnings=list(dict.fromkeys(warnings + validity.distortion_warnings(table))),
         closure_sample=closure_sample,
         jet_by_jet=filled.has_calibrated,
@@ -81,33 +107,64 @@ def _conclude(
     )
 
 
+def _derive_chain(
+    source: Source,
+    engine: Engine,
+    filled: HistogramSet,
+    thresholds: list[RegionThresholds],
+    estimator: Estimator,
+) -> tuple[Chain, HistogramSet, list[str]]:
+    """The chain, the histograms that its last step takes as input, and the warnings about it."""
+    earlier: tuple[Step, ...] = ()
+    inherited, warnings = 0, []
+    if isinstance(source, PairSource) and source.settings.has_earlier_steps:
+        fit = FeatureFit(source, engine, filled.fitted, thresholds, estimator)
+        earlier, inherited = fit.steps(), len(source.after.steps)
+        warnings = [f"{estimator.name}: {warning}" for warning in fit.warnings]
+        for reco in source.record.provenance.raw_values:
+            warnings += other_raw_value(source.after.provenance, reco)
+        filled = source.fill_after(engine, f"filling for the {estimator.name} curve", earlier)
+    recover = source.settings.recover and not earlier
+    responses = region_responses(filled.fitted, estimator, thresholds, recover)
+    try:
+        step, about_curves = derive_binned_step(responses, source.record, engine.progress)
+    except JetcalError as error:
+        raise JetcalError("; ".join([str(error), *warnings])) from error
+    chain = Chain(earlier, step, source.record.provenance.as_dict(), inherited)
+    return chain, filled, warnings + about_curves
+
+
 def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
-    """Derive calibrations and measure their closure: jet by jet, or else on the histograms."""
-    filled, settings, provenance = (
-        source.fill_raw(engine),
-        source.settings,
-        source.record.provenance,
-    )
-    check_not_empty(filled.fitted, filled, provenance)
+    """Derive calibrations and measure their closure.
+
+    Without `jet_by_jet`, the closure of a single step is measured on the raw histograms.
+    """
+    filled, settings = source.fill_raw(engine), source.settings
+    check_not_empty(filled.fitted, filled, source.record.provenance)
     thresholds, about_sample = _examine(source, filled)
-    chains, warnings = [], list(about_sample)
+    chains, warnings, last_inputs = [], list(about_sample), {}
     for name in settings.estimator:
         estimator = estimator_named(name, settings.core_window)
         try:
-            step, about_curves = derive_binned_step(
-                filled.fitted, estimator, thresholds, source.record, engine.progress
+            chain, inputs, about_chain = _derive_chain(
+                source, engine, filled, thresholds, estimator
             )
         except JetcalError as error:  # What is odd about the sample is the likeliest cause.
-            raise JetcalError("; ".join([str(error), *about_sample])) from error
-        chains.append(Chain((), step, provenance.as_dict()))
-        warnings += about_curves
-    if jet_by_jet:
+            raise JetcalError(
+                "; ".join([str(error), *about_sample, *shape_warnings(filled.fitted)])
+            ) from error
+        chains.append(chain)
+        last_inputs[name] = inputs[RAW]
+        # A feature may be the very thing that gives the raw response several maxima.
+        warnings += shape_warnings(inputs.fitted) + about_chain
+    if jet_by_jet or chains[0].earlier:
         source.add_calibrated(engine, filled, chains)
     sample = "held_out" if FIT in filled.histograms else "same"
     return _conclude(
         *(source, engine, filled, thresholds, chains, warnings),
         closure_sample="independent" if isinstance(settings, ToySettings) else sample,
         command=[source.command],
+        last_inputs=last_inputs,
     )
 
 
@@ -126,9 +183,12 @@ def run_closure(source: Source, engine: Engine, chains: Sequence[Chain]) -> Stud
     filled, provenance = source.fill_calibrated(engine, chains), source.record.provenance
     check_not_empty(filled[RAW], filled, provenance)
     thresholds, warnings = _examine(source, filled)
+    warnings += shape_warnings(
+        filled[calibrated_name(chains[0].estimator.name)] if chains[0].earlier else filled[RAW]
+    )
     for chain in chains:
         responses = region_responses(
-            filled[RAW], chain.estimator, thresholds, source.settings.recover
+            filled[RAW], chain.estimator, thresholds, source.settings.recover and not chain.earlier
         )
         warnings += threshold_warnings(responses)
     for reco in provenance.raw_values:
@@ -137,4 +197,5 @@ def run_closure(source: Source, engine: Engine, chains: Sequence[Chain]) -> Stud
         *(source, engine, filled, thresholds, chains, warnings),
         closure_sample=_closure_sample(chains[0].provenance, provenance),
         command=["closure", *(f"calibration_{chain.estimator.name}.json" for chain in chains)],
+        last_inputs={},
     )

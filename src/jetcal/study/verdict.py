@@ -1,7 +1,8 @@
 """The verdict on a closure table: whether it is within the tolerance, and where that is known."""
 
+from collections import defaultdict
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import stdtrit
@@ -12,9 +13,10 @@ from jetcal.base.table import Table
 from jetcal.response import status
 from jetcal.study.closure_table import region_labels, regions_in, usable_rows, worst_row
 from jetcal.study.diagnostics.wording import truth_ranges
+from jetcal.study.feature_closure import bin_label
 
 # The chance that a calibration exactly at the tolerance everywhere is failed all the same. It is
-# shared equally by three kinds of test: single bins, pools of bins, and all jets together.
+# shared equally by the kinds of test: single bins, pools of bins, all jets, and any features.
 _FALSE_ALARM = 0.025
 # A bin's error is itself uncertain, as if from one degree of freedom for this many effective jets:
 # the variance of an interquartile range is that of a standard deviation from 37% of the jets.
@@ -50,6 +52,7 @@ class _Test:
     error: float
     effective_jets: float
     place: str
+    of_feature: bool = False
 
     def __str__(self) -> str:
         return f"{with_error(self.closure, self.error)} for the {self.place}"
@@ -97,11 +100,32 @@ def _pools(measured: Table) -> list[list[_Test]]:
     return [kind for kind in (whole, partial) if kind]
 
 
-def _failures(table: Table, tolerance: float) -> tuple[Bools, list[_Test]]:
-    """The rows that fail, and the pools that do."""
+def _feature_tests(rows: Table) -> list[_Test]:
+    """Each row of the closure against features, and each bin of a feature over all truth values."""
+    tests, members = [], defaultdict(list)
+    for row in range(len(rows)):
+        label, name = bin_label(rows, row), rows["estimator"][row]
+        place = f"{name} at {label}, x {rows['x_low'][row]:.4g} to {rows['x_high'][row]:.4g}"
+        measured = (rows[column][row] for column in ("closure", "closure_error", "effective_jets"))
+        closure, error, jets = measured
+        tests.append(_Test(closure, error, jets, place, of_feature=True))
+        members[name, label].append(row)
+    for (_, label), own in members.items():
+        if len(own) > 1:
+            pool = _pool(rows.where(np.isin(np.arange(len(rows)), own)), f"all jets in {label}")
+            tests.append(replace(pool, of_feature=True))
+    return tests
+
+
+def _failures(
+    table: Table, tolerance: float, against_features: Table | None = None
+) -> tuple[Bools, list[_Test]]:
+    """The rows that fail, and the other tests that do."""
     usable = usable_rows(table)
     measured, failing = table.where(usable), np.zeros(len(table), dtype=bool)
     kinds = _pools(measured)
+    if against_features is not None and len(against_features):
+        kinds.append(_feature_tests(against_features))
     chance = _FALSE_ALARM / (len(kinds) + 1)
     closure, error, jets = (measured[c] for c in ("closure", "closure_error", "effective_jets"))
     failing[usable] = _beyond(closure, error, jets, tolerance, chance)
@@ -112,9 +136,9 @@ def _failures(table: Table, tolerance: float) -> tuple[Bools, list[_Test]]:
     return failing, pools
 
 
-def failing_rows(table: Table, tolerance: float) -> Bools:
+def failing_rows(table: Table, tolerance: float, against_features: Table | None = None) -> Bools:
     """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
-    return _failures(table, tolerance)[0]
+    return _failures(table, tolerance, against_features)[0]
 
 
 def _describe_worst(table: Table, among: Bools) -> str:
@@ -146,8 +170,14 @@ def _untested(table: Table, tolerance: float) -> list[str]:
     return sentences
 
 
-def judge_closure(table: Table, tolerance: float | None) -> Verdict:
-    """Test the closure table against the tolerance, bin by bin and pooled."""
+def judge_closure(
+    table: Table, tolerance: float | None, against_features: Table | None = None
+) -> Verdict:
+    """Test the closure table against the tolerance, bin by bin and pooled.
+
+    `against_features` are the rows of the finished calibration for the variables that it is smooth
+    in.
+    """
     usable = usable_rows(table)
     if not usable.any():
         undecided = None if tolerance is None else False
@@ -157,7 +187,11 @@ def judge_closure(table: Table, tolerance: float | None) -> Verdict:
         worst = _describe_worst(table, usable)
         message = f"No tolerance was set. Of {count}, the clearest miss is {worst}."
         return Verdict(None, message, None)
-    limit, (failing, pools) = f"±{tolerance * 100:g}%", _failures(table, tolerance)
+    limit, (failing, others) = (
+        f"±{tolerance * 100:g}%",
+        _failures(table, tolerance, against_features),
+    )
+    pools = [test for test in others if not test.of_feature]
     if failing.any():
         message = f"Closure is outside {limit} in {failing.sum()} of {count}. "
         message += f"The clearest miss is {_describe_worst(table, failing)}."
@@ -167,7 +201,16 @@ def judge_closure(table: Table, tolerance: float | None) -> Verdict:
     if pools:
         message = f"Closure is outside {limit} once the {count} are pooled: {pools[0]}."
         return Verdict(False, message, tolerance, conclusive=True)
-    message = f"Closure is within {limit} in all {count} and in their pools, allowing for errors."
+    if others:
+        worst_test = max(others, key=lambda test: abs(test.closure - 1) - 2 * test.error)
+        message = f"Closure is outside {limit} against a feature: {worst_test}."
+        return Verdict(False, message, tolerance, conclusive=True)
+    tested = " and in their pools"
+    if against_features is not None and len(against_features):
+        tested = (
+            f", in their pools and against {', '.join(dict.fromkeys(against_features['variable']))}"
+        )
+    message = f"Closure is within {limit} in all {count}{tested}, allowing for errors."
     if untested := _untested(table, tolerance):
         message = " ".join([message, "This is not conclusive.", *untested])
     return Verdict(True, message, tolerance, conclusive=not untested)

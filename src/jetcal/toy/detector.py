@@ -8,7 +8,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.toy.shapes import LogNormal
-from jetcal.toy.spec import ModelSpec
+from jetcal.toy.spec import USUAL_TRACKS, ModelSpec
 
 # A quintic through points 2% apart follows any bundled f to 1e-7.
 _GRID_STEP = 0.02
@@ -24,8 +24,12 @@ _TAME_LOG_NORMAL = 0.9
 
 @dataclass(frozen=True)
 class Detector:
+    """`pileup_in_jet` is rho × area. It and `tracks` matter only if the model has features."""
+
     spec: ModelSpec
     eta: Floats | float = 0.0
+    pileup_in_jet: Floats | float = 0.0
+    tracks: Floats | float = USUAL_TRACKS
 
     def _factor(self, name: str) -> Floats | float:
         profile = self.spec.eta
@@ -34,10 +38,15 @@ class Detector:
         return np.asarray(np.interp(np.abs(self.eta), profile.abseta, getattr(profile, name)))
 
     def location(self, x: Floats) -> Floats:
-        return self.spec.response(x, self.eta) * self._factor("response")
+        plain, effects = (
+            self.spec.response(x, self.eta) * self._factor("response"),
+            self.spec.features,
+        )
+        return effects.location(plain, self.pileup_in_jet, self.tracks) if effects else plain
 
     def spread(self, x: Floats) -> Floats:
-        return self.spec.resolution(x) * self._factor("resolution")
+        plain, effects = self.spec.resolution(x) * self._factor("resolution"), self.spec.features
+        return effects.spread(plain, self.pileup_in_jet) if effects else plain
 
     def reco(self, x: Floats, t: Floats) -> Floats:
         """The quantile of y with normal score t."""

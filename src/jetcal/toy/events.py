@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
+from jetcal.base.arrays import Floats
 from jetcal.toy.detector import Detector
 from jetcal.toy.spec import ModelSpec
 
@@ -18,6 +19,11 @@ _ETA_WIDTH, _ETA_LIMIT = 2.0, 5.191
 _BEAM_ENERGY = 6800.0
 _DIRECTION_BLUR = 0.02
 _FOUND, _FAKES_PER_EVENT, _PILEUP = 0.98, 0.3, 35
+# Roughly as in CMS with anti-kt jets of R = 0.4.
+_RHO, _RHO_PER_COLLISION, _VERTEX_EFFICIENCY = "fixedGridRhoFastjetAll", 0.5, 0.7
+_AREA, _AREA_SPREAD = 0.5, 0.04
+_GLUON, _GLUON_TRACKS, _QUARK_TRACKS = 21, 3.0, 1.9
+_FLAVOUR_SHARES = {1: 0.12, 2: 0.16, 3: 0.05, 4: 0.04, 5: 0.03, _GLUON: 0.6}
 
 Batch = dict[str, NDArray[Any]]
 
@@ -29,26 +35,63 @@ def _etas(rng: np.random.Generator, pt: NDArray[np.float64]) -> NDArray[np.float
     return np.asarray(_ETA_WIDTH * ndtri(rng.uniform(tail, 1 - tail)))
 
 
-def _batch(spec: ModelSpec, rng: np.random.Generator, first: int, events: int) -> Batch:
+def _pileup_of_events(spec: ModelSpec, rng: np.random.Generator, usual: NDArray[Any]) -> Batch:
+    """`usual` is the number of collisions for a model with no features."""
+    pileup = rng.uniform(*spec.features.pileup, len(usual)) if spec.features else usual
+    collisions = rng.poisson(pileup)
+    return {
+        "Pileup_nTrueInt": pileup.astype(np.float32),
+        "PV_npvs": (1 + rng.binomial(collisions, _VERTEX_EFFICIENCY)).astype(np.int32),
+        _RHO: (_RHO_PER_COLLISION * rng.gamma(collisions + 1)).astype(np.float32),
+    }
+
+
+def _flavours_and_tracks(
+    rng: np.random.Generator, pt: Floats
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Gluon jets have more tracks, which is all that sets them apart."""
+    flavour = rng.choice(list(_FLAVOUR_SHARES), len(pt), p=list(_FLAVOUR_SHARES.values()))
+    per_e_fold = np.where(flavour == _GLUON, _GLUON_TRACKS, _QUARK_TRACKS)
+    return flavour.astype(np.int32), rng.poisson(per_e_fold * np.log1p(pt)).astype(np.int32)
+
+
+def _batch(spec: ModelSpec, seed: int, first: int, events: int) -> Batch:
+    # The features have a stream of their own, so that they do not change which jets a seed gives.
+    rng, for_features = (
+        np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
+        for key in ((first,), (first, 1))
+    )
     per_event = rng.poisson(JETS_PER_EVENT, events)
     owner = np.repeat(np.arange(events), per_event)
     jets, spectrum = len(owner), spec.spectrum
     pt = spectrum.quantiles(spectrum.low, spectrum.high, rng.random(jets))
     pt = pt[np.lexsort((-pt, owner))]
     eta, phi = _etas(rng, pt), rng.uniform(-math.pi, math.pi, jets)
-    detector = Detector(spec, eta)
-    detector.check(pt)
     index = np.arange(jets) - np.repeat(np.cumsum(per_event) - per_event, per_event)
 
     fakes = rng.poisson(_FAKES_PER_EVENT * events)
     fake_pt = spectrum.low * rng.exponential(1, fakes)
-    raw = np.append(detector.reco(pt, rng.standard_normal(jets)), fake_pt)
+    scores = rng.standard_normal(jets)
     reco_owner = np.append(owner, rng.integers(events, size=fakes))
     reco_eta = np.append(eta + rng.normal(0, _DIRECTION_BLUR, jets), _etas(rng, fake_pt + 1))
     reco_phi = np.append(
         phi + rng.normal(0, _DIRECTION_BLUR, jets), rng.uniform(0, math.tau, fakes)
     )
-    stored = rng.random(len(raw)) < _FOUND
+    stored = rng.random(jets + fakes) < _FOUND
+
+    pileup = _pileup_of_events(spec, for_features, rng.poisson(_PILEUP, events))
+    flavour, tracks = _flavours_and_tracks(for_features, np.append(pt, fake_pt))
+    area = np.clip(for_features.normal(_AREA, _AREA_SPREAD, jets + fakes), 0.1, None).astype(
+        np.float32
+    )
+    detector = Detector(
+        spec,
+        eta,
+        pileup[_RHO][owner] * area[:jets].astype(np.float64),
+        tracks[:jets].astype(np.float64),
+    )
+    detector.check(pt)
+    raw = np.append(detector.reco(pt, scores), fake_pt)
     if spec.threshold is not None:
         stored &= raw >= spec.threshold
     order = np.lexsort((-raw, reco_owner))
@@ -57,16 +100,19 @@ def _batch(spec: ModelSpec, rng: np.random.Generator, first: int, events: int) -
     return {
         "event": np.arange(first, first + events, dtype=np.uint64),
         "genWeight": np.ones(events, np.float32),
-        "Pileup_nTrueInt": rng.poisson(_PILEUP, events).astype(np.float32),
+        **pileup,
         "nGenJet": per_event.astype(np.int32),
         "GenJet_pt": pt.astype(np.float32),
         "GenJet_eta": eta.astype(np.float32),
         "GenJet_phi": phi.astype(np.float32),
+        "GenJet_partonFlavour": flavour[:jets],
         "nJet": np.bincount(reco_owner[order], minlength=events).astype(np.int32),
         "Jet_pt": (raw[order] / (1 - raw_factor)).astype(np.float32),
         "Jet_rawFactor": raw_factor,
         "Jet_eta": reco_eta[order].astype(np.float32),
         "Jet_phi": ((reco_phi[order] + math.pi) % math.tau - math.pi).astype(np.float32),
+        "Jet_area": area[order],
+        "Jet_nTracks": tracks[order],
         "Jet_genJetIdx": np.append(index, np.full(fakes, -1))[order].astype(np.int32),
     }
 
@@ -74,5 +120,4 @@ def _batch(spec: ModelSpec, rng: np.random.Generator, first: int, events: int) -
 def simulate_events(spec: ModelSpec, events: int, seed: int) -> Iterator[Batch]:
     """Batches of events, each from its own random stream."""
     for first in range(0, events, BATCH_EVENTS):
-        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(first,)))
-        yield _batch(spec, rng, first, min(BATCH_EVENTS, events - first))
+        yield _batch(spec, seed, first, min(BATCH_EVENTS, events - first))

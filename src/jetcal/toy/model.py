@@ -12,7 +12,7 @@ from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import PathLike, read_toml
 from jetcal.toy.detector import Detector
-from jetcal.toy.spec import ModelSpec, Spectrum
+from jetcal.toy.spec import USUAL_TRACKS, ModelSpec, Spectrum
 
 
 def _bundled() -> dict[str, Path]:
@@ -44,6 +44,8 @@ class Model:
         A table with ``low``, ``high`` and ``power``.
     eta
         A table of factors on the response and the resolution at values of ``abseta``.
+    features
+        A table with the effects of pileup and of the track count, for ``jetcal simulate``.
     threshold
         The raw value below which jets are lost.
     points
@@ -81,13 +83,30 @@ class Model:
         """The keywords that make this model."""
         return self._spec.model_dump(exclude_none=True)
 
-    def f(self, x: ArrayLike, eta: float = 0.0) -> Floats:
-        """The location of the reco distribution at truth x."""
-        return Detector(self._spec, eta).location(np.asarray(x, dtype=np.float64))
+    def f(
+        self,
+        x: ArrayLike,
+        eta: float = 0.0,
+        *,
+        rho: ArrayLike = 0.0,
+        area: ArrayLike = 0.5,
+        tracks: ArrayLike = USUAL_TRACKS,
+    ) -> Floats:
+        """The location of the reco distribution at truth x. The keywords need `features`."""
+        detector = Detector(
+            self._spec,
+            eta,
+            np.multiply(rho, area, dtype=np.float64),
+            np.asarray(tracks, np.float64),
+        )
+        return detector.location(np.asarray(x, dtype=np.float64))
 
-    def sigma(self, x: ArrayLike, eta: float = 0.0) -> Floats:
+    def sigma(
+        self, x: ArrayLike, eta: float = 0.0, *, rho: ArrayLike = 0.0, area: ArrayLike = 0.5
+    ) -> Floats:
         """The width parameter of the reco distribution at truth x."""
-        return Detector(self._spec, eta).spread(np.asarray(x, dtype=np.float64))
+        detector = Detector(self._spec, eta, np.multiply(rho, area, dtype=np.float64))
+        return detector.spread(np.asarray(x, dtype=np.float64))
 
     def __repr__(self) -> str:
         return tomli_w.dumps(self.as_dict())

@@ -11,6 +11,9 @@ from jetcal.base.options import Options
 from jetcal.toy.responses import Response, refuse_falling
 from jetcal.toy.shapes import Gaussian, Shape
 
+USUAL_TRACKS = 12.0
+_MOST_PILEUP = 1000
+
 
 class Resolution(Options):
     """σ² = noise² + stochastic² x + constant² x²."""
@@ -68,6 +71,41 @@ class EtaProfile(Options):
         return self
 
 
+class FeatureEffects(Options):
+    """How pileup and the track count change the jets of `jetcal simulate`.
+
+    Attributes
+    ----------
+    pileup
+        The mean number of collisions is uniform between these.
+    offset, offset_noise
+        A jet gains `offset` × rho × area, which fluctuates by `offset_noise` × √(rho × area).
+    tracks
+        The response is multiplied by 1 - `tracks` × tanh(n / 12 - 1), for n tracks.
+    """
+
+    pileup: tuple[float, float] = (5.0, 60.0)
+    offset: float = Field(default=0.0, ge=0)
+    offset_noise: float = Field(default=0.0, ge=0)
+    tracks: float = Field(default=0.0, gt=-1, lt=1)
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if not 0 <= self.pileup[0] <= self.pileup[1] <= _MOST_PILEUP:
+            raise ValueError(f"pileup needs two ascending values from 0 to {_MOST_PILEUP}")
+        return self
+
+    def location(
+        self, plain: Floats, pileup_in_jet: Floats | float, tracks: Floats | float
+    ) -> Floats:
+        """From that of a jet with no pileup and `USUAL_TRACKS`."""
+        factor = 1 - self.tracks * np.tanh(np.asarray(tracks) / USUAL_TRACKS - 1)
+        return np.asarray(plain * factor + self.offset * pileup_in_jet)
+
+    def spread(self, plain: Floats, pileup_in_jet: Floats | float) -> Floats:
+        return np.asarray(np.hypot(plain, self.offset_noise * np.sqrt(pileup_in_jet)))
+
+
 def _constant_width(value: Any) -> Any:
     return {"noise": value} if isinstance(value, int | float) else value
 
@@ -79,6 +117,7 @@ class ModelSpec(Options):
     shape: Shape = Gaussian()
     spectrum: Spectrum = Spectrum()
     eta: EtaProfile | None = None
+    features: FeatureEffects | None = None
     threshold: float | None = None
     points: TruthValues | None = None
 

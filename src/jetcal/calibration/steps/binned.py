@@ -1,7 +1,7 @@
 """The step that has one curve for each region. Every calibration ends with one."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -35,6 +35,10 @@ class BinnedStep(Step):
     @property
     def variables(self) -> tuple[str, ...]:
         return self.regions.names
+
+    @property
+    def label(self) -> str:
+        return "curve"
 
     @cached_property
     def served_regions(self) -> Regions:
@@ -97,6 +101,9 @@ class BinnedStep(Step):
             for index in np.unique(region[region < len(self.parts)]):
                 out[region == index] = function(self.parts[index], values[region == index])
         return out
+
+    def with_outside(self, outside: str) -> Self:
+        return replace(self, outside=outside)
 
     def fingerprint(self) -> str:
         """Histogram files of format 1 hold this very digest of the calibration they applied."""

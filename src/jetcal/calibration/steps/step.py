@@ -1,7 +1,7 @@
 """What a chain asks of each of its steps."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 from jetcal.base.arrays import Floats
@@ -52,6 +52,20 @@ class Step(ABC):
     @abstractmethod
     def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
         """Read what `as_stored` gave in this `version` of the calibration format."""
+
+    @property
+    def label(self) -> str:
+        """Names the step in tables and plots."""
+        return self.kind
+
+    @property
+    def closure_edges(self) -> Mapping[str, Sequence[float]]:
+        """For each variable that the step is smooth in, edges to show the closure between."""
+        return {}
+
+    def with_outside(self, outside: str) -> Self:
+        """The same step, with another rule for jets beyond its `by` edges if it has any."""
+        return self
 
     def fingerprint(self) -> str:
         """Equal for two steps that do the same to every jet."""

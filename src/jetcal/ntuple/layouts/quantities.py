@@ -1,8 +1,8 @@
 """The input options as parsed expressions, checked against the branches of a tree."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.units import UNITS_PER_GEV
@@ -24,10 +24,14 @@ from jetcal.ntuple.formats.tree import BadFileError, Tree
 from jetcal.ntuple.layouts.detection import has_branches
 from jetcal.ntuple.layouts.skim_note import STORED_COLUMN
 
+_VARIABLES = "--by, --feature or the calibration"
 _REMEDIES = {
     "eta": "give --reco-eta",
     "abseta": "give --reco-eta",
-    "pileup": "name its branch with --variable pileup=BRANCH",
+    **{
+        name: f"name its branch with --variable {name}=BRANCH"
+        for name in ("pileup", "rho", "area", "npv", "phi", "flavour")
+    },
 }
 
 
@@ -58,6 +62,8 @@ class Quantities:
         What makes a truth jet a leading one, if only those are wanted.
     cuts
         Each simple condition, with the text of the cut that it is part of.
+    optional
+        Those of the `variables` that are wanted only if every file has them.
     stored, stored_name
         The value that the reco jets were cut on, in GeV, if that is not the raw one. Files that
         differ in it can still be read together.
@@ -70,7 +76,8 @@ class Quantities:
     match_index: Node | None
     ranking: Node | None
     cuts: tuple[tuple[str, Node], ...]
-    variables: dict[str, Node]
+    variables: dict[str, Node] = field(compare=False)
+    optional: frozenset[str] = field(default=frozenset(), compare=False)
     stored: Node | None = field(default=None, compare=False)
     stored_name: str = field(default="", compare=False)
 
@@ -78,6 +85,12 @@ class Quantities:
     def matched(self) -> bool:
         """Whether the jets still have to be matched, as opposed to being stored in pairs."""
         return self.match_index is not None or (self.truth.directed and self.reco.directed)
+
+    def without(self, names: Iterable[str]) -> "Quantities":
+        """The same with some of the optional variables left out."""
+        dropped = self.optional.intersection(names)
+        kept = {name: node for name, node in self.variables.items() if name not in dropped}
+        return replace(self, variables=kept, optional=self.optional - dropped)
 
     @property
     def branches(self) -> list[Branch]:
@@ -89,7 +102,11 @@ class Quantities:
 
 def _checked(tree: Tree, node: Node, purpose: str) -> Node:
     for branch in branches_in(node):
-        if branch.name in _REMEDIES and not tree.has(branch.name) and purpose in ("--by", "--cut"):
+        if (
+            branch.name in _REMEDIES
+            and not tree.has(branch.name)
+            and purpose in (_VARIABLES, "--cut")
+        ):
             raise BadFileError(f"{tree.path}: {branch.name} is unknown; {_REMEDIES[branch.name]}")
         try:
             tree.locate(branch.name)
@@ -128,6 +145,28 @@ def parse_jets(tree: Tree, options: InputOptions, side: Side) -> JetExpressions:
     return JetExpressions(in_gev(value, options), *angles)
 
 
+def _preset_variables(
+    tree: Tree, options: InputOptions, sides: Mapping[Side, JetExpressions]
+) -> dict[str, Node]:
+    """Those that the file has. A branch of the same name wins, except for pileup."""
+    if (preset := PRESETS.get(options.preset or "")) is None:
+        return {}
+    candidates = dict(preset.of_events)
+    usual = {**preset.required, **preset.optional}
+    for side, of_jets in (("reco", preset.of_reco_jets), ("truth", preset.of_truth_jets)):
+        # The user may have chosen other jets than the preset's, which have other areas.
+        if side in sides and getattr(options, f"{side}_eta") == usual.get(f"{side}_eta"):
+            candidates |= {
+                name: texts + candidates.get(name, ()) for name, texts in of_jets.items()
+            }
+    found = {}
+    for name, texts in candidates.items():
+        text = next((text for text in texts if has_branches(tree, text)), None)
+        if text and (name == "pileup" or not tree.has(name)):
+            found[name] = parse(text, tree.has)
+    return found
+
+
 def named_quantities(
     tree: Tree, options: InputOptions, jets: Mapping[Side, JetExpressions], eta: Node | None
 ) -> dict[str, Node]:
@@ -136,9 +175,9 @@ def named_quantities(
     for side, jet in jets.items():
         parts = {side: jet.value, f"{side}_eta": jet.eta, f"{side}_phi": jet.phi}
         named |= {name: OfJet(side, node) for name, node in parts.items() if node is not None}
-    preset = PRESETS.get(options.preset or "")
-    if preset and preset.pileup and tree.has(preset.pileup):
-        named["pileup"] = Branch(preset.pileup)
+    if "reco_phi" in named and not tree.has("phi"):
+        named["phi"] = named["reco_phi"]
+    named |= _preset_variables(tree, options, jets)
 
     def name_eta(node: Node) -> None:
         named.update(eta=node, abseta=Call("abs", (node,)))
@@ -152,7 +191,7 @@ def named_quantities(
 
 
 def parse_variables(tree: Tree, names: Sequence[str], named: Mapping[str, Node]) -> dict[str, Node]:
-    return {name: _checked(tree, parse(name, tree.has, named), "--by") for name in names}
+    return {name: _checked(tree, parse(name, tree.has, named), _VARIABLES) for name in names}
 
 
 def _ranking(tree: Tree, options: InputOptions, truth: JetExpressions) -> Node:
@@ -224,6 +263,7 @@ def parse_quantities(
             for part in conjuncts(_checked(tree, parse(text, tree.has, in_cuts), "--cut"))
         ),
         variables=parse_variables(tree, [*known, *variables], named),
+        optional=frozenset(known) - frozenset(variables),
         stored=stored,
         stored_name=stored_name,
     )

@@ -23,7 +23,7 @@ class SkimNote:
     """
 
     counts_unmatched: bool
-    reco_columns: tuple[str, ...]
+    reco_columns: tuple[str, ...] = field(compare=False)
     # The expression behind `reco`, and the identities of the files that the jets came from.
     reco: str = ""
     origins: tuple[str, ...] = field(default=(), compare=False)

@@ -27,7 +27,7 @@ from jetcal.ntuple.writing.root_writer import append, new_root_file
 from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
 
 _ALWAYS_STORED = ("truth", "reco", "weight", "event")
-_STORED_IF_KNOWN = ("eta", "pileup")
+_STORED_IF_KNOWN = ("eta", "pileup", "phi", "rho", "area", "npv", "flavour")
 
 
 @dataclass(frozen=True)
@@ -95,8 +95,8 @@ def skim(
 ) -> SkimResult:
     """Write the pairs as the flat tree ``pairs``, and truth jets with no match as ``unmatched``.
 
-    Both have truth, reco (in GeV), weight and event; eta and pileup where they are known; and
-    `variables` and those that the options define. `progress` gets entries done and in total.
+    Both have truth, reco (in GeV), weight and event, the preset's variables where they are known,
+    `variables`, and those that the options define. `progress` gets entries done and in total.
     """
     path = Path(output)
     for name in variables:

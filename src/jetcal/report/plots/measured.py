@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from jetcal.base.table import Table
 from jetcal.report.plots import style
-from jetcal.report.plots.style import COLOURS, GREY, LIGHT_GREY, styled
+from jetcal.report.plots.style import COLOURS, GREY, styled
 from jetcal.report.table_rows import by_estimator, closure_of, region_rows, titled
 from jetcal.study.closure_table import usable_rows
 from jetcal.study.result import Study
@@ -77,10 +77,7 @@ def closure(
     table, label = region_rows(closure_of(result), region)
     tolerance = tolerance or (result.verdict.tolerance if isinstance(result, Study) else None)
     figure, (axes,) = style.panels(titled("Closure", f"{table['method'][0]} method", label))
-    band = tolerance or 0.01
-    meaning = f"±{band * 100:g}%" + (" tolerance" if tolerance else "")
-    axes.axhspan(1 - band, 1 + band, color=LIGHT_GREY, alpha=0.6, linewidth=0, label=meaning)
-    axes.axhline(1, color=GREY, linewidth=0.8)
+    style.tolerance_band(axes, tolerance, labelled=True)
     axes.set_ylabel("Closure: centre of calibrated / truth")
     _draw_beside_predictions(axes, table, "closure", _PREDICTIONS)
     return figure

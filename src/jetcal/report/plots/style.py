@@ -1,7 +1,9 @@
 """The look that all figures share."""
 
 import functools
-from collections.abc import Callable
+import itertools
+import math
+from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -23,6 +25,7 @@ COLOURS = dict(zip(ESTIMATORS, (VERMILION, BLUE, GREEN, PURPLE, ORANGE, GREY), s
 MARKERS = dict(zip(ESTIMATORS, "so^Dv*", strict=False))
 
 TRUTH_LABEL = "Truth x [GeV]"
+_USUAL_AIM = 0.01
 
 _STYLE: Any = {
     "font.size": 11,
@@ -103,3 +106,37 @@ def draw_points(
 def key(axes: Axes, label: str, **look: Any) -> None:
     """A legend entry for a kind of line or marker that comes in several colours."""
     axes.plot([], [], label=label, **{"color": GREY, **look})
+
+
+def series_looks() -> Iterator[dict[str, Any]]:
+    """A colour and a marker for each of many series; hollow markers once the colours run out."""
+    colours = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, "black")
+    for hollow, (colour, marker) in itertools.product(
+        (False, True), zip(colours, "os^Dv*", strict=True)
+    ):
+        yield {"color": colour, "marker": marker, "markerfacecolor": "white" if hollow else colour}
+
+
+def tolerance_band(axes: Axes, tolerance: float | None, labelled: bool = False) -> None:
+    """A line at 1, in a band of the tolerance or else of the usual aim."""
+    band = tolerance or _USUAL_AIM
+    meaning = f"±{band * 100:g}%" + (" tolerance" if tolerance else "")
+    axes.axhspan(
+        1 - band,
+        1 + band,
+        color=LIGHT_GREY,
+        alpha=0.6,
+        linewidth=0,
+        label=meaning if labelled else None,
+    )
+    axes.axhline(1, color=GREY, linewidth=0.8)
+
+
+def legend_above_data(axes: Axes, ncols: int) -> None:
+    """Make room at the top of the panel, and put the legend there."""
+    if labels := axes.get_legend_handles_labels()[1]:
+        low, high = axes.get_ylim()
+        axes.set_ylim(low, high + 0.25 * math.ceil(len(labels) / ncols) * (high - low))
+        axes.legend(
+            ncols=ncols, loc="upper center", fontsize=8.5, columnspacing=0.8, handletextpad=0.3
+        )

@@ -17,6 +17,10 @@ from jetcal.response.estimators.moments import fit_moments, mean_and_deviation
 
 DEFAULT_CORE_WINDOW = 1.5
 
+# In σ. The first moves the centre of a skewed response from the median by 0.04σ times the slope of
+# its log density, and the binned step at the end of a chain takes out what is common to all jets.
+_HUBER_LIMIT, _TAIL_START = 0.5, 1.5
+
 # A fit that fails with this share of the weight beyond the axis has failed for that reason.
 _OVERFLOWING = 0.05
 # As fractions of the centre: a distribution this narrow has one centre to the precision of the
@@ -96,6 +100,16 @@ class Estimator(ABC):
 
         They are given by their `quantiles` at `QUANTILE_SCORES`, and their log density there.
         """
+
+    def influence(self, pulls: Floats) -> tuple[Floats, Floats]:
+        """How a jet at each of `pulls` σ from the centre pulls on the centre and on the width.
+
+        The dependence on features is fitted by making both average to what they do for a Gaussian.
+        By default the centre is nearly the median: the step of the median's
+        influence is spread over ±σ/2 (Huber, Ann. Math. Statist. 35 (1964) 73), which gains
+        precision. The width's influence is that of a variance with its tails clipped.
+        """
+        return np.clip(pulls, -_HUBER_LIMIT, _HUBER_LIMIT), np.minimum(pulls**2, _TAIL_START**2)
 
     def allow_for_coarse_bins(self, rows: Distributions, fits: Floats) -> Bools:
         """Use the exact moments where a distribution is narrower than one bin.

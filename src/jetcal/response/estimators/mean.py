@@ -24,6 +24,9 @@ class Mean(Estimator):
     def exact(self, quantiles: Floats, log_density: Callable[[], Floats]) -> tuple[Floats, Floats]:
         return expectation(quantiles), np.sqrt(central_moment(quantiles, 2))
 
+    def influence(self, pulls: Floats) -> tuple[Floats, Floats]:
+        return pulls, super().influence(pulls)[1]
+
     def allow_for_coarse_bins(self, rows: Distributions, fits: Floats) -> Bools:
         """The mean comes from exact sums, which no bin blurs."""
         return np.zeros(len(rows), dtype=bool)

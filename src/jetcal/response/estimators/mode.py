@@ -17,6 +17,8 @@ _ONE_SIGMA = ndtr(np.array([-1.0, 0.0, 1.0]))
 # much narrower than the 68% range is believed only if it holds this many effective jets.
 _SUSPICIOUSLY_NARROW, _JETS_IN_NARROW_CORE = 0.4, 200
 _FEWEST_JETS_IN_USUAL_WINDOW = 50
+# In σ: the width of the band in which `kernels.core_fit` reads the density at an end of the window.
+_SOFT_END = 0.5
 _SHARES_BETWEEN_QUANTILES = np.diff(ndtr(QUANTILE_SCORES), prepend=0, append=1)[None]
 
 
@@ -31,6 +33,13 @@ def fit_core(rows: Distributions, window: float, floors: Floats) -> Floats:
     is_narrow = fits[:, WIDTH] < _SUSPICIOUSLY_NARROW * start
     fits[is_narrow & (in_core < _JETS_IN_NARROW_CORE)] = np.nan
     return fits
+
+
+def core_influence(pulls: Floats, window: float) -> tuple[Floats, Floats]:
+    """The equations of the core fit, with the window's ends softened so that they have a slope."""
+    inside = np.clip((window - np.abs(pulls)) / _SOFT_END + 0.5, 0, 1)
+    variance = np.average(pulls**2, weights=inside * np.exp(-(pulls**2) / 2))
+    return pulls * inside, (pulls**2 - variance) * inside
 
 
 class Mode(Estimator):
@@ -57,6 +66,9 @@ class Mode(Estimator):
 
     def fit(self, rows: Distributions, floors: Floats) -> Floats:
         return fit_core(rows, self.core_window, floors)
+
+    def influence(self, pulls: Floats) -> tuple[Floats, Floats]:
+        return core_influence(pulls, self.core_window)
 
     def exact(self, quantiles: Floats, log_density: Callable[[], Floats]) -> tuple[Floats, Floats]:
         fits, shares = np.zeros((len(quantiles), 4)), _SHARES_BETWEEN_QUANTILES

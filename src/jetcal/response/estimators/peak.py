@@ -11,7 +11,7 @@ from numpy.polynomial import legendre, polynomial
 from jetcal.base.arrays import Floats
 from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators.estimator import Estimator
-from jetcal.response.estimators.mode import fit_core
+from jetcal.response.estimators.mode import core_influence, fit_core
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES
 
 # In σ on each side of the core, as is usual for a Gaussian core fit.
@@ -118,6 +118,10 @@ class Peak(Estimator):
 
     def fit(self, rows: Distributions, floors: Floats) -> Floats:
         return _fit_peak(rows)
+
+    def influence(self, pulls: Floats) -> tuple[Floats, Floats]:
+        """That of the core: the peak itself is too noisy to be followed through features."""
+        return core_influence(pulls, WINDOW)
 
     def exact(self, quantiles: Floats, log_density: Callable[[], Floats]) -> tuple[Floats, Floats]:
         return _exact_peak(quantiles, log_density())

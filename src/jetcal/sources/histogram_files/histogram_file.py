@@ -1,21 +1,23 @@
 """The histogram file: a set of histograms, with a record of where it came from, in a ROOT file."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import header, parse_versioned
-from jetcal.base.files import PathLike, atomic_path, reason
+from jetcal.base.files import PathLike, atomic_path
 from jetcal.response.binning import Binning
 from jetcal.response.histogram import PackedHistogram, table_shapes
 from jetcal.response.histogram_set import HistogramSet, PackedHistogramSet
+from jetcal.response.pairs import Pairs
 from jetcal.sources.histogram_files.migration import from_format_1
 from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.sources.histogram_files.root_file import open_histogram_file
+from jetcal.sources.histogram_files.stored_pairs import write_pairs
 
 FORMAT_VERSION = 2
 
@@ -40,7 +42,12 @@ class HistogramFile:
         histograms.add(self.packed)
         return histograms
 
-    def write(self, path: PathLike, browsable: Mapping[str, Any] | None = None) -> None:
+    def write(
+        self,
+        path: PathLike,
+        browsable: Mapping[str, Any] | None = None,
+        pairs: Iterable[Pairs] = (),
+    ) -> None:
         """`browsable` are boost histograms to store as well, for people to look at in ROOT."""
         import uproot
 
@@ -50,6 +57,7 @@ class HistogramFile:
             "histograms": list(self.packed.histograms),
             "cutflow": self.packed.cutflow,
             "skipped": self.packed.skipped,
+            "profiles": {key: table.shape for key, table in self.packed.profiles.items()},
             "record": self.record.as_dict(),
         }
         # A file object, because uproot reads a colon in a name as the start of an object's path.
@@ -64,32 +72,30 @@ class HistogramFile:
                 _write_tree(file, f"{name}/bins", {"index": packed.index, **columns})
                 for key, values in packed.tables.items():
                     _write_tree(file, f"{name}/{key}", {"value": values.ravel()})
+            for number, table in enumerate(self.packed.profiles.values()):
+                _write_tree(file, f"profiles/table{number}", {"value": table.ravel()})
+            write_pairs(file, pairs)
             for name, histogram in (browsable or {}).items():
                 file[name] = histogram
 
     @classmethod
     def read(cls, path: PathLike) -> "HistogramFile":
-        try:
-            with _open(path) as file:
-                if _RECORD not in file:
-                    raise JetcalError(f"{path} is not a histogram file from `jetcal fill`")
-                text = str(file[_RECORD])
-                version, stored = parse_versioned(text, "histogram", FORMAT_VERSION, path)
-                binning = Binning.from_dict(stored["binning"], version)
-                names = stored["histograms"]
-                packed = {name: _read_packed(file[name], binning, version) for name in names}
-            histograms = PackedHistogramSet(packed, stored["cutflow"], stored["skipped"])
+        with open_histogram_file(path) as file:
+            if _RECORD not in file:
+                raise JetcalError(f"{path} is not a histogram file from `jetcal fill`")
+            version, stored = parse_versioned(str(file[_RECORD]), "histogram", FORMAT_VERSION, path)
+            binning = Binning.from_dict(stored["binning"], version)
+            packed = {
+                name: _read_packed(file[name], binning, version) for name in stored["histograms"]
+            }
+            profiles = {
+                key: file[f"profiles/table{number}/value"].array(library="np").reshape(shape)
+                for number, (key, shape) in enumerate(
+                    stored["profiles"].items() if version > 1 else ()
+                )
+            }
+            histograms = PackedHistogramSet(packed, stored["cutflow"], stored["skipped"], profiles)
             return cls(binning, histograms, FillRecord.from_dict(stored["record"], version))
-        except JetcalError:
-            raise
-        except Exception as error:  # uproot has no one exception for a damaged file.
-            raise JetcalError(f"cannot read the histogram file {path}: {reason(error)}") from error
-
-
-def _open(path: PathLike) -> Any:
-    import uproot
-
-    return uproot.open(Path(path), handler=uproot.MemmapSource, array_cache=None)
 
 
 def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistogram:
@@ -111,7 +117,7 @@ def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistog
 def is_histogram_file(path: PathLike) -> bool:
     """False also for a file that cannot be read, since the ntuple reader explains why."""
     try:
-        with _open(path) as file:
+        with open_histogram_file(path) as file:
             return _RECORD in file
-    except Exception:
+    except JetcalError:
         return False

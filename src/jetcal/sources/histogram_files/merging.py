@@ -77,7 +77,12 @@ def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> Histo
         file = HistogramFile.read(path) if number else reference
         if number:
             _check_alike(reference, file, f"{reference_path} and {path}")
+            # A variable that one file lacks has no complete profile. An empty shard has none.
+            common = set(total.profiles) & set(file.packed.profiles)
+            both_have_some = total.profiles and file.packed.profiles
             total.add(file.packed)
+            if both_have_some:
+                total.profiles = {key: t for key, t in total.profiles.items() if key in common}
         shards += [(path, part) for part in file.record.shards]
         inputs += [(path, item) for item in file.record.provenance.inputs]
         notes |= dict.fromkeys(file.record.warnings)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from jetcal.response.binning import Binning
 from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
 from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
 from jetcal.sources.pairs.holdout import is_held_out
+from jetcal.sources.pairs.profiles import ProfileLayout
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,7 @@ class _Sorted:
     jets: dict[str, _Jets]
     cutflow: CutFlow
     skipped: tuple[str, ...]
+    profiles: dict[str, Floats]
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,10 @@ class HistogramFiller:
     seed: int = 0
     raw: bool = True
     chains: Sequence[Chain] = ()
+
+    @cached_property
+    def _layouts(self) -> list[ProfileLayout]:
+        return [ProfileLayout(chain, self.binning) for chain in self.chains]
 
     def empty(self) -> HistogramSet:
         names = [calibrated_name(chain.estimator.name) for chain in self.chains]
@@ -75,18 +82,24 @@ class HistogramFiller:
             shown, variables = shown[held], {name: v[held] for name, v in variables.items()}
         if self.raw:
             jets[RAW] = shown
-        for chain in self.chains:
+        profiles: dict[str, Floats] = {}
+        for layout in self._layouts:
+            chain = layout.chain
             if (regions := chain.last.regions) != self.binning.regions:
                 outside = regions.locate(variables, len(shown.reco)) == regions.count
                 cutflow["calibration"] = {OUTSIDE_BY: int((outside & self._are_used(shown)).sum())}
-            calibrated = chain.calibrate(shown.reco, variables, np.empty(len(shown.reco)))
+            calibrated, tables = layout.calibrate_and_fill(
+                shown.truth, shown.reco, shown.weight, variables
+            )
+            profiles |= tables
             jets[calibrated_name(chain.estimator.name)] = replace(shown, reco=calibrated)
-        return _Sorted(jets, cutflow, pairs.skipped)
+        return _Sorted(jets, cutflow, pairs.skipped, profiles)
 
     def add(self, prepared: _Sorted, total: HistogramSet) -> None:
         if self.raw:
             add_cutflow(total.cutflow, prepared.cutflow)
             total.skipped += prepared.skipped
+        total.add_profiles(prepared.profiles)
         for name, jets in prepared.jets.items():
             histogram = total[name]
             fates = histogram.fill(jets.truth, jets.reco, jets.weight, jets.region).tolist()

@@ -19,6 +19,7 @@ from jetcal.response.binning import Binning, automatic_binning, given_binning
 from jetcal.response.histogram_set import RAW, HistogramSet
 from jetcal.response.pairs import Pairs
 from jetcal.response.regions import Regions
+from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.sources.pairs.histogram_filler import HistogramFiller
 from jetcal.sources.pairs.pair_job import PairJob, PairMeasurement
 from jetcal.sources.source import Source
@@ -38,9 +39,12 @@ def choose_binning(settings: SampleSettings, low: float, high: float) -> Binning
 
 
 class PairSource(Source):
-    """Single jets, over which a study can make any number of passes."""
+    """Single jets, over which a study can make any number of passes.
 
-    tasks: Sequence[Task]
+    `after` is the correction that the calibration is derived on top of.
+    """
+
+    after: ExistingCorrection = ExistingCorrection()
 
     @property
     def settings(self) -> SampleSettings:
@@ -48,8 +52,8 @@ class PairSource(Source):
         return self.record.settings
 
     @abstractmethod
-    def reader(self, engine: Engine) -> Callable[[Any], Pairs]:
-        """The function that gives the pairs of a task, where `engine` runs it."""
+    def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
+        """The tasks of a pass on `engine`, after the function that gives the pairs of each."""
 
     def run_pass(
         self,
@@ -59,7 +63,19 @@ class PairSource(Source):
         steps: Sequence[Step] = (),
     ) -> Total:
         """Make the measurement on all pairs, with their reco value after `steps`."""
-        return engine.run(stage, PairJob(self.reader(engine), measurement, steps), self.tasks)
+        read, tasks = self.pairs_of(engine)
+        return engine.run(stage, PairJob(read, measurement, steps), tasks)
+
+    def binning_after(self, steps: Sequence[Step]) -> Binning:
+        """The binning for jets after `steps`. An existing correction brings the response to 1."""
+        return replace(self.binning, scale=1.0) if steps and self.after.steps else self.binning
+
+    def fill_after(self, engine: Engine, stage: str, steps: Sequence[Step]) -> HistogramSet:
+        """As `fill_raw`, for the jets after `steps`."""
+        filler = HistogramFiller(
+            self.binning_after(steps), self.settings.holdout, self.settings.seed
+        )
+        return self.run_pass(engine, stage, filler, steps)
 
     def _fill(self, engine: Engine, stage: str, raw: bool, chains: Sequence[Chain]) -> HistogramSet:
         holdout, seed = self.settings.holdout, self.settings.seed
@@ -76,8 +92,11 @@ class PairSource(Source):
     def add_calibrated(self, engine: Engine, filled: HistogramSet, chains: Sequence[Chain]) -> None:
         if not chains:
             return
-        calibrated = self._fill(engine, "calibrating", raw=False, chains=chains).histograms
+        calibrated = self._fill(engine, "calibrating", raw=False, chains=chains)
         jets = filled[RAW].sums[..., fill.JETS]
-        if any(not np.array_equal(h.sums[..., fill.JETS], jets) for h in calibrated.values()):
+        if any(
+            not np.array_equal(h.sums[..., fill.JETS], jets) for h in calibrated.histograms.values()
+        ):
             raise JetcalError("the input changed, or became unreadable, between two passes")
-        filled.histograms.update(calibrated)
+        filled.histograms.update(calibrated.histograms)
+        filled.profiles = calibrated.profiles

@@ -42,9 +42,9 @@ def input_warnings(record: FillRecord, filled: HistogramSet) -> list[str]:
     return found
 
 
-def other_raw_value(derived_from: Provenance, reco: str | None) -> list[str]:
+def other_raw_value(derived_from: Provenance | None, reco: str | None) -> list[str]:
     """Warn if a calibration is applied to another expression than it was derived for."""
-    derived = derived_from.raw_values
+    derived = derived_from.raw_values if derived_from else []
     if not (reco and derived) or reco in derived:
         return []
     return [f"the calibration was derived for reco = {min(derived)}, but is applied to {reco}"]

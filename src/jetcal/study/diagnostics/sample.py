@@ -60,7 +60,7 @@ def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
     ]
 
 
-def _shape_warnings(histogram: ResponseHistogram) -> list[str]:
+def shape_warnings(histogram: ResponseHistogram) -> list[str]:
     binning, places = histogram.binning, []
     for region in range(binning.regions.count):
         cells = histogram.flattened_cells(region)
@@ -111,5 +111,4 @@ def sample_warnings(
         *unit_warnings(histogram),
         *_independence_warnings(histogram),
         *_odd_value_warnings(histogram, odd, thresholds),
-        *_shape_warnings(histogram),
     ]

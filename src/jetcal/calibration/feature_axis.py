@@ -1,0 +1,95 @@
+"""The knots of a spline along one feature."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Floats, Ints, flat_floats
+from jetcal.calibration.steps.step import Variables
+from jetcal.kernels.surfaces import GUESS_SLOTS, find_places, spline_pieces
+
+
+@dataclass(frozen=True, eq=False)
+class FeatureAxis:
+    """Cubic B-splines on `breaks`, and one more function that serves a missing value (NaN).
+
+    Beyond the breaks a feature is held at the nearest one, unless it is `periodic`, in which case
+    they span one period. An axis with no breaks has the one function 1, and stands for no feature.
+    """
+
+    name: str = ""
+    breaks: Floats = field(default_factory=lambda: np.empty(0))
+    periodic: bool = False
+
+    @property
+    def intervals(self) -> int:
+        return max(len(self.breaks) - 1, 0)
+
+    @property
+    def splines(self) -> int:
+        """The number of B-splines, without the function for a missing value."""
+        return self.intervals + (3 if self.intervals and not self.periodic else 0)
+
+    @property
+    def size(self) -> int:
+        return self.splines + 1
+
+    @property
+    def period(self) -> float:
+        return float(np.ptp(self.breaks)) if self.periodic else 0.0
+
+    @cached_property
+    def knots(self) -> Floats:
+        breaks = self.breaks
+        if self.periodic:
+            return np.concatenate([breaks[-4:-1] - self.period, breaks, breaks[1:4] + self.period])
+        return np.pad(breaks, 3, mode="edge")
+
+    @property
+    def positions(self) -> Floats:
+        """The value that each B-spline stands for: with these coefficients they add up to it."""
+        return np.convolve(self.knots[1:-1], np.ones(3) / 3, mode="valid")[: self.splines]
+
+    @cached_property
+    def pieces(self) -> tuple[Floats, Ints]:
+        """For each interval and then for a missing value: four cubics, and whose they are."""
+        terms = np.zeros((self.intervals + 1, 4, 4))
+        members = np.full((self.intervals + 1, 4), self.splines)
+        terms[-1, 0, 0] = 1
+        if self.intervals:
+            terms[:-1] = spline_pieces(self.knots)
+            members[:-1] = (np.arange(self.intervals)[:, None] + np.arange(4)) % self.splines
+        return terms, members
+
+    @cached_property
+    def unrolled(self) -> tuple[Floats, Ints]:
+        """The terms by place, and the function that each row of the kernels' coefficients is.
+
+        There the four B-splines of an interval always follow one another: those of a periodic
+        axis are repeated at the end, and the function for a missing value stands four times.
+        """
+        terms, members = self.pieces
+        if not self.intervals:
+            return terms, members[0]
+        gap = np.zeros((3, 4, 4))
+        rows = np.concatenate([members[:-1, 0], members[-2, 1:], members[-1]])
+        return np.concatenate([terms[:-1], gap, terms[-1:]]), rows
+
+    @cached_property
+    def _guesses(self) -> NDArray[np.int32]:
+        shares = (np.arange(GUESS_SLOTS + 2) - 0.5) / (GUESS_SLOTS - 1)
+        starts = self.breaks[0] + np.ptp(self.breaks) * shares
+        return np.array(np.searchsorted(self.breaks[1:-1], starts, side="right"), np.int32)
+
+    def places(self, variables: Variables, jets: int) -> Floats:
+        """Where each jet lies along the axis, as `kernels.surfaces` takes it."""
+        out = np.zeros(jets)
+        if self.intervals:
+            breaks, values = flat_floats(self.breaks), flat_floats(variables[self.name])
+            find_places(breaks, self._guesses, self.period, self.intervals + 3.0, values, out)
+        return out
+
+
+NO_FEATURE = FeatureAxis()

@@ -1,0 +1,156 @@
+"""A correction from a correctionlib file, as the first step of a chain."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError, suggest
+from jetcal.base.files import reason
+from jetcal.base.options import Options
+from jetcal.calibration.correctionlib_names import RECO_INPUTS, VARIABLE_INPUTS
+from jetcal.calibration.steps.step import Step, Variables
+
+_OWN_NAMES = {name: own for own, name in VARIABLE_INPUTS.items()}
+# The input for a given output is sought within this factor of it, by halving the range.
+_LARGEST_FACTOR, _HALVINGS = 100.0, 48
+_SLOPE_STEP = 1e-4
+_MOST_LISTED = 12
+
+
+class _Stored(Options):
+    name: str
+    corrections: dict[str, Any]
+
+
+def _parse(corrections: Mapping[str, Any]) -> Any:
+    import correctionlib  # Slow to import, and most calibrations have no such step.
+
+    try:
+        return correctionlib.CorrectionSet.from_string(json.dumps(corrections))
+    except (RuntimeError, ValueError, IndexError) as error:
+        raise JetcalError(f"correctionlib cannot read it: {reason(error)}") from error
+
+
+def _choose_name(names: Sequence[str], compounds: Sequence[str], wanted: str | None) -> str:
+    if wanted and wanted in names:
+        return wanted
+    for candidates in () if wanted else (names, compounds):
+        if len(candidates) == 1:
+            return candidates[0]
+    likeliest = sorted(names, key=lambda name: ("_MC_" not in name, name not in compounds))
+    listed = ", ".join(likeliest[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
+    start = (
+        f"it has no {wanted!r}{suggest(wanted, names)}" if wanted else "it has several corrections"
+    )
+    raise JetcalError(f"{start}; name one as FILE:NAME. It holds {listed or 'none'}")
+
+
+@dataclass(frozen=True, eq=False)
+class ExternalStep(Step):
+    """Multiplies by the factor `name` of `corrections`, which is correctionlib's JSON.
+
+    It has no statistical error, and nothing ensures that it increases.
+    """
+
+    kind = "correctionlib"
+
+    name: str
+    corrections: dict[str, Any]
+
+    @classmethod
+    def from_file_contents(cls, contents: Mapping[str, Any], wanted: str | None) -> "ExternalStep":
+        """Pick one correction or compound, and keep only what it needs."""
+        parsed = _parse(contents)
+        name = _choose_name([*parsed, *parsed.compound], list(parsed.compound), wanted)
+        compounds = [c for c in contents.get("compound_corrections") or () if c["name"] == name]
+        needed = compounds[0]["stack"] if compounds else [name]
+        corrections = [c for c in contents["corrections"] if c["name"] in needed]
+        kept = {"schema_version": 2, "corrections": corrections, "compound_corrections": compounds}
+        return cls.from_stored({"name": name, "corrections": kept}, 0)
+
+    @cached_property
+    def _evaluator(self) -> Any:
+        parsed = _parse(self.corrections)
+        return parsed.compound[self.name] if self.name in parsed.compound else parsed[self.name]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"name": self.name, "corrections": self.corrections}
+
+    @cached_property
+    def inputs(self) -> dict[str, str]:
+        """The type of each input."""
+        return {each.name: each.type for each in self._evaluator.inputs}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        others = (name for name in self.inputs if name not in RECO_INPUTS.values())
+        return tuple(_OWN_NAMES.get(name, name) for name in others)
+
+    @property
+    def label(self) -> str:
+        return self.name
+
+    def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
+        columns = [
+            y if name in RECO_INPUTS.values() else variables[_OWN_NAMES.get(name, name)]
+            for name in self.inputs
+        ]
+        known = np.logical_and.reduce([~np.isnan(column) for column in columns])
+        arguments = [
+            column[known].astype(np.int64 if kind == "int" else np.float64)
+            for column, kind in zip(columns, self.inputs.values(), strict=True)
+        ]
+        out[:] = np.nan
+        try:
+            out[known] = y[known] * self._evaluator.evaluate(*arguments) if known.any() else 0
+        except (RuntimeError, IndexError, ValueError) as error:
+            raise JetcalError(f"the correction {self.name} fails: {reason(error)}") from error
+        return out
+
+    def _input_for(self, x: Floats, variables: Variables) -> Floats:
+        low, high, out = x / _LARGEST_FACTOR, x * _LARGEST_FACTOR, np.empty(len(x))
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            too_far = np.abs(self.calibrate(middle, variables, out)) > np.abs(x)
+            low, high = np.where(too_far, low, middle), np.where(too_far, middle, high)
+        return np.where(np.isnan(out), np.nan, low)
+
+    def response(self, x: Floats, variables: Variables) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._input_for(x, variables) / x
+
+    def response_error(self, x: Floats, variables: Variables) -> Floats:
+        return np.zeros(len(x))
+
+    def slope(self, x: Floats, variables: Variables) -> Floats:
+        y = self._input_for(x, variables)
+        moved = self.calibrate(y * (1 + _SLOPE_STEP), variables, np.empty(len(x)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.asarray(y * _SLOPE_STEP / (moved - x))
+
+    def output_error(self, x: Floats, variables: Variables) -> Floats:
+        return np.zeros(len(x))
+
+    def as_stored(self) -> dict[str, Any]:
+        return {"name": self.name, "corrections": self.corrections}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
+        checked = _Stored.parse(stored)
+        parsed = _parse(checked.corrections)
+        if checked.name not in [*parsed, *parsed.compound]:
+            raise JetcalError(f"the correction {checked.name} is missing")
+        step = cls(checked.name, checked.corrections)
+        if len(set(step.inputs) & set(RECO_INPUTS.values())) != 1:
+            raise JetcalError(
+                f"{step.name} needs one of {', '.join(RECO_INPUTS.values())} as an input, for the "
+                f"raw value; it has {', '.join(step.inputs) or 'none'}"
+            )
+        if texts := [name for name, kind in step.inputs.items() if kind == "string"]:
+            raise JetcalError(f"{step.name} takes the text {texts[0]}, so it is no jet correction")
+        return step

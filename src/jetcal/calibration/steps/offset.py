@@ -1,0 +1,93 @@
+"""The step that takes off pileup."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
+from jetcal.base.options import Options
+from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
+from jetcal.calibration.steps.step import Step, Variables
+from jetcal.kernels.locate import Indices
+
+PILEUP_IN_JET = "rho × area"
+"""The name of the first axis of its surface. The second is eta, if that is known."""
+
+
+def with_pileup_in_jet(variables: Variables) -> dict[str, Floats]:
+    with np.errstate(invalid="ignore"):
+        product = np.multiply(variables["rho"], variables["area"], dtype=np.float64)
+    return {**variables, PILEUP_IN_JET: product}
+
+
+@dataclass(frozen=True, eq=False)
+class OffsetStep(Step):
+    """Maps a jet's value to the one that a jet of the same truth value and eta has with no pileup.
+
+    The surface is inverted at the jet's own rho × area, and then evaluated at zero.
+    """
+
+    kind = "offset"
+
+    fit: FittedSurface
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return ("rho", "area", *self.fit.surface.grid.names[1:])
+
+    @property
+    def closure_edges(self) -> Mapping[str, Sequence[float]]:
+        return self.fit.closure_edges
+
+    def _arguments(self, variables: Variables, jets: int) -> tuple[Variables, Variables, Indices]:
+        """The variables as they are, the same with no pileup, and the one region of all jets."""
+        without = {**variables, PILEUP_IN_JET: np.zeros(jets)}
+        return with_pileup_in_jet(variables), without, np.zeros(jets, np.int32)
+
+    def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
+        actual, without, region = self._arguments(variables, len(y))
+        typical = self.fit.surface.inverse(y, actual, region, out)
+        out[:] = self.fit.surface(typical, without, region)[0]
+        return out
+
+    def _with_pileup(self, x: Floats, variables: Variables) -> tuple[Floats, Floats, Floats]:
+        """The input whose output is x, its slope, and its error."""
+        actual, without, region = self._arguments(variables, len(x))
+        surface = self.fit.surface
+        typical = surface.inverse(x, without, region, np.empty(len(x)))
+        y, slope = surface(typical, actual, region)
+        size = np.maximum(np.abs(typical), surface.grid.start)
+        error = self.fit.response_error(typical, actual, region) * size
+        return y, slope / surface(typical, without, region)[1], error
+
+    def response(self, x: Floats, variables: Variables) -> Floats:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return self._with_pileup(x, variables)[0] / x
+
+    def response_error(self, x: Floats, variables: Variables) -> Floats:
+        with np.errstate(divide="ignore"):
+            return np.asarray(self._with_pileup(x, variables)[2] / np.abs(x))
+
+    def slope(self, x: Floats, variables: Variables) -> Floats:
+        return self._with_pileup(x, variables)[1]
+
+    def output_error(self, x: Floats, variables: Variables) -> Floats:
+        _, slope, error = self._with_pileup(x, variables)
+        return error / slope
+
+    def as_stored(self) -> dict[str, Any]:
+        return {"surface": self.fit.as_stored().model_dump()}
+
+    @classmethod
+    def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
+        fit = FittedSurface.from_stored(_Stored.parse(stored).surface, regions=1)
+        if fit.surface.grid.first.name != PILEUP_IN_JET:
+            raise JetcalError(f"the first axis of an offset must be {PILEUP_IN_JET}")
+        return cls(fit)
+
+
+class _Stored(Options):
+    surface: StoredSurface

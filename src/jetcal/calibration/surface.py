@@ -1,0 +1,98 @@
+"""A spline f(x, a, b) in a value x and up to two features, for each region."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jetcal.base.arrays import Floats, flat_floats
+from jetcal.calibration.feature_axis import NO_FEATURE, FeatureAxis
+from jetcal.calibration.steps.step import Variables
+from jetcal.kernels.locate import Indices
+from jetcal.kernels.surfaces import OCTAVE_PIECES, evaluate_surface, invert_surface
+
+
+@dataclass(frozen=True, eq=False)
+class SurfaceGrid:
+    """The knots: `octaves` doublings of x from `start`, and an axis for each of two features."""
+
+    start: float
+    octaves: int
+    first: FeatureAxis = NO_FEATURE
+    second: FeatureAxis = NO_FEATURE
+
+    @property
+    def axes(self) -> tuple[FeatureAxis, FeatureAxis]:
+        return self.first, self.second
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(axis.name for axis in self.axes if axis.name)
+
+    @property
+    def stop(self) -> float:
+        return self.start * 2.0**self.octaves
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of the coefficients of one region."""
+        return self.first.size, self.second.size, self.octaves + 3
+
+    @property
+    def positions(self) -> Floats:
+        """The x that each coefficient stands for: with these coefficients, f = x."""
+        return np.asarray(self.start * 7 / 12 * 2.0 ** np.arange(self.octaves + 3))
+
+    @property
+    def terms(self) -> tuple[Floats, Floats]:
+        return self.first.unrolled[0], self.second.unrolled[0]
+
+    def unroll(self, coefficients: Floats) -> Floats:
+        """Coefficients in the order that the kernels take; see `FeatureAxis.unrolled`."""
+        second = self.second.unrolled[1] if self.second.intervals else [0]
+        return np.ascontiguousarray(coefficients[:, self.first.unrolled[1]][:, :, second])
+
+    def places(self, variables: Variables, jets: int) -> tuple[Floats, Floats]:
+        return self.first.places(variables, jets), self.second.places(variables, jets)
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """`coefficients` are indexed by region, by the two features and by x.
+
+    Beyond the knots in x, ``linear`` extrapolation keeps the slope and ``constant`` keeps f / x.
+    """
+
+    grid: SurfaceGrid
+    coefficients: Floats
+    extrapolation: str = "linear"
+
+    @cached_property
+    def _for_kernels(self) -> tuple[Floats, float, bool, Floats, Floats]:
+        grid, is_linear = self.grid, self.extrapolation == "linear"
+        return grid.unroll(self.coefficients), grid.start, is_linear, *grid.terms
+
+    def __call__(self, x: Floats, variables: Variables, region: Indices) -> tuple[Floats, Floats]:
+        """f and df/dx for each jet. `region` must name a row of the coefficients."""
+        x, values, slopes = flat_floats(x), np.empty(len(x)), np.empty(len(x))
+        a, b = self.grid.places(variables, len(x))
+        evaluate_surface(*self._for_kernels, x, a, b, region, values, slopes)
+        return values, slopes
+
+    def inverse(self, y: Floats, variables: Variables, region: Indices, out: Floats) -> Floats:
+        """Fill `out` with the x at which f is y, and return it."""
+        y = flat_floats(y)
+        a, b = self.grid.places(variables, len(y))
+        invert_surface(*self._for_kernels, y, a, b, region, out)
+        return out
+
+    def inside(self, x: Floats, variables: Variables, region: Indices) -> Floats:
+        """f with x held within the knots."""
+        return self(np.clip(x, self.grid.start, self.grid.stop), variables, region)[0]
+
+    @property
+    def is_invertible(self) -> bool:
+        """Whether f rises everywhere, which rising coefficients ensure."""
+        at_start = self.coefficients[..., :4] @ OCTAVE_PIECES[:, 0]
+        positive = self.extrapolation == "linear" or bool((at_start > 0).all())
+        return positive and bool((np.diff(self.coefficients) > 0).all())

@@ -1,0 +1,122 @@
+"""The centre and the width of reco against truth alone, which the surfaces start from."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.fit import fit_response
+from jetcal.calibration.points import measure_points
+from jetcal.calibration.steps.offset import with_pileup_in_jet
+from jetcal.calibration.steps.step import Step, Variables
+from jetcal.execution.array_sums import ArraySums
+from jetcal.features.model import FitJets, JetMeasurement
+from jetcal.features.selection import REGION, JetSelection
+from jetcal.kernels.locate import Indices
+from jetcal.response.binning import Binning
+from jetcal.response.estimators import estimator_named
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.pairs import Pairs
+from jetcal.response.region_response import RegionResponse
+
+# The knots of a surface double from a positive value, so its jets need a centre clear of zero.
+_LEAST_CENTRE_IN_WIDTHS = 0.3
+# Keeps the pulls of noiseless jets finite.
+_LEAST_RESOLUTION = 1e-4
+
+
+@dataclass(frozen=True)
+class FirstFit:
+    """Makes `FitJets` of selected pairs, with their reco value after the `fixed` steps.
+
+    `centres` and `widths` are given at the edges of the truth cells, for each region or for all
+    together. They are NaN where the jets were too few.
+    """
+
+    selection: JetSelection
+    fixed: tuple[Step, ...]
+    centres: Floats
+    widths: Floats
+
+    @classmethod
+    def of(
+        cls, sample: Pairs, selection: JetSelection, fixed: Sequence[Step], binning: Binning
+    ) -> "FirstFit":
+        """`binning` has the cells of the selection, and its regions or none."""
+        histogram, edges = ResponseHistogram(binning), np.array(binning.edges)
+        reco = apply_steps(fixed, sample.reco, sample.variables)
+        histogram.fill(
+            sample.truth, reco, sample.weight, _regions_of(sample, binning.regions.count)
+        )
+        centres, widths = np.full((2, binning.regions.count, len(edges)), np.nan)
+        for region in range(binning.regions.count):
+            response = RegionResponse(histogram.cells(region), binning, estimator_named("median"))
+            if fit := fit_response(measure_points(response)[0], "linear"):
+                points, (low, high) = fit.points, fit.curve.x_range
+                inside = slice(
+                    max(np.searchsorted(edges, low, "right") - 1, 0),
+                    np.searchsorted(edges, high) + 1,
+                )
+                x = edges[inside]
+                centres[region, inside] = fit.curve(x)
+                relative = np.maximum(points.width, _LEAST_RESOLUTION * np.abs(points.response))
+                widths[region, inside] = x * np.exp(
+                    np.interp(np.log(x), np.log(points.x), np.log(relative))
+                )
+        return cls(selection, tuple(fixed), centres, widths)
+
+    def jets(self, selected: Pairs) -> FitJets:
+        selection, variables = self.selection, selected.variables
+        region = _regions_of(selected, len(self.centres))
+        cell, edges = selection.cells_of(selected.truth), np.array(selection.binning.edges)
+        share = (selected.truth - edges[cell]) / np.diff(edges)[cell]
+        centre, width = (
+            table[region, cell] + share * np.diff(table)[region, cell]
+            for table in (self.centres, self.widths)
+        )
+        own = variables[REGION].astype(np.intp)
+        floor, ceiling = (
+            self._after_fixed_steps(limits[own], variables)
+            for limits in (selection.floor, selection.ceiling)
+        )
+        reco = apply_steps(self.fixed, selected.reco, variables)
+        if "rho" in variables and "area" in variables:
+            variables = with_pileup_in_jet(variables)
+        limits = (floor, ceiling, selection.clearance[own])
+        jets = FitJets(reco, centre, width, selected.weight, region, variables, *limits)
+        usable = np.isfinite(reco) & (centre > _LEAST_CENTRE_IN_WIDTHS * width)
+        return jets if usable.all() else jets[usable]
+
+    def _after_fixed_steps(self, limit: Floats, variables: Variables) -> Floats:
+        if not (self.fixed and (finite := np.isfinite(limit)).any()):
+            return limit
+        return np.where(
+            finite, apply_steps(self.fixed, np.where(finite, limit, 1), variables), limit
+        )
+
+
+def _regions_of(selected: Pairs, regions: int) -> Indices:
+    return (selected.variables[REGION] * (regions > 1)).astype(np.int32)
+
+
+@dataclass(frozen=True)
+class PassOverAllJets:
+    """Makes a measurement of `FitJets` on the pairs of a source."""
+
+    first_fit: FirstFit
+    measurement: JetMeasurement
+
+    def empty(self) -> ArraySums:
+        return ArraySums(self.measurement.empty())
+
+    def prepare(self, pairs: Pairs) -> ArraySums:
+        sums = self.empty()
+        self.measurement.add(
+            self.first_fit.jets(self.first_fit.selection.select(pairs)), sums.arrays
+        )
+        return sums
+
+    def add(self, prepared: ArraySums, total: ArraySums) -> None:
+        total.add(prepared)

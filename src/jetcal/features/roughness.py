@@ -1,0 +1,107 @@
+"""How smooth a surface is along one axis: a prior that the data adjust.
+
+Three things are taken as normal around zero: the size of the surface, its slope, and its curvature
+at each knot. The first two have one precision each. The precision of the curvature may change from
+knot to knot, so a narrow gap in the detector is followed while the rest stays smooth.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from jetcal.base.arrays import Floats, Ints
+from jetcal.calibration.feature_axis import FeatureAxis
+
+# The logarithm of a precision is expected within this much of its starting value. That is a factor
+# of 20 in amplitude for one standard deviation, so it only keeps the precisions finite.
+_LEVEL_FREEDOM = 6.0
+# The logarithm of the curvature's precision walks by this much from one knot to the next: a gap
+# can then raise the curvature a hundredfold within the few knots that it covers.
+_WALK = 1.5
+# Beyond this change in a logarithm, the approximation behind one update no longer holds.
+_LONGEST_STEP = 2.0
+_NEWTON_STEPS = 4
+
+
+@dataclass
+class Roughness:
+    """The coefficients c of an axis have the prior exp(-Σ precision × (`rows` c)² / 2).
+
+    The rows share their precision within `groups`: group 0 is the size, 1 the slope, 2 the value
+    for a missing feature, and each further group the curvature at one knot.
+    """
+
+    rows: Floats
+    groups: Ints
+    log_precisions: Floats
+
+    @classmethod
+    def _of(cls, size: Floats, slope: Floats, curvature: Floats, missing: Floats) -> "Roughness":
+        parts = (size, slope, missing)
+        shared = np.repeat(np.arange(len(parts)), [len(part) for part in parts])
+        groups = np.append(shared, len(parts) + np.arange(len(curvature)))
+        return cls(np.vstack([*parts, curvature]), groups, np.zeros(len(parts) + len(curvature)))
+
+    @classmethod
+    def along_feature(cls, axis: FeatureAxis) -> "Roughness":
+        """It starts loose enough for a bump that is a few knots wide."""
+        count, identity = axis.splines, np.eye(axis.size)
+        if not count:
+            return cls._of(identity, identity[:0], identity[:0], identity[:0])
+        values, positions = identity[:count], axis.positions
+        if axis.periodic:
+            values = np.vstack([values, values[:2]])
+            positions = np.append(positions, positions[:2] + axis.period)
+        gaps = np.diff(positions)[:, None]
+        gaps = gaps / np.median(gaps)
+        slopes = np.diff(values, axis=0) / gaps
+        curvature = np.diff(slopes, axis=0) / np.sqrt((gaps[1:] + gaps[:-1]) / 2)
+        slope = (slopes * np.sqrt(gaps))[:count]
+        return cls._of(identity[:count] / np.sqrt(count), slope, 3 * curvature, identity[count:])
+
+    @classmethod
+    def along_x(cls, size: int) -> "Roughness":
+        """The coefficients are those of f / x, and a straight f has no curvature."""
+        identity = np.eye(size)
+        slope = np.diff(identity, axis=0)
+        curvature = 2 * slope[1:] - slope[:-1]
+        return cls._of(identity / np.sqrt(size), slope, 3 * curvature, identity[:0])
+
+    def modes(self) -> tuple[Floats, Floats]:
+        """Shapes whose amplitudes are independent unit normals, the largest first.
+
+        Returns them as columns, and what each of `rows` makes of them, scaled by its precision.
+        """
+        scaled = self.rows * np.exp(self.log_precisions[self.groups] / 2)[:, None]
+        on_rows, stiffness, directions = np.linalg.svd(scaled, full_matrices=False)
+        return (directions.T / stiffness)[:, ::-1], on_rows[:, ::-1]
+
+    @cached_property
+    def _hyperprior(self) -> Floats:
+        """The inverse covariance of `log_precisions`."""
+        identity = np.eye(len(self.log_precisions))
+        shared, curvature = identity[:3], identity[3:]
+        level = curvature.sum(axis=0, keepdims=True) / max(len(curvature), 1)
+        rows = np.vstack(
+            [shared / _LEVEL_FREEDOM, level / _LEVEL_FREEDOM, np.diff(curvature, axis=0) / _WALK]
+        )
+        return np.asarray(rows.T @ rows)
+
+    def adjust(self, expected: Floats, found: Floats) -> None:
+        """Move the precisions towards those of highest marginal likelihood.
+
+        For each row, `expected` is its share of the fit's degrees of freedom and `found` its share
+        of the penalty; they are equal at the optimum. With no hyperprior, this is the update of
+        Fellner and Schall (Wood and Fasiolo, Biometrics 73 (2017) 1071).
+        """
+        size = len(self.log_precisions)
+        members = np.arange(size)[:, None] == self.groups
+        expected, found = members @ expected, members @ found
+        step = np.zeros(size)
+        for _ in range(_NEWTON_STEPS):
+            moved = found * np.exp(step)
+            gradient = (moved - expected) / 2 + self._hyperprior @ (self.log_precisions + step)
+            step -= np.linalg.solve(np.diag(moved / 2) + self._hyperprior, gradient)
+            step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        self.log_precisions = self.log_precisions + step

@@ -1,0 +1,160 @@
+"""The jets that the smooth steps are fitted to, and a sample of them that fits in memory."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Bools, Floats, Ints
+from jetcal.config.settings import SampleSettings
+from jetcal.kernels import fill
+from jetcal.response.binning import Binning
+from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.pairs import Pairs
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.sources.pairs.holdout import is_held_out, mix_bits
+
+SAMPLE_JETS = 1_000_000
+# With its centre this many widths from a threshold, a jet's median moves by under 1% of a width.
+_AMPLE_CLEARANCE = 2.5
+
+REGION = "region number"
+"""The variable in which selected pairs carry their region."""
+
+
+@dataclass(frozen=True)
+class JetSelection:
+    """Picks the matched jets of the fit whose truth cell no threshold biases.
+
+    Attributes
+    ----------
+    weight_factor, is_unweighted
+        For each truth cell, how the spectrum is taken out of the weights; see `response.weights`.
+    is_unbiased
+        By region and cell.
+    floor, ceiling, clearance
+        By region: the thresholds on the raw value, and how many widths away the centre of the first
+        unbiased cell lies. A feature can move jets nearer than that, and they are then left out.
+    """
+
+    binning: Binning
+    holdout: float
+    seed: int
+    weight_factor: Floats
+    is_unweighted: Bools
+    is_unbiased: Bools
+    floor: Floats
+    ceiling: Floats
+    clearance: Floats
+
+    @classmethod
+    def of(
+        cls,
+        histogram: ResponseHistogram,
+        thresholds: Sequence[RegionThresholds],
+        estimator: Estimator,
+        settings: SampleSettings,
+    ) -> "JetSelection":
+        binning, weights = histogram.binning, histogram.truth_weights()
+        is_unbiased = np.zeros((len(thresholds), binning.cells), dtype=bool)
+        floor, ceiling = np.full(len(thresholds), -np.inf), np.full(len(thresholds), np.inf)
+        clearance = np.full(len(thresholds), _AMPLE_CLEARANCE)
+        for region, own in enumerate(thresholds):
+            first, stop = own.sound_cells(estimator, binning.cells)
+            is_unbiased[region, first:stop] = True
+            for threshold in own.found if stop > first else ():
+                if threshold.side == "low":
+                    floor[region] = max(floor[region], threshold.clear)
+                else:
+                    ceiling[region] = min(ceiling[region], threshold.clear)
+                if threshold.biased_cells(estimator):
+                    nearest = threshold.effect.clearance[
+                        first if threshold.side == "low" else stop - 1
+                    ]
+                    clearance[region] = np.fmin(clearance[region], nearest)
+        flattening = (1 / weights.mean, weights.of_truth_alone)
+        limits = (floor, ceiling, clearance)
+        return cls(binning, settings.holdout, settings.seed, *flattening, is_unbiased, *limits)
+
+    def cells_of(self, truth: Floats) -> Ints:
+        """The truth cell of each jet; -1 or one past the last beyond the edges."""
+        return np.asarray(np.searchsorted(self.binning.edges, truth, side="right") - 1)
+
+    def select(self, pairs: Pairs, shares: Floats | None = None) -> Pairs:
+        """The chosen pairs with their new weights; of each truth cell only its share, if given."""
+        region = self.binning.regions.locate(pairs.variables, len(pairs.truth))
+        cell = self.cells_of(pairs.truth)
+        kept = (cell >= 0) & (cell < self.binning.cells) & (region < self.binning.regions.count)
+        kept &= ~np.isnan(pairs.reco) & (pairs.weight != 0)
+        kept[kept] = self.is_unbiased[region[kept], cell[kept]]
+        if self.holdout:
+            kept &= ~is_held_out(pairs.event, self.holdout, self.seed)
+        if shares is not None:
+            keys = mix_bits(np.ascontiguousarray(pairs.truth).view(np.uint64)) ^ pairs.event
+            kept &= mix_bits(keys) / 2.0**64 <= shares.take(cell, mode="clip")
+        rows = np.flatnonzero(kept)
+        chosen, cell = (
+            replace(pairs, stored=None).map_columns(lambda column: column[rows]),
+            cell[rows],
+        )
+        weight = np.where(self.is_unweighted[cell], 1.0, chosen.weight * self.weight_factor[cell])
+        variables = {**chosen.variables, REGION: region[rows].astype(np.float64)}
+        return Pairs(chosen.truth, chosen.reco, weight, chosen.event, variables)
+
+    def sample_shares(self, histogram: ResponseHistogram) -> Floats:
+        """The share of each truth cell for a sample of about `SAMPLE_JETS`.
+
+        Only the fullest cells are thinned, so the sample has all the rare jets of high pT.
+        """
+        jets = (histogram.sums[..., fill.JETS] * self.is_unbiased).sum(axis=0)
+        ascending = np.sort(jets)
+        taken = np.cumsum(ascending) - ascending
+        most = ((SAMPLE_JETS - taken) / np.arange(len(jets), 0, -1)).max()
+        return np.asarray(
+            np.minimum(most / np.maximum(jets, 1), 1)
+            if jets.sum() > SAMPLE_JETS
+            else np.ones(len(jets))
+        )
+
+
+@dataclass
+class PairSample:
+    """Pairs gathered in the order of the input."""
+
+    parts: list[Pairs] = field(default_factory=list)
+
+    def __add__(self, other: "PairSample") -> "PairSample":
+        return PairSample(self.parts + other.parts)
+
+    def pack(self) -> "PairSample":
+        return self
+
+    def add(self, packed: "PairSample") -> None:
+        self.parts += packed.parts
+
+    def to_arrays(self) -> dict[str, NDArray[Any]]:
+        columns = [part.columns() for part in self.parts]
+        return {name: np.concatenate([own[name] for own in columns]) for name in columns[0]}
+
+    def add_arrays(self, arrays: Mapping[str, NDArray[Any]]) -> None:
+        self.parts.append(Pairs.from_columns(arrays))
+
+
+@dataclass(frozen=True)
+class SampleTaker:
+    """The pass that gathers the sample."""
+
+    selection: JetSelection
+    shares: Floats
+
+    def empty(self) -> PairSample:
+        return PairSample()
+
+    def prepare(self, pairs: Pairs) -> Pairs:
+        return self.selection.select(pairs, self.shares)
+
+    def add(self, prepared: Pairs, total: PairSample) -> None:
+        total.parts.append(prepared)

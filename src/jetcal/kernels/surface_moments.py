@@ -1,0 +1,128 @@
+"""The sums over jets from which a surface of `kernels.surfaces` is improved.
+
+Inside a cell of the knots every B-spline is a polynomial in the three shares t. Sums of powers of
+the t therefore hold the normal equations of any least-squares step, in far fewer additions than
+the products of the B-splines would take.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jetcal.base.arrays import Floats
+from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.surfaces import octave, split_place
+
+# The plain sums of each cell, over weight w and influence ψ.
+JETS, W, ABS_W, W2, W_SLOPE, W2_PSI2 = range(6)
+CELL_SUMS = 6
+
+# An influence table has ψ, dψ/dt and the score of the width, for pulls t within ±INFLUENCE_REACH.
+PSI, PSI_SLOPE, WIDTH_SCORE = range(3)
+INFLUENCE_REACH, INFLUENCE_STEPS = 6, 64
+INFLUENCE_PULLS = (
+    np.arange(-INFLUENCE_REACH * INFLUENCE_STEPS, INFLUENCE_REACH * INFLUENCE_STEPS + 1)
+    / INFLUENCE_STEPS
+)
+
+# A product of two cubics has seven powers. The eighth makes a row fill two vector registers.
+POWERS = 8
+
+
+@inline
+def influence_of(table: Floats, pull: Any) -> Any:
+    """ψ, its slope and the score of the width. Beyond the table, ψ keeps its last slope."""
+    position = (pull + INFLUENCE_REACH) * INFLUENCE_STEPS
+    row = np.uint64(min(max(position, 0.0), len(table) - 2.0))
+    psi = table[row, PSI] + (position - row) / INFLUENCE_STEPS * table[row, PSI_SLOPE]
+    return psi, table[row, PSI_SLOPE], table[row, WIDTH_SCORE]
+
+
+@inline
+def _powers(t: Any) -> Any:
+    square = t * t
+    cube, fourth = square * t, square * square
+    return 1.0, t, square, cube, fourth, fourth * t, fourth * square, 0.0
+
+
+@kernel
+def add_moments(
+    start: float,
+    influence: Floats,
+    x: Floats,
+    a: Floats,
+    b: Floats,
+    region: NDArray[np.int32],
+    weight: Floats,
+    pull: Floats,
+    sensitivity: Floats,
+    sums: Floats,
+    geometry: Floats,
+    scores: Floats,
+) -> None:
+    """Add the jets whose weight is not zero. `sensitivity` is minus d(pull) / df.
+
+    The first four indices of the outputs are the region and the intervals in a, b and x. The rest
+    are, for `geometry`, the powers of t in b, a and x, summed with |w| sensitivity². `scores` has
+    those powers with w ψ sensitivity for the centre, and then with the width's score.
+    """
+    flat_geometry, flat_scores = geometry.reshape(-1), scores.reshape(-1)
+    for jet in range(len(x)):
+        w = weight[jet]
+        if w == 0:
+            continue
+        interval, t = octave(x[jet] / start, sums.shape[3])
+        (j, t_a), (k, t_b) = split_place(a[jet]), split_place(b[jet])
+        # The place of a missing value lies further out than its cell.
+        j, k = min(j, np.uint64(sums.shape[1] - 1)), min(k, np.uint64(sums.shape[2] - 1))
+        r, i = np.uint64(region[jet]), np.uint64(interval)
+        psi, psi_slope, width_score = influence_of(influence, pull[jet])
+        sums[r, j, k, i, JETS] += 1.0
+        sums[r, j, k, i, W] += w
+        sums[r, j, k, i, ABS_W] += abs(w)
+        sums[r, j, k, i, W2] += w * w
+        sums[r, j, k, i, W_SLOPE] += w * psi_slope
+        sums[r, j, k, i, W2_PSI2] += (w * psi) ** 2
+
+        cell = np.int64(
+            ((r * np.uint64(sums.shape[1]) + j) * np.uint64(sums.shape[2]) + k)
+            * np.uint64(sums.shape[3])
+            + i
+        )
+        of_x, of_a = _powers(t), _powers(t_a)
+        size = abs(w) * sensitivity[jet] ** 2
+        for n in range(geometry.shape[4]):
+            at = np.uint64((cell * geometry.shape[4] + n) * (POWERS - 1) * POWERS)
+            for m in range(POWERS - 1):
+                for p in range(POWERS):
+                    flat_geometry[at + np.uint64(m * POWERS + p)] += size * of_a[m] * of_x[p]
+            size *= t_b
+        on_centre, on_width = w * psi * sensitivity[jet], w * width_score
+        for n in range(scores.shape[4]):
+            at = np.uint64((cell * scores.shape[4] + n) * 32)
+            for m in range(4):
+                for p in range(4):
+                    flat_scores[at + np.uint64(m * 8 + p)] += on_centre * of_a[m] * of_x[p]
+                    flat_scores[at + np.uint64(m * 8 + 4 + p)] += on_width * of_a[m] * of_x[p]
+            on_centre, on_width = on_centre * t_b, on_width * t_b
+
+
+@kernel
+def add_pair_residuals(
+    influence: Floats, classes: NDArray[np.int32], weight: Floats, pull: Floats, table: Floats
+) -> None:
+    """Sum w ψ and its square in `table[a, b, class in x, class in a, class in b]`, for a < b.
+
+    `classes` has a row for x, and then one for each feature.
+    """
+    features = len(classes) - 1
+    for jet in range(len(pull)):
+        if weight[jet] == 0:
+            continue
+        score, i = weight[jet] * influence_of(influence, pull[jet])[0], classes[0, jet]
+        for a in range(features):
+            for b in range(a + 1, features):
+                j, k = classes[a + 1, jet], classes[b + 1, jet]
+                table[a, b, i, j, k, 0] += score
+                table[a, b, i, j, k, 1] += score * score

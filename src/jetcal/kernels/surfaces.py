@@ -1,0 +1,243 @@
+"""Tensor splines f(x, a, b) in a value x and two features, evaluated and inverted jet by jet.
+
+All three axes are cubic B-splines. The knots in x double from `start` on, so that the interval of
+an x is the exponent of x / start. `coefficients[region, j, k, i]` goes with the j-th B-spline in
+a, the k-th in b and the i-th in x. A surface with no second feature has only k = 0.
+
+The features come as *places*: the number n of an interval plus the share t of it. There, B-spline
+n + m is the cubic `terms[n, m]` in t.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BSpline
+
+from jetcal.base.arrays import Floats
+from jetcal.kernels.bits import MANTISSA_BITS, bits_of, float_of
+from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.search import first_above
+
+GUESS_SLOTS = 1024
+# Newton's method has doubled its digits for the last time when its step is this small.
+_SETTLED = 1e-7
+_MOST_NEWTON_STEPS = 30
+_EXPONENT_OF_ONE = 1023
+_ALMOST_ONE = 1 - 1e-12
+
+
+def spline_pieces(knots: Floats) -> Floats:
+    """For each inner interval of `knots`, its four cubic B-splines as polynomials in t."""
+    splines, starts = BSpline(knots, np.eye(len(knots) - 4), 3), knots[3:-4]
+    widths, interval = np.diff(knots[3:-3])[:, None], np.arange(len(starts))[:, None]
+    members = interval + np.arange(4)
+    terms = [
+        splines(starts, n)[interval, members] * widths**n / math.factorial(n) for n in range(4)
+    ]
+    return np.stack(terms, axis=-1)
+
+
+OCTAVE_PIECES = spline_pieces(np.ldexp(1.0, np.arange(8)))[0]
+"""The B-splines in x, which are alike in every interval."""
+
+
+@kernel
+def find_places(
+    breaks: Floats,
+    guesses: NDArray[np.int32],
+    period: float,
+    missing: float,
+    values: Floats,
+    out: Floats,
+) -> None:
+    """Fill in the place of each value, which is held within the breaks. NaN gets `missing`.
+
+    `guesses[s]` and `guesses[s + 2]` bracket the interval of any value in the s-th equal slot.
+    """
+    low, high = breaks[0], breaks[len(breaks) - 1]
+    slots_per_unit = (GUESS_SLOTS - 1) / (high - low)
+    for jet in range(len(values)):
+        value = values[jet]
+        if period > 0:
+            value -= period * np.floor((value - low) / period)
+        if value != value:
+            out[jet] = missing
+            continue
+        value = min(max(value, low), high)
+        slot = np.uint32(np.int32((value - low) * slots_per_unit))
+        above = first_above(breaks, value, guesses[slot] + 1, guesses[slot + 2] + 1)
+        share = (value - breaks[above - 1]) / (breaks[above] - breaks[above - 1])
+        out[jet] = above - 1 + min(share, _ALMOST_ONE)
+
+
+@inline
+def split_place(place: Any) -> Any:
+    interval = np.int32(place)
+    return np.uint64(interval), place - interval
+
+
+@inline
+def _halved(times: Any) -> Any:
+    """2 ** -times."""
+    return float_of((_EXPONENT_OF_ONE - times) << MANTISSA_BITS)
+
+
+@inline
+def octave(ratio: Any, octaves: Any) -> Any:
+    """The interval of x / start, held within the knots, and its share of that interval."""
+    exponent = (bits_of(max(ratio, 1.0)) >> MANTISSA_BITS) - _EXPONENT_OF_ONE
+    interval = min(max(exponent, 0), octaves - 1)
+    return interval, ratio * _halved(interval) - 1.0
+
+
+@inline
+def _splines(terms: Floats, place: Any) -> Any:
+    """The first of the four B-splines that are not zero at a place, and their values."""
+    n, t = split_place(place)
+    first = terms[n, 0, 0] + t * (terms[n, 0, 1] + t * (terms[n, 0, 2] + t * terms[n, 0, 3]))
+    second = terms[n, 1, 0] + t * (terms[n, 1, 1] + t * (terms[n, 1, 2] + t * terms[n, 1, 3]))
+    last = t * t * t * terms[n, 3, 3]
+    return n, (first, second, 1 - first - second - last, last)
+
+
+@inline
+def _cubic_in_x(coefficients: Floats, region: Any, interval: Any, in_a: Any, in_b: Any) -> Any:
+    """The cubic in t that f is in an interval of x, given the B-splines of the two features."""
+    c0 = c1 = c2 = c3 = 0.0
+    row, i, one = np.uint64(region), np.uint64(interval), np.uint64(1)
+    for n in range(min(coefficients.shape[2], 4)):
+        k = in_b[0] + np.uint64(n)
+        for m in range(4):
+            j, weight = in_a[0] + np.uint64(m), in_b[1][n] * in_a[1][m]
+            c0 += weight * coefficients[row, j, k, i]
+            c1 += weight * coefficients[row, j, k, i + one]
+            c2 += weight * coefficients[row, j, k, i + one + one]
+            c3 += weight * coefficients[row, j, k, i + one + one + one]
+    p = OCTAVE_PIECES
+    return (
+        c0 * p[0, 0] + c1 * p[1, 0] + c2 * p[2, 0],
+        c0 * p[0, 1] + c1 * p[1, 1] + c2 * p[2, 1],
+        c0 * p[0, 2] + c1 * p[1, 2] + c2 * p[2, 2],
+        c0 * p[0, 3] + c1 * p[1, 3] + c2 * p[2, 3] + c3 * p[3, 3],
+    )
+
+
+@inline
+def _value_and_slope(cubic: Any, t: Any) -> Any:
+    a, b, c, d = cubic
+    return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
+
+
+@kernel
+def evaluate_surface(
+    coefficients: Floats,
+    start: float,
+    linear: bool,
+    terms_a: Floats,
+    terms_b: Floats,
+    x: Floats,
+    a: Floats,
+    b: Floats,
+    region: NDArray[np.int32],
+    values: Floats,
+    slopes: Floats,
+) -> None:
+    """Fill in f and df/dx. Beyond the knots f keeps its slope if `linear`, and else f / x."""
+    octaves = coefficients.shape[3] - 3
+    for jet in range(len(x)):
+        interval, share = octave(x[jet] / start, octaves)
+        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
+        cubic = _cubic_in_x(coefficients, region[jet], interval, in_a, in_b)
+        t, width = min(max(share, 0.0), 1.0), start * (1 << interval)
+        value, slope = _value_and_slope(cubic, t)
+        slope /= width
+        if t != share:
+            held = width * (1 + t)
+            slope = slope if linear else value / held
+            value = value + slope * (x[jet] - held) if linear else slope * x[jet]
+        values[jet], slopes[jet] = value, slope
+
+
+@kernel
+def invert_surface(
+    coefficients: Floats,
+    start: float,
+    linear: bool,
+    terms_a: Floats,
+    terms_b: Floats,
+    y: Floats,
+    a: Floats,
+    b: Floats,
+    region: NDArray[np.int32],
+    out: Floats,
+) -> None:
+    """Fill in the x at which `evaluate_surface` gives y. f must rise with x."""
+    octaves = coefficients.shape[3] - 3
+    for jet in range(len(y)):
+        target = y[jet]
+        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
+        # f is near x, so the interval of y is usually the right one. The search never turns back.
+        interval, direction = octave(target / start, octaves)[0], 0
+        while True:
+            cubic = _cubic_in_x(coefficients, region[jet], interval, in_a, in_b)
+            low, high = cubic[0], cubic[0] + cubic[1] + cubic[2] + cubic[3]
+            if target < low and interval > 0 and direction <= 0:
+                direction = -1
+            elif target > high and interval < octaves - 1 and direction >= 0:
+                direction = 1
+            else:
+                break
+            interval += direction
+        width = start * (1 << interval)
+        if not low <= target <= high:
+            t = 0.0 if target < low else 1.0
+            value, slope = _value_and_slope(cubic, t)
+            held = width * (1 + t)
+            out[jet] = held + (target - value) * width / slope if linear else target * held / value
+            continue
+        t = (target - low) / (high - low)
+        for _ in range(_MOST_NEWTON_STEPS):
+            value, slope = _value_and_slope(cubic, t)
+            step = (value - target) / slope
+            t = min(max(t - step, 0.0), 1.0)
+            if abs(step) < _SETTLED:
+                break
+        out[jet] = width * (1 + t)
+
+
+@kernel
+def follow_surface(
+    coefficients: Floats,
+    log_widths: Floats,
+    start: float,
+    terms_a: Floats,
+    terms_b: Floats,
+    a: Floats,
+    b: Floats,
+    region: NDArray[np.int32],
+    x: Floats,
+    slope: Floats,
+    log_width: Floats,
+    weight: Floats,
+) -> None:
+    """Take jets through one surface of a chain that is being fitted, in place.
+
+    `x` becomes f(x), `slope` is multiplied by df/dx, and the surface `log_widths`, unless it is
+    empty, is added to `log_width`. A jet beyond the knots loses its `weight`.
+    """
+    octaves, per_start = coefficients.shape[3] - 3, 1 / start
+    for jet in range(len(x)):
+        ratio = x[jet] * per_start
+        interval, t = octave(ratio, octaves)
+        weight[jet] = weight[jet] if (t >= 0) & (t <= 1) else 0.0
+        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
+        t = min(max(t, 0.0), 1.0)
+        x[jet], rise = _value_and_slope(
+            _cubic_in_x(coefficients, region[jet], interval, in_a, in_b), t
+        )
+        slope[jet] *= rise * per_start * _halved(interval)
+        if len(log_widths):
+            cubic = _cubic_in_x(log_widths, region[jet], interval, in_a, in_b)
+            log_width[jet] += _value_and_slope(cubic, t)[0]

@@ -1,0 +1,76 @@
+"""The correction that the option `after` names."""
+
+import gzip
+import json
+import os
+import zlib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from jetcal.base.errors import JetcalError
+from jetcal.base.files import read_text, reason
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.chain import variables_of_steps
+from jetcal.calibration.steps.external import ExternalStep
+from jetcal.calibration.steps.step import Step
+from jetcal.calibration.storage import chain_from_text
+from jetcal.config.provenance import Provenance
+
+_GZIP_MAGIC = b"\x1f\x8b"
+
+
+@dataclass(frozen=True)
+class ExistingCorrection:
+    """Its steps, the `text` that names it from any directory, and a jetcal calibration's origin."""
+
+    steps: tuple[Step, ...] = ()
+    text: str | None = None
+    provenance: Provenance | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return variables_of_steps(self.steps)
+
+    @classmethod
+    def named(cls, after: Any) -> "ExistingCorrection":
+        """From a `Calibration`, ``FILE``, ``FILE:NAME`` or None."""
+        if after is None:
+            return cls()
+        if isinstance(after, Calibration):
+            chain = chain_of(after)
+            return cls(chain.steps, f"calibration {chain.fingerprint()}", chain.provenance)
+        if not isinstance(after, str | os.PathLike):
+            raise JetcalError(
+                f"after: expected a calibration or a file, got {type(after).__name__}"
+            )
+        path, name = Path(after).expanduser().absolute(), None
+        if not path.exists() and ":" in path.name:
+            stem, _, name = path.name.rpartition(":")
+            path = path.with_name(stem)
+        text, named = _read_maybe_gzipped(path), f"{path}:{name}" if name else str(path)
+        try:
+            contents = json.loads(text)
+        except (json.JSONDecodeError, RecursionError):
+            contents = None
+        if isinstance(contents, dict) and "schema_version" in contents:
+            try:
+                return cls((ExternalStep.from_file_contents(contents, name),), named)
+            except JetcalError as error:
+                raise JetcalError(f"after: {path}: {error}") from error
+        if contents is None and not text.lstrip().startswith('{\n "format"'):
+            raise JetcalError(
+                f"after: {path} is neither a jetcal calibration nor correctionlib's JSON"
+            )
+        if name:
+            raise JetcalError(f"after: {path} is a jetcal calibration, which has no part {name!r}")
+        chain = chain_from_text(text, path)
+        return cls(chain.steps, named, chain.provenance)
+
+
+def _read_maybe_gzipped(path: Path) -> str:
+    try:
+        raw = path.read_bytes()
+        return gzip.decompress(raw).decode() if raw.startswith(_GZIP_MAGIC) else read_text(path)
+    except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
+        raise JetcalError(f"after: cannot read {path}: {reason(error)}") from error
