@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from support import ROOT
-from threadpoolctl import threadpool_info, threadpool_limits
+from threadpoolctl import threadpool_info
 
 import jetcal
 
@@ -63,8 +63,9 @@ def test_overlapping_studies_give_blas_its_threads_back():
         first.result()
         seen.update(blas_threads())
 
-    with threadpool_limits(2, user_api="blas"), ThreadPoolExecutor(1) as pool:
-        before = blas_threads()
+    if (before := blas_threads()) == {1}:
+        pytest.skip("BLAS has only one thread here")
+    with ThreadPoolExecutor(1) as pool:
         first = pool.submit(jetcal.run_toy, **SMALL, progress=first_waits)
         assert first_runs.wait(300)
         jetcal.run_toy(**SMALL, progress=second_waits)

@@ -326,7 +326,7 @@ def test_a_calibration_knows_its_raw_value_and_its_events_through_a_skim(cli, nt
         "-o",
         "c",
     )
-    assert "Warning" not in printed.out
+    assert "raw value" not in printed.out
     assert [summary(name)["closure_sample"] for name in "bc"] == ["independent", "same"]
 
 

@@ -242,8 +242,8 @@ def test_a_feature_that_measures_the_energy_itself_is_named_as_the_cause():
     rng = np.random.default_rng(13)
     x = np.exp(rng.uniform(3, 6, 50_000))
     y = x * rng.normal(0.9, 0.15, len(x))
-    with pytest.raises(jetcal.JetcalError, match="hardly rises with truth"):
-        derive(x, y, feature={"other": y * rng.normal(1, 0.03, len(x))})
+    _, said = with_warnings(jetcal.derive, x, y, feature={"other": y * rng.normal(1, 0.03, len(x))})
+    assert "at a fixed other, reco hardly rises with truth" in said
 
 
 def test_a_chain_saves_loads_and_pickles_bit_for_bit(fitted, tmp_path):

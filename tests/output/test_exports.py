@@ -12,7 +12,11 @@ import jetcal
 
 NAME = "Toy_V1_MC_L2Relative_AK4PF"
 
-pytestmark = pytest.mark.filterwarnings("ignore:a factor cannot follow")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:a factor cannot follow",
+    "ignore:this .* was derived with no offset",
+    "ignore:noise, stochastic and constant terms",  # The paper's detector has a knee.
+)
 
 
 @pytest.fixture(
@@ -98,12 +102,14 @@ def test_extra_variables_go_to_correctionlib_and_are_refused_by_text(jets, tmp_p
         by={"rho": (rho, [0, 20, 40]), "abseta": (eta, [0, 1, 2])},
     )
     jetcal.export(found, tmp_path / "jec.json", format="CorrectionLib", quantity="mass")
-    (correction,) = correctionlib.CorrectionSet.from_file(str(tmp_path / "jec.json")).values()
+    first = json.loads((tmp_path / "jec.json").read_text())["corrections"][0]["name"]
+    correction, *_ = correctionlib.CorrectionSet.from_file(str(tmp_path / "jec.json")).values()
+    assert first == correction.name == "Jetcal_V1_MC_L2Relative_AK4PF"
     assert [item.name for item in correction.inputs] == ["JetEta", "JetMass", "Rho"]
     reco = np.abs(reco) + 1
     wanted = quietly(found.apply, reco, eta=eta, rho=rho)
     assert np.abs(correction.evaluate(eta, reco, rho) * reco / wanted - 1).max() < 1e-6
-    with pytest.raises(jetcal.JetcalError, match="eta alone, not in rho, abseta"):
+    with pytest.raises(jetcal.JetcalError, match="holds eta and phi alone, not rho"):
         jetcal.export(found, tmp_path / f"{NAME}.txt")
     assert [path.name for path in tmp_path.iterdir()] == ["jec.json"]
 

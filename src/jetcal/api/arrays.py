@@ -89,6 +89,7 @@ def derive(
         Truth edges. The curve is fitted to finer cells inside them.
     by
         For each variable its values and its edges: ``{"eta": (eta, [-2.5, 0, 2.5])}``.
+        ``{"flavour": pdg_codes}`` calibrates uds, c, b and g jets apart.
     feature
         Up to eight variables that the calibration is smooth in: ``{"eta": eta, "tracks": n}``.
         NaN is a missing value. A name that ends in phi is periodic.
@@ -206,7 +207,7 @@ def closure(
     [1.0, 1.0]
     """
     chain = chain_of(calibration)
-    values, edges = split_by(by or {})
+    values, edges = split_by(by or {}, chain.variables)
     values = _merged(values, variables)
     if unknown := [name for name in variables if name not in (*chain.variables, "eta", *edges)]:
         raise JetcalError(f"unknown keyword {unknown[0]!r}{suggest(unknown[0], chain.variables)}")

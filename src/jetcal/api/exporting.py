@@ -2,23 +2,22 @@
 
 import importlib
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import PathLike
-from jetcal.calibration.calibration import Calibration, chain_of
-from jetcal.calibration.chain import Chain
+from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.execution.blas import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
-from jetcal.exports.cubic_pieces import LOWEST_RECO
 from jetcal.exports.options import ExportOptions
-from jetcal.exports.target import ExportTarget
+from jetcal.exports.request import ExportRequest
 
 
-def _writer(format: str | None, path: Path) -> Callable[[Chain, ExportTarget], list[str]]:
+def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], list[Path]]:
     by_suffix = (name for name, (_, suffix) in EXPORT_FORMATS.items() if suffix == path.suffix)
     module, _ = EXPORT_FORMATS[format or next(by_suffix, next(iter(EXPORT_FORMATS)))]
-    writer: Callable[..., list[str]] = importlib.import_module(f"jetcal.exports.{module}").write
+    writer: Callable[..., list[Path]] = importlib.import_module(f"jetcal.exports.{module}").write
     return writer
 
 
@@ -29,42 +28,57 @@ def export(
     format: str | None = None,
     name: str | None = None,
     quantity: str | None = None,
-) -> None:
-    """Write a calibration as a factor on the raw reco value, for other programs to read.
+    difference: Mapping[str, Calibration | PathLike] | None = None,
+) -> list[Path]:
+    """Write a calibration, its resolution and its uncertainty for other programs to read.
+
+    A `JetcalWarning` says what the format loses, and how the files have to be used.
 
     Parameters
     ----------
     calibration
         The one to export.
     path
-        The file to write.
+        The file to write. For CMS text its name chooses the level, such as ``L2Relative`` or
+        ``PtResolution``, and a directory gets all levels.
     format
         ``correctionlib``, gzipped if `path` ends in .gz, or ``cms-txt``, the default for .txt.
     name
-        The correction's name. By default the file's, if that is in the style of CMS.
+        A name in the style of CMS, whose tag and jet type all parts take. By default the file's, if
+        that is in this style.
     quantity
-        ``pt``, ``energy`` or ``mass``, which names the input. By default it is
-        inferred from the name of the truth branch.
+        ``pt``, ``energy`` or ``mass``, which names the input. By default it is inferred from the
+        names of the truth and reco branches.
+    difference
+        Other calibrations or their files, by name. The difference from each is an uncertainty
+        source.
+
+    Returns
+    -------
+    list of pathlib.Path
+        The files that were written.
 
     Examples
     --------
     >>> import correctionlib, jetcal
-    >>> calibration = jetcal.derive_files("data/example.root").calibrations["median"]
-    >>> export(calibration, "jec.json", name="mine")
+    >>> calibration = jetcal.derive_model(model="linear")
+    >>> with warnings.catch_warnings(action="ignore"):
+    ...     written = export(calibration, "jec.json", name="mine")
     >>> factor = correctionlib.CorrectionSet.from_file("jec.json")["mine"].evaluate(0.0, 50.0)
     >>> round(50 * factor / calibration.apply(50), 5)
     1.0
     """
-    options = ExportOptions.parse({"format": format, "name": name, "quantity": quantity})
-    chain, path = chain_of(calibration), Path(path)
-    if chain.earlier:
-        raise JetcalError("a calibration of several steps cannot be exported")
-    target = ExportTarget.choose(chain, path, options)
-    notes = _writer(options.format, path)(chain, target)
-    if chain.last.extrapolation == "linear":
-        notes.append(
-            f"a factor cannot follow linear extrapolation below {target.reco} = {LOWEST_RECO:g}, "
-            "and is frozen there"
-        )
-    for note in notes:
+    given = {"format": format, "name": name, "quantity": quantity, "difference": difference}
+    options, chain = ExportOptions.parse(given), chain_of(calibration)
+    others = {
+        source: chain_of(other if isinstance(other, Calibration) else load(other))
+        for source, other in options.difference.items()
+    }
+    if options.format == "cms-txt" and str(path).endswith("/"):
+        Path(path).mkdir(parents=True, exist_ok=True)
+    request = ExportRequest.of(chain, Path(path), options, others)
+    with single_threaded_blas():
+        written = _writer(options.format, request.path)(request)
+    for note in dict.fromkeys(request.notes):
         warnings.warn(note, JetcalWarning, stacklevel=2)
+    return written

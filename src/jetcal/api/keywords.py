@@ -50,7 +50,7 @@ class InputKeywords(TypedDict, total=False):
 
 
 class _ByKeyword(TypedDict, total=False):
-    by: Mapping[str, Numbers] | Sequence[str] | str
+    by: Mapping[str, Numbers | Sequence[str]] | Sequence[str] | str
 
 
 class _MethodKeywords(_ByKeyword, total=False):

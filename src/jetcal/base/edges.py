@@ -4,8 +4,17 @@ import itertools
 import math
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PositiveFloat,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
+from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.options import as_list
 
 MAX_EDGES = 1001
@@ -39,6 +48,8 @@ def _read_variables(by: Any) -> Any:
         texts, by = [by] if isinstance(by, str) else by, {}
         for text in texts:
             name, _, edges = (part.strip() for part in str(text).rpartition("="))
+            if not name and edges == FLAVOUR:
+                name, edges = FLAVOUR, ",".join(FLAVOUR_GROUPS)
             if not name:
                 raise ValueError(f"{text!r} is not NAME=EDGES, such as eta=-2.5,0,2.5 or eta=cms")
             if name in by:
@@ -58,7 +69,35 @@ Edges = Annotated[
     BeforeValidator(as_list),
     AfterValidator(_check_ascending),
 ]
-EdgesByVariable = Annotated[dict[str, Edges], BeforeValidator(_read_variables)]
+
+
+def _flavour_groups(names: list[str]) -> list[str]:
+    groups = [name.strip().lower() for name in names]
+    if unknown := [name for name in groups if name not in FLAVOUR_GROUPS]:
+        raise ValueError(f"{unknown[0]!r} is not one of the flavours {', '.join(FLAVOUR_GROUPS)}")
+    if len(set(groups)) < len(groups):
+        raise ValueError("a flavour is given twice")
+    return groups
+
+
+def _edges_or_groups(by: Any, check_edges: ValidatorFunctionWrapHandler) -> Any:
+    """The variable flavour may have named groups in place of edges."""
+    by = _read_variables(by)
+    names = as_list(by.get(FLAVOUR, 0)) if isinstance(by, dict) else []
+    if not any(
+        isinstance(name, str) and name.strip().isalpha() and name != "inf" for name in names
+    ):
+        return check_edges(by)
+    checked = check_edges({name: edges for name, edges in by.items() if name != FLAVOUR})
+    return {name: checked.get(name) or _flavour_groups(list(map(str, names))) for name in by}
+
+
+Bins = dict[str, Any]
+"""For each variable its edges, or for flavour the names of its groups."""
+
+EdgesByVariable = Annotated[
+    dict[str, Edges], WrapValidator(_edges_or_groups), PlainSerializer(dict, return_type=Bins)
+]
 TruthValues = Annotated[
     list[PositiveFloat],
     BeforeValidator(as_list),

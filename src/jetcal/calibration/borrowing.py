@@ -5,13 +5,24 @@ from dataclasses import replace
 
 import numpy as np
 
-from jetcal.calibration.region import RegionCalibration
+from jetcal.calibration.curve import Curve, coefficient_positions
+from jetcal.calibration.fit import Fit
+from jetcal.calibration.region import MethodResult, RegionCalibration
 from jetcal.kernels import fill
 from jetcal.response.distributions import Distributions
 from jetcal.response.regions import Regions
 
 # Neighbouring bins in eta commonly differ by this much, however alike the measured ones are.
 _LEAST_DOUBT = 0.05
+
+
+def uncalibrated(like: RegionCalibration) -> RegionCalibration:
+    """A region that leaves its jets raw, over the range of another, with an error of 100%."""
+    ends = like.fit.curve.x_range
+    curve = Curve(ends, coefficient_positions(ends), like.curve.extrapolation)
+    return RegionCalibration(
+        Fit(curve, "raw", like.fit.points[:0], ends, np.ones(2)), MethodResult(curve)
+    )
 
 
 def borrow_curve(
@@ -21,9 +32,12 @@ def borrow_curve(
 
     The added error is the largest of three: the rms difference between this curve and those of the
     other regions, the mean difference between it and the region's few jets in `cells`, and
-    `_LEAST_DOUBT`.
+    `_LEAST_DOUBT`. A flavour borrows from no other: with no curve of its own, it stays raw.
     """
-    source = regions.nearest(region, list(own))
+    alike = {k: part for k, part in own.items() if regions[k].flavour == regions[region].flavour}
+    if not alike:
+        return uncalibrated(next(iter(own.values())))
+    own, source = alike, regions.nearest(region, list(alike))
     fit = own[source].fit
     x, response = fit.band_x, fit.curve(fit.band_x) / fit.band_x
     others = [part.fit.curve for index, part in own.items() if index != source]

@@ -12,6 +12,7 @@ from jetcal.base.choices import Outside
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, read_text, write_text
+from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.options import Options
 from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
@@ -62,8 +63,8 @@ class Calibration(Displayed):
         return self._chain.last.outside
 
     @property
-    def by(self) -> dict[str, list[float]]:
-        """The edges of each variable that the calibration is binned in."""
+    def by(self) -> dict[str, list[Any]]:
+        """The edges of each variable that the calibration is binned in, or its flavours."""
         return self._chain.last.regions.as_dict()
 
     @property
@@ -153,6 +154,39 @@ class Calibration(Displayed):
         """
         return self._map_in_double(self._chain.error, reco, variables)
 
+    def resolution(self, truth: Any, /, **variables: Any) -> Any:
+        """The width of calibrated jets, from a fit of noise, stochastic and constant terms.
+
+        The width is that of the estimator: half the 68% range for the median, the standard
+        deviation for the mean, and the core's σ for the mode. A warning says if the fit is poor.
+
+        Parameters
+        ----------
+        truth
+            The truth value x, for which the calibrated value may stand in.
+        **variables
+            Those of `by`, and eta and rho (or pileup, or npv) if the calibration depends on them.
+
+        Returns
+        -------
+        σ / x, and NaN outside the `by` edges.
+        """
+        return self._resolution(0, truth, variables)
+
+    def resolution_error(self, truth: Any, /, **variables: Any) -> Any:
+        """The statistical error on `resolution`, for the same arguments."""
+        return self._resolution(1, truth, variables)
+
+    def _resolution(self, part: int, truth: Any, variables: Mapping[str, Any]) -> Any:
+        chain = self._chain
+
+        def evaluate(values: Flat, columns: Variables) -> Flat:
+            return chain.resolution_and_error(flat_floats(values), columns)[part]
+
+        for message in chain.resolution.warnings() if chain.resolution else ():
+            warnings.warn(message, JetcalWarning, stacklevel=3)
+        return self._map(evaluate, "truth", truth, variables, chain.resolution_variables)
+
     def save(self, path: PathLike) -> None:
         """Write the calibration as a JSON file, which `jetcal.load` reads."""
         write_text(path, chain_to_text(self._chain))
@@ -175,8 +209,9 @@ class Calibration(Displayed):
         name: str,
         jets: Any,
         variables: Mapping[str, Any],
+        names: Sequence[str] | None = None,
     ) -> Any:
-        needed = pick_variables(self._chain.variables, variables)
+        needed = pick_variables(self._chain.variables if names is None else names, variables)
         arrays = {name: jets, **{f"variable {key}": values for key, values in needed.items()}}
         return map_jets(
             lambda flat: function(flat[0], dict(zip(needed, flat[1:], strict=True))), arrays
@@ -220,6 +255,10 @@ def pick_variables(names: Sequence[str], given: Mapping[str, Any]) -> dict[str, 
             others = f"; got {', '.join(given)}" if given else ""
             raise JetcalError(f"this calibration depends on {name}, which was not given{others}")
         picked[name] = np.abs(given[source]) if name == "abseta" else given[source]
+        if name == FLAVOUR and isinstance(group := picked[name], str):
+            if group not in FLAVOUR_GROUPS:
+                raise JetcalError(f"flavour is a PDG code or one of {', '.join(FLAVOUR_GROUPS)}")
+            picked[name] = FLAVOUR_GROUPS[group][0]
     return picked
 
 

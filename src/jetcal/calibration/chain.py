@@ -9,9 +9,14 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.digest import digest
+from jetcal.base.errors import JetcalError
+from jetcal.calibration.non_closure import NonClosure
+from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.typical_jets import TypicalJets
 from jetcal.config.provenance import Provenance
+from jetcal.config.settings import FileSettings
 from jetcal.response.estimators.estimator import Estimator
 
 
@@ -32,12 +37,18 @@ class Chain:
 
     The first `inherited` steps are a correction that existed already, on top of which the rest was
     derived. The errors of the steps are taken as independent.
+
+    A file of format 1 has no `resolution` and no `non_closure`. Only a chain with earlier steps has
+    `typical_jets`.
     """
 
     earlier: tuple[Step, ...]
     last: BinnedStep
     stored_provenance: dict[str, Any]
     inherited: int = 0
+    resolution: JetResolution | None = None
+    non_closure: NonClosure | None = None
+    typical_jets: TypicalJets | None = None
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -80,6 +91,45 @@ class Chain:
             error = np.hypot(error * step.slope(x, variables), own)
             response = response * step.response(x, variables)
         return error
+
+    @property
+    def resolution_variables(self) -> tuple[str, ...]:
+        smooth = self.resolution.variables if self.resolution else ()
+        return tuple(dict.fromkeys((*self.last.variables, *smooth)))
+
+    def resolution_and_error(self, truth: Floats, variables: Variables) -> tuple[Floats, Floats]:
+        if self.resolution is None:
+            raise JetcalError(
+                "this calibration holds no resolution: it is from jetcal 1.0, or had too few jets; "
+                "derive it again"
+            )
+        region = self.last.served_regions.locate(variables, len(truth))
+        return self.resolution.width_and_error(truth, variables, region)
+
+    def typical_variables(self, x: Floats, eta: float | None, count: int = 24) -> dict[str, Floats]:
+        """The variables of `count` jets at each x in turn, at `eta` if that is given.
+
+        With no typical jets at hand, the jets take turns among the regions that have this eta.
+        """
+        if self.typical_jets:
+            found = {n: v.ravel() for n, v in self.typical_jets.nearest(x, eta, count).items()}
+        else:
+            regions = self.last.regions
+            picked = np.linspace(0, regions.count, count, endpoint=False).astype(int)
+            middles = [regions[k].middle for k in (picked + np.arange(count)) % regions.count]
+            found = {
+                n: np.tile([m[n] for m in middles], len(x)).astype(float) for n in regions.names
+            }
+        if eta is not None:
+            same_as_eta = [name for name in self.variables if self.meaning_of(name) == "eta"]
+            found |= dict.fromkeys(same_as_eta, np.full(count * len(x), eta))
+            found["abseta"] = np.full(count * len(x), abs(eta))
+        return found
+
+    def meaning_of(self, variable: str) -> str:
+        """``eta``, ``phi``, ``rho``, ``area`` or ``npv`` for another name of it; else the name."""
+        settings = self.provenance.settings
+        return settings.meaning_of(variable) if isinstance(settings, FileSettings) else variable
 
     def error(self, reco: Floats, variables: Variables) -> Floats:
         """The statistical error on the calibrated value."""

@@ -58,7 +58,9 @@ def inverse_lookup(curve: Curve) -> InverseLookup:
         if len(grid) > _MOST_PIECES:
             break
         starts = np.minimum(grid[:-1] - pivot + low, high)
-        inverse = InverseCubics.fitted(curve, starts, np.minimum(np.diff(grid), high - starts))
+        inverse = InverseCubics.fitted(
+            curve.inverse, starts, np.minimum(np.diff(grid), high - starts)
+        )
         cubics, widths, (_, exact, error) = inverse.terms, inverse.widths, inverse.check(_CHECKS)
         if (error <= TOLERANCE * np.maximum(np.abs(exact), smallest)).all():
             # The last piece may be a sliver, whose higher terms would be rounding noise.

@@ -13,17 +13,25 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import header, parse_versioned, spell_infinities
 from jetcal.base.options import Options
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.non_closure import NonClosure
+from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps import STEP_KINDS
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.step import Step
+from jetcal.calibration.typical_jets import TypicalJets
 
 FORMAT_VERSION = 2
+
+_OPTIONAL_PARTS = ("resolution", "non_closure", "typical_jets")
 
 
 class _Frame(Options):
     provenance: dict[str, Any]
     inherited_steps: int = Field(default=0, ge=0)
     earlier_steps: list[dict[str, Any]] = Field(default_factory=list)
+    resolution: JetResolution | None = None
+    non_closure: NonClosure | None = None
+    typical_jets: TypicalJets | None = None
 
 
 def chain_to_text(chain: Chain) -> str:
@@ -35,6 +43,9 @@ def chain_to_text(chain: Chain) -> str:
     }
     keys = {**header("calibration", FORMAT_VERSION), **last, "provenance": chain.stored_provenance}
     keys["inherited_steps"] = chain.inherited
+    for name in _OPTIONAL_PARTS:
+        if (part := getattr(chain, name)) is not None:
+            keys[name] = part.model_dump()
     lines = [f"{json.dumps(key)}: {json.dumps(spell_infinities(v))}" for key, v in keys.items()]
     for key, items in lists.items():
         rows = ",\n  ".join(json.dumps(spell_infinities(item)) for item in items)
@@ -56,6 +67,10 @@ def chain_from_text(text: str, source: object) -> Chain:
         frame = _Frame.parse({key: stored.pop(key, None) for key in _Frame.model_fields})
         earlier = tuple(_read_step(step, version) for step in frame.earlier_steps)
         last = BinnedStep.from_stored(stored, version)
-        return Chain(earlier, last, frame.provenance, min(frame.inherited_steps, len(earlier)))
+        if frame.resolution and len(frame.resolution.regions) != last.regions.count:
+            raise JetcalError("the resolution has another number of regions than the curve")
+        parts = {name: getattr(frame, name) for name in _OPTIONAL_PARTS}
+        inherited = min(frame.inherited_steps, len(earlier))
+        return Chain(earlier, last, frame.provenance, inherited, **parts)
     except JetcalError as error:
         raise JetcalError(f"{source} is damaged: {error}") from error

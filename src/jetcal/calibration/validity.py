@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.step import Variables
 from jetcal.kernels.locate import Indices
@@ -53,10 +54,17 @@ def describe_counts(step: BinnedStep, counts: dict[str, int], objects: str) -> s
 
 
 def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:
-    by = step.regions.as_dict()
-    edges = ", ".join(f"{name} {edges[0]:g} to {edges[-1]:g}" for name, edges in by.items())
+    regions, share = step.regions, f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%)"
+    ends = {
+        name: f"{edges[0]:g} to {edges[-1]:g}"
+        for name, edges in zip(regions.names, regions.edges, strict=True)
+    }
+    ends |= {FLAVOUR: ", ".join(regions.flavours)} if regions.flavours else {}
+    listed = ", ".join(f"{name} {text}" for name, text in ends.items())
+    message = f"{share} lie outside the by bins ({listed}), where the calibration leaves them raw"
+    if step.outside == "nearest" or (regions.flavours and len(ends) == 1):
+        return message
     return (
-        f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%) lie outside the by bins "
-        f"({edges}), where the calibration leaves them raw; outside = nearest gives them the "
-        "nearest bin's curve, and an edge of inf makes a bin open-ended"
+        f"{message}; outside = nearest gives them the nearest bin's curve, and an edge of inf "
+        "makes a bin open-ended"
     )

@@ -1,6 +1,9 @@
 """jetcal export."""
 
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
 
 from jetcal.cli import flags
 from jetcal.exports.options import ExportOptions
@@ -9,10 +12,22 @@ EXAMPLE = "jetcal export out/calibration_median.json --format correctionlib -o j
 
 
 @flags.flags_of(ExportOptions)
-def run(calibration: flags.CalibrationFile, output: flags.OutputFile, **settings: Any) -> None:
+def run(
+    calibration: flags.CalibrationFile,
+    output: Annotated[
+        str,
+        typer.Option(
+            "-o",
+            "--output",
+            metavar="FILE",
+            help="The file to write, or DIR/ for all levels as CMS text.",
+        ),
+    ],
+    **settings: Any,
+) -> None:
     from jetcal.api.exporting import export
     from jetcal.calibration.calibration import load
 
-    flags.refuse_replacing_results(output)
-    export(load(calibration), output, **settings)
-    print(f"Wrote {output}")
+    flags.refuse_replacing_results(Path(output))
+    for path in export(load(calibration), output, **flags.given(settings)):
+        print(f"Wrote {path}")

@@ -34,7 +34,7 @@ Config = Annotated[Path | None, typer.Option(metavar="FILE", help=CONFIG_HELP)]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is there already.")]
 
 
-_REPEATABLE = ("estimator", "by", "cut", "variable", "feature")
+_REPEATABLE = ("estimator", "by", "cut", "variable", "feature", "difference")
 _METAVARS = {
     "N": ("jets", "events", "seed", "threads", "workers", "iterations", "leading"),
     "NAME": (
@@ -54,6 +54,7 @@ _METAVARS = {
     "NAME=EDGES": ("by",),
     "NAME=EXPR": ("variable",),
     "NAME[=EXPR]": ("feature",),
+    "NAME=FILE": ("difference",),
     "FILE[:NAME]": ("after",),
     "FILE": ("config",),
     "ADDRESS": ("scheduler",),

@@ -36,8 +36,8 @@ class InputRecord(Options):
         The factor on its weights, from a file list.
     start, stop
         The entries that this shard read.
-    reco, origins
-        The expression for the raw value and the identities of the trees, both in terms of the
+    truth, reco, origins
+        The expressions for the two values and the identities of the trees, all in terms of the
         original ntuples if this is a skim.
     """
 
@@ -48,6 +48,7 @@ class InputRecord(Options):
     factor: float = 1.0
     start: int = 0
     stop: int = 0
+    truth: str = ""
     reco: str = ""
     origins: list[str] = Field(default_factory=list)
 

@@ -1,6 +1,7 @@
 """Every setting of a study. A key here is a keyword, a configuration key and a flag."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -14,10 +15,11 @@ from jetcal.base.choices import (
     MethodName,
     Outside,
 )
-from jetcal.base.edges import Edges, EdgesByVariable, TruthValues
+from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options, as_list
 from jetcal.config.input_options import Expression, InputOptions, as_definitions
+from jetcal.config.presets import PRESETS
 
 MAX_REGIONS = 2000
 MAX_FEATURES = 8
@@ -99,15 +101,15 @@ class MethodSettings(Options):
     by: EdgesByVariable = Field(
         default_factory=dict,
         description="Calibrate separately in bins of eta, abseta, pileup or a branch: "
-        "eta=-2.5,0,2.5, or eta=cms for the 82 CMS bins. Repeatable.",
+        "eta=-2.5,0,2.5, eta=cms for the 82 CMS bins, or flavour for uds, c, b and g. Repeatable.",
     )
 
     @field_validator("by")
     @classmethod
-    def _check_regions(cls, by: dict[str, list[float]]) -> dict[str, list[float]]:
+    def _check_regions(cls, by: Bins) -> Bins:
         regions = 1
         for edges in by.values():
-            regions *= len(edges) - 1
+            regions *= len(edges) - (0 if isinstance(edges[0], str) else 1)
         if regions > MAX_REGIONS:
             raise ValueError(f"{regions} regions exceed the limit of {MAX_REGIONS}")
         if "x" in by:
@@ -197,6 +199,20 @@ class FileSettings(SampleSettings, InputOptions):
     """A study of ntuples."""
 
     files: Annotated[list[str], BeforeValidator(as_paths)] = Field(default_factory=list)
+
+    def meaning_of(self, variable: str) -> str:
+        """The usual name of a variable, such as ``eta`` for the branch behind reco_eta."""
+        if variable in ("eta", "abseta", "phi", "rho", "area", "npv"):
+            return variable
+        known: dict[str, Sequence[str | None]] = {
+            "eta": ("reco_eta", self.reco_eta),
+            "phi": ("reco_phi", self.reco_phi),
+        }
+        if preset := PRESETS.get(self.preset or ""):
+            usual = {**preset.of_events, **preset.of_reco_jets}
+            known |= {name: usual[name] for name in ("rho", "area", "npv") if name in usual}
+        expression = self.variable.get(variable, variable)
+        return next((name for name, texts in known.items() if expression in texts), variable)
 
     def input_options(self) -> InputOptions:
         """The input options that were given. Their defaults would override a preset's values."""

@@ -6,6 +6,7 @@ whole process, so studies that overlap share it, and the last one to end lifts i
 
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
@@ -15,12 +16,19 @@ _limit = ExitStack()
 _users = 0
 
 
+def _set_limit() -> None:
+    """threadpoolctl lets only the thread that set a limit lift it, so one is kept for both."""
+    holder = _limit.enter_context(ThreadPoolExecutor(1))
+    limits = holder.submit(threadpool_limits, 1, user_api="blas").result()
+    _limit.callback(lambda: holder.submit(limits.restore_original_limits).result())
+
+
 @contextmanager
 def single_threaded_blas() -> Iterator[None]:
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(threadpool_limits(1, user_api="blas"))
+            _set_limit()
         _users += 1
     try:
         yield

@@ -1,10 +1,11 @@
 """Calibrations in the formats that other software reads.
 
-Each format is a module here with a function ``write(chain, target)``, which returns any warnings.
+Each format is a module here with a function ``write(request)``. That returns the files which it
+wrote, and adds to `request.notes` what the user should be told.
 """
 
 EXPORT_FORMATS = {
-    "correctionlib": ("correction_json", ".json"),
+    "correctionlib": ("correctionlib_json", ".json"),
     "cms-txt": ("cms_text", ".txt"),
 }
 """By name: the module, and the suffix that selects the format. The first is the default."""

@@ -1,5 +1,6 @@
 """A calibration as cubic pieces in the reco value, which is what both export formats hold."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -25,7 +26,7 @@ def to_single(values: Floats) -> Floats:
 
 def comparison_scale(reco: Floats, calibrated: Floats) -> Floats:
     """What errors are fractions of: z, except where a linear continuation takes it through 0."""
-    return np.asarray(np.maximum(np.abs(calibrated), 0.05 * reco))
+    return np.asarray(np.maximum(np.abs(calibrated), 0.05 * np.abs(reco)))
 
 
 @dataclass(frozen=True)
@@ -45,27 +46,46 @@ class Pieces:
         return np.asarray(np.clip(np.append(inside, beside), LOWEST_RECO, HIGHEST_RECO / 2))
 
 
-def cubic_pieces(curve: Curve, tolerance: float) -> Pieces:
-    """Halve pieces until each follows the inverse of `curve` to `tolerance`."""
-    ends = np.maximum(curve.y_range, LOWEST_RECO)
-    if curve.extrapolation == "linear":
-        ends = np.concatenate([[LOWEST_RECO], ends, [HIGHEST_RECO]])
+def pieces_of_function(
+    function: Callable[[Floats], Floats],
+    ends: Floats,
+    tolerance: float,
+    straight_beyond: Floats | None = None,
+) -> Pieces:
+    """Halve the pieces between `ends` until each follows `function` to `tolerance`.
+
+    Beyond the two values of `straight_beyond`, the function is known to be a straight line.
+    """
     knots = np.unique(to_single(ends))
     while 1 < len(knots) <= _MOST_PIECES:
-        inverse = InverseCubics.fitted(curve, knots[:-1], np.diff(knots))
-        terms, widths, middles = inverse.terms, inverse.widths, (knots[1:] + knots[:-1]) / 2
-        # Beyond the fitted range the inverse is a straight line, whose higher terms are noise.
-        straight = (middles < curve.y_range[0]) | (middles > curve.y_range[1])
-        terms[straight, 1:] = np.diff(curve.inverse(knots))[straight, None] * [1, 0, 0]
-        reco, exact, error = inverse.check(_CHECKS)
-        coarse = (error > tolerance * comparison_scale(reco, exact)).any(axis=1)
+        cubics = InverseCubics.fitted(function, knots[:-1], np.diff(knots))
+        terms, middles = cubics.terms, (knots[1:] + knots[:-1]) / 2
+        if straight_beyond is not None:  # The higher terms would be rounding noise.
+            straight = (middles < straight_beyond[0]) | (middles > straight_beyond[1])
+            terms[straight, 1:] = np.diff(function(knots))[straight, None] * [1, 0, 0]
+        reco, exact, error = cubics.check(_CHECKS)
+        coarse = (
+            error > tolerance * np.maximum(comparison_scale(reco, exact), LOWEST_RECO / 20)
+        ).any(axis=1)
         if not coarse.any():
-            return Pieces(knots, terms / widths ** np.arange(4))
-        finer = np.union1d(knots, to_single(np.sqrt(knots[:-1] * knots[1:])[coarse]))
+            return Pieces(knots, terms / cubics.widths ** np.arange(4))
+        splits = np.where(knots[:-1] > 0, np.sqrt(np.abs(knots[:-1] * knots[1:])), middles)
+        finer = np.union1d(knots, to_single(splits[coarse]))
         if len(finer) == len(knots):
             break
         knots = finer
     raise JetcalError(
-        f"the calibration for reco values from {curve.y_range[0]:.4g} to {curve.y_range[1]:.4g} "
-        f"cannot be written as cubic pieces to within {tolerance:g}"
+        f"the calibration for reco values from {ends[0]:.4g} to {ends[-1]:.4g} cannot be written "
+        f"as cubic pieces to within {tolerance:g}"
     )
+
+
+def cubic_pieces(curve: Curve, tolerance: float, through_zero: bool = False) -> Pieces:
+    """The inverse of a curve. With `through_zero`, a linear one's first piece serves
+    all below it.
+    """
+    ends = curve.y_range if through_zero else np.maximum(curve.y_range, LOWEST_RECO)
+    if curve.extrapolation == "linear":
+        lowest = ends[0] - abs(ends[0]) - 1 if through_zero else LOWEST_RECO
+        ends = np.concatenate([[lowest], ends, [HIGHEST_RECO]])
+    return pieces_of_function(curve.inverse, ends, tolerance, curve.y_range)

@@ -84,20 +84,20 @@ class FeatureFit:
         return steps
 
     @cached_property
-    def _selection(self) -> JetSelection:
+    def selection(self) -> JetSelection:
         return JetSelection.of(
             self.histogram, self.thresholds, self.estimator, self.source.settings
         )
 
     @cached_property
     def _shares(self) -> Floats:
-        return self._selection.sample_shares(self.histogram)
+        return self.selection.sample_shares(self.histogram)
 
     @cached_property
-    def _sample(self) -> Pairs:
+    def sample(self) -> Pairs:
         stage, taker = (
             f"sampling for the {self.estimator.name}",
-            SampleTaker(self._selection, self._shares),
+            SampleTaker(self.selection, self._shares),
         )
         return Pairs.from_columns(self.source.run_pass(self.engine, stage, taker).to_arrays())
 
@@ -106,15 +106,15 @@ class FeatureFit:
     ) -> tuple[FirstFit, FitJets, Backfit, int]:
         """Returns also the number of intervals that a feature may have."""
         binning = replace(self.source.binning_after(fixed), regions=regions)
-        first_fit = FirstFit.of(self._sample, self._selection, fixed, binning)
-        jets = first_fit.jets(self._sample)
+        first_fit = FirstFit.of(self.sample, self.selection, fixed, binning)
+        jets = first_fit.jets(self.sample)
         if not len(jets):
             raise JetcalError(
-                f"{len(self._sample.truth)} unbiased pairs are too few to fit a response to, so no "
+                f"{len(self.sample.truth)} unbiased pairs are too few to fit a response to, so no "
                 "feature or offset can be fitted"
             )
         positive = self.source.settings.extrapolation == "constant"
-        all_jets = (self.histogram.sums[..., fill.JETS] * self._selection.is_unbiased).sum()
+        all_jets = (self.histogram.sums[..., fill.JETS] * self.selection.is_unbiased).sum()
         intervals = min(
             intervals_for(all_jets / regions.count), _MOST_INTERVALS_IN_ALL // regions.count
         )

@@ -19,7 +19,13 @@ from jetcal.ntuple.input_files import InputFile, repeat_warning
 from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
 from jetcal.ntuple.layouts.guessing import guess_event_branches
 from jetcal.ntuple.layouts.quantities import Quantities, parse_quantities
-from jetcal.ntuple.layouts.skim_note import UNMATCHED_TREE, SkimNote, raw_value, read_skim_note
+from jetcal.ntuple.layouts.skim_note import (
+    UNMATCHED_TREE,
+    SkimNote,
+    raw_value,
+    read_skim_note,
+    truth_value,
+)
 from jetcal.ntuple.selection.read_plan import ReadPlan, make_read_plan
 
 
@@ -63,6 +69,7 @@ class Survey:
             self.seen[tree.identity] = item
             reco = raw_value(self.plan.options.reco, skim) if self.plan and filled else ""
             origin: dict[str, Any] = {
+                "truth": truth_value(self.plan.options.truth, skim) if self.plan and filled else "",
                 "reco": reco,
                 "origins": list(skim.origins) if skim else [tree.identity],
             }

@@ -23,7 +23,14 @@ from jetcal.report.table_rows import by_estimator, regions_by_size
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels, region_labels, regions_in
 from jetcal.study.feature_closure import rows_for_verdict
-from jetcal.study.result import Study, closure_note, has_earlier_steps, method_notes, validity_notes
+from jetcal.study.result import (
+    Study,
+    closure_note,
+    has_earlier_steps,
+    method_notes,
+    resolution_notes,
+    validity_notes,
+)
 from jetcal.study.verdict import failing_rows
 
 _MOST_LISTED = 200
@@ -133,7 +140,12 @@ def write_report(study: Study, directory: Path, config_text: str) -> None:
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
     page = environment.get_template("report.html").render(
         study=study,
-        notes=[closure_note(study), *method_notes(study), *validity_notes(study)],
+        notes=[
+            closure_note(study),
+            *method_notes(study),
+            *validity_notes(study),
+            *resolution_notes(study),
+        ],
         images=images,
         steps=study.steps._printout() if has_earlier_steps(study) else None,
         attention=_attention(study),

@@ -58,6 +58,13 @@ def _steps(chain: Chain) -> list[dict[str, Any]]:
     return entries
 
 
+def _resolution(chain: Chain) -> dict[str, Any] | None:
+    if chain.resolution is None:
+        return None
+    chi2, ndf = chain.resolution.goodness
+    return {"variables": chain.resolution_variables, "chi2": chi2, "ndf": ndf}
+
+
 def _summary(study: Study) -> dict[str, Any]:
     def regions(estimator: str) -> list[dict[str, Any]]:
         step = chain_of(study.calibrations[estimator]).last
@@ -81,6 +88,9 @@ def _summary(study: Study) -> dict[str, Any]:
         "skipped": study.skipped,
         "inputs": study.inputs,
         "steps": {name: _steps(chain_of(each)) for name, each in study.calibrations.items()},
+        "resolution": {
+            name: _resolution(chain_of(each)) for name, each in study.calibrations.items()
+        },
         "calibrations": {estimator: regions(estimator) for estimator in study.calibrations},
     }
 

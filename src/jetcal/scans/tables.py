@@ -9,7 +9,7 @@ import numpy as np
 from jetcal.base.arrays import Floats, Ints
 from jetcal.base.table import Table, stack
 from jetcal.scans.points import PointResult
-from jetcal.study.closure_table import usable_rows, variables_of
+from jetcal.study.closure_table import regions_in, usable_rows
 
 
 def combine(points: Sequence[dict[str, Any]], results: Sequence[PointResult]) -> Table:
@@ -59,7 +59,7 @@ def over_seeds(table: Table, grid_keys: Sequence[str]) -> Table | None:
     if "seed" not in grid_keys or "closure" not in table.keys():  # noqa: SIM118
         return None
     table = table.where(usable_rows(table))
-    regions = [f"{name}_{side}" for name in variables_of(table) for side in ("low", "high")]
+    regions = list(regions_in(table)[1][0].columns) if len(table) else []
     keys = list(dict.fromkeys([*grid_keys, "estimator", "method", *regions, "x_low", "x_high"]))
     keys.remove("seed")
     is_toy, rows = "response_true" in table.keys(), []  # noqa: SIM118

@@ -8,6 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.calibration.jet_arrays import Flat, flatten_jets
 from jetcal.config.provenance import InputRecord, Provenance
 from jetcal.config.settings import SampleSettings
@@ -31,8 +32,11 @@ class _Rows:
     entries: int
 
 
-def split_by(by: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The values and, where they come with them, the edges of each variable."""
+def split_by(by: Any, known: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The values and, where they come with them, the edges of each variable.
+
+    Flavour alone stands for all its groups, unless it is among the variables `known` already.
+    """
     if not isinstance(by, Mapping):
         raise JetcalError("by must be a dict such as {'eta': (eta, [-2.5, 0, 2.5])}")
     paired = {
@@ -41,7 +45,10 @@ def split_by(by: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         if isinstance(v, tuple) and len(v) == 2 and not np.isscalar(v[0])
     }
     values = {name: paired[name][0] if name in paired else given for name, given in by.items()}
-    return values, {name: edges for name, (_, edges) in paired.items()}
+    edges = {name: edges for name, (_, edges) in paired.items()}
+    if FLAVOUR in values and FLAVOUR not in (*edges, *known):
+        edges[FLAVOUR] = list(FLAVOUR_GROUPS)
+    return values, edges
 
 
 def _typical_response(truth: Flat, reco: Flat) -> float:

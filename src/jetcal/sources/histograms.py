@@ -68,4 +68,4 @@ class HistogramSource(Source):
         regions, served = self.binning.regions, chain.last.served_regions
         if chain.earlier or not set(served.names) <= set(regions.names):
             return False
-        return None not in (served.containing(regions.bounds(k)) for k in range(regions.count))
+        return None not in (served.containing(regions[k]) for k in range(regions.count))

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, Literal
 
+from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain
 from jetcal.config.input_options import InputOptions
 from jetcal.config.presets import PRESETS
@@ -18,7 +19,7 @@ from jetcal.response.regions import Regions
 from jetcal.sources.histogram_files.record import WHOLE, FillRecord, Shard
 from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.sources.pairs.kept_pairs import KeptPairs
-from jetcal.sources.pairs.profiles import FLAVOUR, WATCHED_VARIABLES
+from jetcal.sources.pairs.profiles import WATCHED_VARIABLES
 from jetcal.sources.pairs.source import PairSource, choose_binning
 
 # The cells must be known before any jet is, so that shards add up. With many regions their

@@ -100,7 +100,7 @@ class ClosureMeasurement:
             values |= {"efficiency": rows.efficiency, "efficiency_error": rows.efficiency_error}
 
         # A region that spans several of the calibration's has no one curve to predict with.
-        own = step.served_regions.containing(binning.regions.bounds(region))
+        own = step.served_regions.containing(binning.regions[region])
         curve = None
         calibrate: Callable[[Floats], Floats] = np.asarray
         inputs = self.last_inputs.get(estimator.name) if chain.earlier else histograms[RAW]

@@ -6,6 +6,7 @@ import numpy as np
 
 from jetcal.base.arrays import Bools, Ints
 from jetcal.base.display import MOST_ROWS, Printout, plain, with_error
+from jetcal.base.flavours import FLAVOUR
 from jetcal.base.table import Table
 from jetcal.response import status
 from jetcal.response.regions import Region
@@ -24,18 +25,22 @@ NARROW = 1.02
 
 def variables_of(table: Table) -> list[str]:
     """The names of the variables that a table of results is binned in."""
-    return [name[:-4] for name in table if name.endswith("_low") and name != "x_low"]
+    names = [name[:-4] for name in table if name.endswith("_low") and name != "x_low"]
+    return [*names, FLAVOUR] if FLAVOUR in list(table) else names
 
 
 def regions_in(table: Table) -> tuple[Ints, list[Region]]:
     """Each row's region as a number, and the regions in the order in which they first appear."""
-    ranges = [
+    columns = [
         zip(itertools.repeat(name), table[f"{name}_low"].tolist(), table[f"{name}_high"].tolist())
         for name in variables_of(table)
+        if f"{name}_low" in list(table)
     ]
-    rows = list(zip(*ranges, strict=True)) or [()] * len(table)
-    order = {ranges: number for number, ranges in enumerate(dict.fromkeys(rows))}
-    return np.array([order[row] for row in rows], dtype=np.int64), list(map(Region, order))
+    ranges = list(zip(*columns, strict=True)) or [()] * len(table)
+    flavours = table[FLAVOUR].tolist() if FLAVOUR in list(table) else [""] * len(table)
+    rows = list(map(Region, ranges, flavours))
+    order = {region: number for number, region in enumerate(dict.fromkeys(rows))}
+    return np.array([order[row] for row in rows], dtype=np.int64), list(order)
 
 
 def region_labels(table: Table) -> list[str]:

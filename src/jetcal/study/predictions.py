@@ -11,6 +11,7 @@ from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import NotIncreasingError
 from jetcal.calibration.fit import Fit
+from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.points import Points
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
@@ -22,7 +23,9 @@ from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, central_moment
 from jetcal.response.regions import Regions
 from jetcal.study.derive import method_of
+from jetcal.study.non_closure import non_closure_curve
 from jetcal.study.prediction_table import PredictionTable
+from jetcal.study.resolution.points import resolution_from_exact
 from jetcal.theory.closure_predictors import ModelPredictor
 from jetcal.theory.exact_density import Smearing, exact_centre
 from jetcal.theory.series import TaylorSeries
@@ -65,6 +68,7 @@ def calibrate_model(settings: ModelSettings, name: str) -> Chain:
     """The calibration for the estimator `name`, from the model's exact density."""
     spec, regions = resolve_model(settings.model, settings.sigma), Regions.from_edges(settings.by)
     estimator, parts = estimator_named(name, settings.core_window), []
+    closures = []
     for detector in region_detectors(spec, regions):
         predictor = _predictor(detector, estimator, np.array(settings.points or []))
         try:
@@ -73,12 +77,19 @@ def calibrate_model(settings: ModelSettings, name: str) -> Chain:
         except NotIncreasingError as error:
             raise NotIncreasingError(f"{name}: {error}") from error
         points = Points(x, x, x, f(x) / x, np.zeros_like(x), predictor.width(x) / x)
+        closures.append((x, predictor.closure_with(method_result.curve)))
         parts.append(
             RegionCalibration(Fit(f, "model", points, f.x_range, np.zeros(2)), method_result)
         )
     provenance = Provenance(settings.model_copy(update={"model": spec.as_dict(), "sigma": None}))
     step = BinnedStep(estimator, settings.method, regions, tuple(parts))
-    return Chain((), step, provenance.as_dict())
+    resolution = resolution_from_exact([(x, found.resolution) for x, found in closures])
+    curves = [
+        non_closure_curve(x, np.nan_to_num(found.closure, nan=1), 0 * x) for x, found in closures
+    ]
+    edges = list(regions.edges[0]) if regions.names else [-math.inf, math.inf]
+    left = NonClosure(eta_edges=edges, is_absolute=regions.names == ("abseta",), curves=curves)
+    return Chain((), step, provenance.as_dict(), resolution=resolution, non_closure=left)
 
 
 def _iterated_ratio(smearing: Detector, estimator: Estimator, x: Floats, closure: Floats) -> Floats:

@@ -3,9 +3,12 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
 from jetcal.response.histogram_set import HistogramSet
@@ -129,3 +132,27 @@ def has_earlier_steps(study: Study) -> bool:
     return len(study.steps) > 0 and any(
         chain_of(each).earlier for each in study.calibrations.values()
     )
+
+
+def describe_resolution(chain: Chain) -> list[str]:
+    """A sentence with the fit's goodness, and its terms if there is only one set of them."""
+    if (resolution := chain.resolution) is None:
+        return []
+    (chi2, ndf), first = resolution.goodness, resolution.regions[0]
+    sentence = (
+        f"{chain.estimator.name}: the resolution fit has χ² = {chi2:.0f} for {ndf:.0f} degrees of "
+        "freedom"
+    )
+    if len(resolution.regions) == 1 and not resolution.variables:
+        noise, _, stochastic, constant = np.sqrt(first.terms[0])
+        sentence += (
+            f", with N = {noise:.3g}, S = {stochastic:.3g}, C = {constant:.3g}, d = "
+            f"{first.power:.3g}"
+        )
+    return [". ".join([sentence, *(text.capitalize() for text in resolution.warnings())]) + "."]
+
+
+def resolution_notes(study: Study) -> list[str]:
+    return [
+        note for each in study.calibrations.values() for note in describe_resolution(chain_of(each))
+    ]

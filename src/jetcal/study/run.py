@@ -7,13 +7,10 @@ from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.calibration import Calibration
 from jetcal.calibration.chain import Chain, chain_fingerprints
-from jetcal.calibration.steps.step import Step
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import SampleSettings, ToySettings
 from jetcal.execution.engine import Engine
-from jetcal.features.fit import FeatureFit
 from jetcal.response.estimators import estimator_named
-from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
 from jetcal.response.odd_values import find_odd_values
@@ -22,7 +19,8 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.pairs.source import PairSource
 from jetcal.sources.source import Source
 from jetcal.study.closure import ClosureMeasurement
-from jetcal.study.derive import derive_binned_step, region_responses
+from jetcal.study.derive import region_responses
+from jetcal.study.derive_chain import derive_chain
 from jetcal.study.diagnostics import validity
 from jetcal.study.diagnostics.features import ignored_variable_warnings, widening_warnings
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
@@ -30,6 +28,7 @@ from jetcal.study.diagnostics.sample import sample_warnings, shape_warnings
 from jetcal.study.diagnostics.thresholds import threshold_warnings
 from jetcal.study.diagnostics.weights import weight_warnings
 from jetcal.study.feature_closure import measure_feature_closure, rows_for_verdict
+from jetcal.study.non_closure import remaining_non_closure
 from jetcal.study.result import Study, validity_key
 from jetcal.study.step_table import tabulate_steps
 from jetcal.study.verdict import judge_closure
@@ -66,7 +65,7 @@ def _conclude(
     command: list[str],
     last_inputs: Mapping[str, ResponseHistogram],
 ) -> Study:
-    """Measure the closure, judge_closure it, and collect all that there is to say."""
+    """Measure the closure, judge it, and collect all that there is to say."""
     settings = source.settings
     measurement = ClosureMeasurement(
         filled, thresholds, settings.recover, source.expectation, last_inputs
@@ -107,33 +106,6 @@ def _conclude(
     )
 
 
-def _derive_chain(
-    source: Source,
-    engine: Engine,
-    filled: HistogramSet,
-    thresholds: list[RegionThresholds],
-    estimator: Estimator,
-) -> tuple[Chain, HistogramSet, list[str]]:
-    """The chain, the histograms that its last step takes as input, and the warnings about it."""
-    earlier: tuple[Step, ...] = ()
-    inherited, warnings = 0, []
-    if isinstance(source, PairSource) and source.settings.has_earlier_steps:
-        fit = FeatureFit(source, engine, filled.fitted, thresholds, estimator)
-        earlier, inherited = fit.steps(), len(source.after.steps)
-        warnings = [f"{estimator.name}: {warning}" for warning in fit.warnings]
-        for reco in source.record.provenance.raw_values:
-            warnings += other_raw_value(source.after.provenance, reco)
-        filled = source.fill_after(engine, f"filling for the {estimator.name} curve", earlier)
-    recover = source.settings.recover and not earlier
-    responses = region_responses(filled.fitted, estimator, thresholds, recover)
-    try:
-        step, about_curves = derive_binned_step(responses, source.record, engine.progress)
-    except JetcalError as error:
-        raise JetcalError("; ".join([str(error), *warnings])) from error
-    chain = Chain(earlier, step, source.record.provenance.as_dict(), inherited)
-    return chain, filled, warnings + about_curves
-
-
 def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
     """Derive calibrations and measure their closure.
 
@@ -146,26 +118,29 @@ def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
     for name in settings.estimator:
         estimator = estimator_named(name, settings.core_window)
         try:
-            chain, inputs, about_chain = _derive_chain(
-                source, engine, filled, thresholds, estimator
-            )
+            derived = derive_chain(source, engine, filled, thresholds, estimator)
         except JetcalError as error:  # What is odd about the sample is the likeliest cause.
             raise JetcalError(
                 "; ".join([str(error), *about_sample, *shape_warnings(filled.fitted)])
             ) from error
-        chains.append(chain)
-        last_inputs[name] = inputs[RAW]
+        chains.append(derived.chain)
+        if derived.chain.earlier:
+            last_inputs[name] = derived.last_inputs[RAW]
         # A feature may be the very thing that gives the raw response several maxima.
-        warnings += shape_warnings(inputs.fitted) + about_chain
+        warnings += shape_warnings(derived.last_inputs.fitted) + derived.warnings
     if jet_by_jet or chains[0].earlier:
         source.add_calibrated(engine, filled, chains)
     sample = "held_out" if FIT in filled.histograms else "same"
-    return _conclude(
+    study = _conclude(
         *(source, engine, filled, thresholds, chains, warnings),
         closure_sample="independent" if isinstance(settings, ToySettings) else sample,
         command=[source.command],
         last_inputs=last_inputs,
     )
+    for chain in chains:
+        left = remaining_non_closure(chain, study.closure, study.feature_closure)
+        study.calibrations[chain.estimator.name] = Calibration(replace(chain, non_closure=left))
+    return study
 
 
 def _closure_sample(fitted: Provenance, measured: Provenance) -> str:

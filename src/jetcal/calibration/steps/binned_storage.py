@@ -7,12 +7,13 @@ import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
 from jetcal.base.choices import EstimatorName, Extrapolation, MethodName, Outside
-from jetcal.base.edges import Edges
+from jetcal.base.edges import Edges, EdgesByVariable
 from jetcal.base.options import Options
 from jetcal.calibration.curve import Curve
 from jetcal.calibration.fit import Fit
 from jetcal.calibration.points import Points
 from jetcal.calibration.region import MethodResult, RegionCalibration
+from jetcal.response.regions import Regions
 
 
 def _finite(values: list[float]) -> list[float]:
@@ -53,7 +54,7 @@ class _StoredCurve(Options):
 
 
 class StoredRegion(Options):
-    kind: Literal["spline", "line", "constant", "model"]
+    kind: Literal["spline", "line", "constant", "model", "raw"]
     borrowed_from: int | None
     range: tuple[float, float]
     f: _StoredCurve
@@ -98,12 +99,12 @@ class StoredBinnedStep(Options):
     method: MethodName
     extrapolation: Extrapolation
     outside: Outside
-    by: dict[str, Edges]
+    by: EdgesByVariable
     regions: list[StoredRegion]
 
     @model_validator(mode="after")
     def _one_curve_per_region(self) -> Self:
-        wanted = int(np.prod([len(edges) - 1 for edges in self.by.values()]))
+        wanted = Regions.from_edges(self.by).count
         if len(self.regions) != wanted:
             raise ValueError(f"`by` makes {wanted} regions, but {len(self.regions)} are stored")
         if any(not 0 <= (region.borrowed_from or 0) < wanted for region in self.regions):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.choices import Outside
-from jetcal.base.edges import Edges
+from jetcal.base.edges import EdgesByVariable
 from jetcal.base.options import Options
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
 from jetcal.calibration.steps.step import Step, Variables
@@ -18,7 +18,7 @@ from jetcal.response.regions import Regions
 
 
 class _Stored(Options):
-    by: dict[str, Edges]
+    by: EdgesByVariable
     outside: Outside
     surface: StoredSurface
 

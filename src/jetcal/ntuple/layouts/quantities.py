@@ -100,6 +100,11 @@ class Quantities:
         return branches_in(*jets, *others, *cuts, *self.variables.values())
 
 
+def _is_a_branch(tree: Tree, name: str) -> bool:
+    """Not so for a name like phi that merely ends those of several collections."""
+    return len(tree.candidates(name)) == 1
+
+
 def _checked(tree: Tree, node: Node, purpose: str) -> Node:
     for branch in branches_in(node):
         if (
@@ -162,7 +167,7 @@ def _preset_variables(
     found = {}
     for name, texts in candidates.items():
         text = next((text for text in texts if has_branches(tree, text)), None)
-        if text and (name == "pileup" or not tree.has(name)):
+        if text and (name == "pileup" or not _is_a_branch(tree, name)):
             found[name] = parse(text, tree.has)
     return found
 
@@ -175,7 +180,7 @@ def named_quantities(
     for side, jet in jets.items():
         parts = {side: jet.value, f"{side}_eta": jet.eta, f"{side}_phi": jet.phi}
         named |= {name: OfJet(side, node) for name, node in parts.items() if node is not None}
-    if "reco_phi" in named and not tree.has("phi"):
+    if "reco_phi" in named and not _is_a_branch(tree, "phi"):
         named["phi"] = named["reco_phi"]
     named |= _preset_variables(tree, options, jets)
 
@@ -248,7 +253,7 @@ def parse_quantities(
         _checked(tree, named[name], f"--variable {name}")
     weight = _option(tree, options, "weight") or Number(1.0)
     in_cuts = {"weight": weight, **named} if options.weight else named
-    known = [name for name in if_known if name in named or tree.has(name)]
+    known = [name for name in if_known if name in named or _is_a_branch(tree, name)]
     stored, stored_name = _stored_value(tree, options, reco)
     return Quantities(
         truth=truth,

@@ -24,10 +24,11 @@ class SkimNote:
 
     counts_unmatched: bool
     reco_columns: tuple[str, ...] = field(compare=False)
-    # The expression behind `reco`, and the identities of the files that the jets came from.
+    # The expressions behind `reco` and `truth`, and the identities of the files of the jets.
     reco: str = ""
     origins: tuple[str, ...] = field(default=(), compare=False)
     known_cuts: KnownCuts = field(default=KnownCuts(), compare=False)
+    truth: str = field(default="", compare=False)
 
     def to_json(self, **provenance: object) -> str:
         own: dict[str, object] = {
@@ -41,6 +42,11 @@ class SkimNote:
 def raw_value(reco: str | None, skim: SkimNote | None) -> str:
     """The expression for the raw value in the original ntuple, without spaces."""
     return "".join((skim.reco if skim and reco == "reco" else reco or "").split())
+
+
+def truth_value(truth: str | None, skim: SkimNote | None) -> str:
+    """The expression for the truth value in the original ntuple."""
+    return skim.truth if skim and truth == "truth" else truth or ""
 
 
 def read_skim_note(file: TreeFile, tree: str | None) -> SkimNote | None:
@@ -59,6 +65,9 @@ def read_skim_note(file: TreeFile, tree: str | None) -> SkimNote | None:
         origins = tuple(origin for item in inputs for origin in item["origins"])
         reco = next(item["reco"] for item in inputs if item["reco"])
         known = KnownCuts() if version == 1 else KnownCuts(**stored["known_cuts"])
-        return SkimNote(bool(stored["counts_unmatched"]), columns, reco, origins, known)
+        truth = next(
+            (item["truth"] for item in inputs if item.get("truth")), stored["options"]["truth"]
+        )
+        return SkimNote(bool(stored["counts_unmatched"]), columns, reco, origins, known, truth)
     except (ValueError, KeyError, TypeError, StopIteration):
         raise BadFileError(f"{file.path}: the note {NOTE_NAME!r} is damaged") from None

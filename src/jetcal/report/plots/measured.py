@@ -5,13 +5,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jetcal.base.table import Table
+from jetcal.calibration.calibration import chain_of
 from jetcal.report.plots import style
 from jetcal.report.plots.style import COLOURS, GREY, styled
 from jetcal.report.table_rows import by_estimator, closure_of, region_rows, titled
-from jetcal.study.closure_table import usable_rows
+from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
 
 _PREDICTIONS = {"exact": ("exact prediction", "-"), "first_order": ("first order", "--")}
+
+_TYPICAL_JETS = 200
 
 
 def _draw_beside_predictions(
@@ -47,6 +50,26 @@ def _draw_beside_predictions(
     style.truth_axis(axes, table["x"])
     if axes.get_legend_handles_labels()[0]:
         axes.legend(ncols=2, loc="upper right")
+
+
+def _draw_resolution_fits(axes: Axes, study: Study, table: Table) -> None:
+    """Where a fit depends on more than the table's region, it is averaged over typical jets."""
+    box = regions_in(table)[1][0]
+    for name, rows in by_estimator(table.where(usable_rows(table))):
+        chain = chain_of(study.calibrations[name])
+        if chain.resolution is None:
+            continue
+        x = np.geomspace(rows["x"].min(), rows["x"].max(), 60)
+        variables = chain.typical_variables(x, None, _TYPICAL_JETS)
+        variables |= {
+            key: np.full(len(x) * _TYPICAL_JETS, value) for key, value in box.middle.items()
+        }
+        widths = chain.resolution_and_error(np.repeat(x, _TYPICAL_JETS), variables)[0]
+        if np.isfinite(widths).all():
+            mean = np.exp(np.log(widths).reshape(len(x), -1).mean(axis=1))
+            axes.plot(x, mean, color=COLOURS[name], linewidth=4, alpha=0.3, zorder=1)
+    if axes.lines:
+        style.key(axes, "N ⊕ S ⊕ C fit", linewidth=4, alpha=0.3)
 
 
 @styled
@@ -108,6 +131,8 @@ def resolution(result: Study | Table, region: int | None = None) -> Figure:
     figure, (axes,) = style.panels(titled("Resolution", label))
     axes.set_ylabel("Width of calibrated / truth")
     lines = {**_PREDICTIONS, "first_order": ("σ / f'", "--"), "divide_by_r": ("σ / R", ":")}
+    if isinstance(result, Study):
+        _draw_resolution_fits(axes, result, table)
     _draw_beside_predictions(axes, table, "resolution", lines)
     axes.set_ylim(bottom=0)
     return figure

@@ -42,9 +42,13 @@ def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
     rows, variables = table.where(estimator=estimator), variables_of(table)
     if not (variables and len(rows)):
         raise JetcalError(f"a closure map needs `by` bins, and results for the {estimator}")
-    numbers = regions_in(rows)[0]
+    numbers, regions = regions_in(rows)
     figure, (axes,) = style.panels(f"Closure of the {estimator}; grey: not measured")
-    if len(variables) == 1:
+    if all(region.flavour and not region.ranges for region in regions):
+        bottom, top = numbers.astype(np.float64) - 0.5, numbers.astype(np.float64) + 0.5
+        axes.set_yticks(range(len(regions)), [region.flavour for region in regions])
+        axes.set_yticks([], minor=True)
+    elif len(variables) == 1:
         bottom, top = style.drawable(rows[f"{variables[0]}_low"], rows[f"{variables[0]}_high"])
         axes.set_ylabel(variables[0])
     else:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain, apply_steps
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Variables
@@ -18,7 +19,7 @@ from jetcal.response.binning import Binning, Span
 from jetcal.response.distributions import Distributions
 from jetcal.response.regions import Regions
 
-ALL_JETS, FLAVOUR = "all", "flavour"
+ALL_JETS = "all"
 WATCHED_VARIABLES = ("eta", "pileup")
 """Closure is checked against these where they are known, even if the calibration ignores them."""
 
@@ -27,7 +28,7 @@ _WATCHED_EDGES = {
     "pileup": (0, 10, 20, 30, 40, 50, 60, 80, 120, 180, math.inf),
 }
 FLAVOUR_NAMES = ("quark", "gluon")
-_LIGHT_QUARKS, _GLUON = (1, 2, 3), 21
+_QUARKS_AND_GLUONS = Regions.from_edges({FLAVOUR: ["uds", "g"]})
 _LEADING_DIGITS = (1, 2, 3, 5)
 
 
@@ -126,10 +127,7 @@ class ProfileLayout:
             grid = self._grids[variable]
             return np.minimum(grid.locate({"value": values}, jets), grid.count)
         if variable == FLAVOUR:
-            code = np.abs(variables[FLAVOUR])
-            return np.select([np.isin(code, _LIGHT_QUARKS), code == _GLUON], [0, 1], -1).astype(
-                np.int32
-            )
+            return _QUARKS_AND_GLUONS.locate(variables, jets)
         return np.zeros(jets, np.int32)
 
     def calibrate_and_fill(
@@ -166,10 +164,12 @@ class ProfileLayout:
 
     def distributions(self, table: Floats, stage: int) -> Distributions:
         """One row for each bin of the table's variable and each truth bin, the latter fastest."""
-        rows, scale = table[stage].reshape(-1, profiles.ROW), 1.0 if stage else self.binning.scale
-        counts, variances = rows[:, 0 : profiles.FIRST_SUM : 2], rows[:, 1 : profiles.FIRST_SUM : 2]
-        fine = Distributions.on_response_axis(
-            counts, variances, rows[:, profiles.FIRST_SUM :], scale
-        )
-        step = profiles.MERGED_BINS
-        return replace(fine, edges=fine.edges[step - 1 :: step].copy())
+        return profile_distributions(table[stage], 1.0 if stage else self.binning.scale)
+
+
+def profile_distributions(table: Floats, scale: float = 1.0) -> Distributions:
+    """The rows of a table that `kernels.profiles` has filled with the response over `scale`."""
+    rows, step = table.reshape(-1, profiles.ROW), profiles.MERGED_BINS
+    counts, variances = rows[:, 0 : profiles.FIRST_SUM : 2], rows[:, 1 : profiles.FIRST_SUM : 2]
+    fine = Distributions.on_response_axis(counts, variances, rows[:, profiles.FIRST_SUM :], scale)
+    return replace(fine, edges=fine.edges[step - 1 :: step].copy())

@@ -24,6 +24,9 @@ def _notes(part: RegionCalibration, method: str, binning: Binning) -> Iterator[s
     if part.kind == "neighbour":
         yield "too few jets for a curve: the nearest region's is used"
         return
+    if part.kind == "raw":
+        yield "too few jets for a curve, and flavours do not borrow one: the jets stay raw"
+        return
     fit = part.fit
     if part.kind in ("line", "constant"):
         shape = "a straight line" if part.kind == "line" else "a constant response"

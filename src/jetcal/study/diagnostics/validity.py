@@ -23,7 +23,7 @@ def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
     # A toy's fit has jets of its own, beyond the bins that were asked for.
     names = [RAW] if filled.fitted.is_toy or FIT not in filled.histograms else [RAW, FIT]
     for name, region in itertools.product(names, range(regions.count)):
-        own = step.served_regions.containing(regions.bounds(region))
+        own = step.served_regions.containing(regions[region])
         # A region across several curves is held to their median range.
         parts = step.parts if own is None else [step.parts[own]]
         low, high = np.median([part.fit.curve.x_range for part in parts], axis=0)

@@ -1,0 +1,65 @@
+"""A few jets of the fit, kept with the calibration to show which values its variables take.
+
+An uncertainty source and a plot have only eta and pT as axes, so they average over such jets.
+"""
+
+import math
+from functools import cached_property
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, model_validator
+
+from jetcal.base.arrays import Floats
+from jetcal.base.options import Options
+from jetcal.calibration.steps.step import Variables
+
+_KEPT, _DIGITS = 1500, 4
+# Jets count as neighbours if they are about this near in ln x, and in |eta|.
+_NEAR_IN_LOG_X, _NEAR_IN_ETA = 0.3, 0.5
+
+
+class TypicalJets(Options):
+    """None stands for a missing value."""
+
+    truth: list[Annotated[float, Field(gt=0)]] = Field(min_length=1)
+    variables: dict[str, list[float | None]]
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if any(len(values) != len(self.truth) for values in self.variables.values()):
+            raise ValueError("its lists differ in length")
+        return self
+
+    @classmethod
+    def drawn_from(cls, truth: Floats, variables: Variables) -> "TypicalJets":
+        """Spread evenly in ln x, and so with as many rare jets of high pT as common ones."""
+        order = np.argsort(truth, kind="stable")
+        wanted = np.geomspace(truth[order[0]], truth[order[-1]], _KEPT)
+        rows = order[np.unique(np.minimum(np.searchsorted(truth[order], wanted), len(order) - 1))]
+
+        def short(value: float) -> float | None:
+            if not math.isfinite(value):
+                return None
+            return value if value.is_integer() else float(f"{value:.{_DIGITS}g}")
+
+        kept = {
+            name: list(map(short, values[rows].astype(np.float64).tolist()))
+            for name, values in variables.items()
+        }
+        return cls(truth=[float(f"{x:.{_DIGITS}g}") for x in truth[rows]], variables=kept)
+
+    @cached_property
+    def columns(self) -> dict[str, Floats]:
+        return {name: np.array(values, np.float64) for name, values in self.variables.items()}
+
+    def nearest(self, x: Floats, eta: float | None, count: int) -> dict[str, Floats]:
+        """The variables of `count` jets for each x, as one row each; near `eta` if that
+        is given.
+        """
+        distance = (np.log(x[:, None] / np.array(self.truth)) / _NEAR_IN_LOG_X) ** 2
+        own_eta = self.columns.get("eta", self.columns.get("abseta"))
+        if eta is not None and own_eta is not None:
+            distance += np.nan_to_num((np.abs(own_eta) - abs(eta)) / _NEAR_IN_ETA) ** 2
+        rows = np.argsort(distance, axis=1, kind="stable")[:, np.arange(count) % len(self.truth)]
+        return {name: values[rows] for name, values in self.columns.items()}

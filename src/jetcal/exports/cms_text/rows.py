@@ -1,0 +1,43 @@
+"""The lines of a CMS text file."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
+from jetcal.calibration.chain import Chain
+from jetcal.exports.cubic_pieces import to_single
+
+
+def number(value: float) -> str:
+    """Both readers take single precision, so more digits would only mislead."""
+    return str(np.float32(value))
+
+
+def row(bins: Sequence[float], values: Sequence[float]) -> str:
+    """The edges of the row's bins, the count of the values that follow, and those."""
+    return f"{' '.join(map(number, bins))} {len(values)} {' '.join(map(number, values))}\n"
+
+
+def check_distinct(edges: Sequence[float], variable: str) -> None:
+    if not (np.diff(to_single(np.array(edges))) > 0).all():
+        raise JetcalError(f"two {variable} edges are the same in the single precision of CMS text")
+
+
+def refuse_other_variables(
+    chain: Chain, variables: Sequence[str], allowed: Sequence[str], level: str
+) -> None:
+    if others := [name for name in variables if chain.meaning_of(name) not in allowed]:
+        held = " and ".join(name for name in allowed if name != "abseta")
+        raise JetcalError(
+            f"the {level} of CMS text holds {held} alone, not {', '.join(others)}; export to "
+            "correctionlib"
+        )
+
+
+def variables_at(chain: Chain, jets: int, **values: float) -> dict[str, Floats]:
+    """The chain's variables for jets that all have these values of eta, phi or rho."""
+    values["abseta"] = abs(values["eta"])
+    meanings = {name: chain.meaning_of(name) for name in chain.variables}
+    return {name: np.full(jets, values[own]) for name, own in meanings.items() if own in values}

@@ -1,0 +1,95 @@
+"""The nodes of correctionlib's schema 2."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from jetcal.base.file_header import spell_infinities
+from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
+from jetcal.response.regions import Regions
+
+Node = Any
+
+
+def formula(expression: str, *variables: str, parameters: Sequence[float] = ()) -> Node:
+    node = {"nodetype": "formula", "expression": expression, "parser": "TFormula"}
+    return {**node, "variables": variables, **({"parameters": parameters} if parameters else {})}
+
+
+def formula_reference(index: int, parameters: Sequence[float]) -> Node:
+    return {"nodetype": "formularef", "index": index, "parameters": parameters}
+
+
+def transform(variable: str, rule: Node, content: Node) -> Node:
+    return {"nodetype": "transform", "input": variable, "rule": rule, "content": content}
+
+
+def clipped(variable: str, low: float, high: float, content: Node) -> Node:
+    """A clamping binning picks the outer bin, but would let that bin's formula run on."""
+    return transform(
+        variable, formula("min(max(x,[0]),[1])", variable, parameters=(low, high)), content
+    )
+
+
+def absolute(variable: str, content: Node) -> Node:
+    return transform(variable, formula("abs(x)", variable), content)
+
+
+def binning(
+    variable: str, edges: Sequence[float], content: Sequence[Node], flow: Node = "clamp"
+) -> Node:
+    node = {"nodetype": "binning", "input": variable, "edges": spell_infinities(list(edges))}
+    return {**node, "content": content, "flow": flow}
+
+
+def correction(
+    name: str, description: str, inputs: Sequence[str], data: Node, formulas: Sequence[Node] = ()
+) -> dict[str, Any]:
+    types = [{"name": key, "type": "string" if key == "systematic" else "real"} for key in inputs]
+    head = {"name": name, "description": description, "version": 1, "inputs": types}
+    output = {"name": "correction", "type": "real"}
+    return {**head, "output": output, "generic_formulas": formulas or None, "data": data}
+
+
+def by_region(
+    regions: Regions,
+    nodes: Sequence[Node],
+    input_of: Callable[[str], str],
+    outside: Node = 1.0,
+    keep_sign: bool = False,
+) -> Node:
+    """Choose among `nodes`, one for each region. With `keep_sign`, they still see the
+    signed eta.
+    """
+    for name, edges in reversed(list(zip(regions.names, regions.edges, strict=True))):
+        size, variable = len(edges) - 1, input_of(name)
+        groups = [nodes[k : k + size] for k in range(0, len(nodes), size)]
+        if name == FLAVOUR and regions.flavours:
+            nodes = [
+                _by_flavour(variable, dict(zip(regions.flavours, g, strict=True)), outside)
+                for g in groups
+            ]
+        elif name == "abseta" and keep_sign:
+            nodes = [_mirrored_binning(variable, edges, group, outside) for group in groups]
+        else:
+            nodes = [binning(variable, edges, group, outside) for group in groups]
+            nodes = [absolute(variable, node) for node in nodes] if name == "abseta" else nodes
+    return nodes[0]
+
+
+def _by_flavour(variable: str, groups: Mapping[str, Node], outside: Node) -> Node:
+    starts = {FLAVOUR_GROUPS[name][0] - 0.5: node for name, node in groups.items()}
+    edges = sorted({*starts, *(FLAVOUR_GROUPS[name][-1] + 0.5 for name in groups)})
+    return absolute(
+        variable,
+        binning(variable, edges, [starts.get(edge, outside) for edge in edges[:-1]], outside),
+    )
+
+
+def _mirrored_binning(
+    variable: str, edges: Sequence[float], nodes: Sequence[Node], outside: Node
+) -> Node:
+    negative = [-math.nextafter(edge, 0) for edge in reversed(edges)]
+    if edges[0] == 0:
+        return binning(variable, [*negative[:-1], *edges], [*nodes[::-1], *nodes], outside)
+    return binning(variable, [*negative, *edges], [*nodes[::-1], outside, *nodes], outside)

@@ -1,0 +1,67 @@
+"""Bins in signed eta, for tables and formats that cannot be smooth in it."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.steps.offset import OffsetStep
+from jetcal.calibration.steps.smooth import SmoothStep
+from jetcal.response.regions import Regions
+
+ALL_ETA = 99.0
+
+
+def is_eta(chain: Chain, variable: str) -> bool:
+    return chain.meaning_of(variable) in ("eta", "abseta")
+
+
+def mirrored(edge: float) -> float:
+    """|eta| on an edge belongs to the outer bin, so a jet exactly at -edge must stay outside."""
+    on_a_float = edge > 0 and float(np.float32(edge)) == edge
+    return float(np.nextafter(np.float32(-edge), np.float32(0))) if on_a_float else -edge + 0.0
+
+
+def signed_edges(edges: Iterable[float], is_absolute: bool) -> list[float]:
+    """Finite edges in eta, from those in eta or in |eta|."""
+    finite = np.clip(list(edges), -ALL_ETA, ALL_ETA).tolist()
+    return sorted({*finite, *(map(mirrored, finite) if is_absolute else ())})
+
+
+def binned_eta_edges(chain: Chain) -> list[float]:
+    """The edges in eta of all `by` bins of the chain, where it jumps."""
+    edges: set[float] = set()
+    for step in chain.steps:
+        regions = getattr(step, "served_regions", Regions())
+        for name, own in zip(regions.names, regions.edges, strict=True):
+            if is_eta(chain, name):
+                edges.update(signed_edges(own, name == "abseta"))
+    return sorted(edges)
+
+
+def smooth_eta_knots(chain: Chain) -> list[float]:
+    """The knots in eta of all surfaces of the chain, beyond which it is constant."""
+    knots: set[float] = set()
+    for step in chain.earlier:
+        for axis in step.fit.surface.grid.axes if isinstance(step, SmoothStep | OffsetStep) else ():
+            if axis.name and is_eta(chain, axis.name):
+                knots.update(signed_edges(axis.breaks, axis.name == "abseta"))
+    return sorted(knots)
+
+
+def all_eta(*edge_lists: Iterable[float]) -> list[float]:
+    """The edges of all lists, distinct in single precision, and from one end of eta to
+    the other.
+    """
+    edges = np.array(sorted({-ALL_ETA, ALL_ETA}.union(*edge_lists)))
+    return list(edges[np.unique(edges.astype(np.float32), return_index=True)[1]].tolist())
+
+
+def bin_middles(edges: Sequence[float]) -> list[float]:
+    """A bin that runs to the end of eta is represented by a value just inside its other edge."""
+    middles = [(low + high) / 2 for low, high in itertools.pairwise(edges)]
+    if len(edges) > 2:
+        middles[0] = edges[1] - 1e-3 if edges[0] == -ALL_ETA else middles[0]
+        middles[-1] = edges[-2] + 1e-3 if edges[-1] == ALL_ETA else middles[-1]
+    return middles

@@ -1,0 +1,91 @@
+"""Uncertainty sources, as fractions of the calibrated value by eta and by that value."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.exports.eta_bins import (
+    all_eta,
+    bin_middles,
+    binned_eta_edges,
+    signed_edges,
+    smooth_eta_knots,
+)
+from jetcal.exports.options import NON_CLOSURE, STATISTICAL, TOTAL
+from jetcal.exports.request import ExportRequest
+from jetcal.response.distributions import ratio
+
+_KNOTS_PER_DECADE, _JETS = 10, 24
+# The table reaches this factor beyond the fitted range, where the band keeps growing.
+_REACH = 2.0
+_SMOOTH_ETA_BINS = 40
+
+
+@dataclass(frozen=True)
+class UncertaintyTable:
+    """Each source has a row for each bin in eta, and is linear between the values `x`."""
+
+    eta_edges: list[float]
+    x: Floats
+    sources: dict[str, Floats]
+
+
+def _rms_over_jets(values: Floats, knots: int) -> Floats:
+    """NaN where the calibration leaves all the jets raw."""
+    squares = values.reshape(knots, -1) ** 2
+    return np.sqrt(
+        ratio(np.nansum(squares, axis=1), np.isfinite(squares).sum(axis=1).astype(float))
+    )
+
+
+def _eta_edges(chains: Sequence[Chain]) -> list[float]:
+    lists = [binned_eta_edges(chain) for chain in chains]
+    if knots := sorted(knot for chain in chains for knot in smooth_eta_knots(chain)):
+        lists.append(np.linspace(knots[0], knots[-1], _SMOOTH_ETA_BINS + 1).round(3).tolist())
+    if left := chains[0].non_closure:
+        lists.append(signed_edges(left.eta_edges[1:-1], left.is_absolute))
+    return all_eta(*lists)
+
+
+def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
+    """Any other variable is averaged in quadrature, over typical jets.
+
+    Where the calibration leaves jets raw it knows nothing of them, and the sources are zero.
+    """
+    chain, others = request.chain, request.differences
+    ranges = np.array(
+        [part.fit.points.x[[0, -1]] for part in chain.last.parts if len(part.fit.points)]
+    )
+    low, high = ranges.min() / _REACH, ranges.max() * _REACH
+    knots = np.geomspace(low, high, math.ceil(_KNOTS_PER_DECADE * math.log10(high / low)) + 1)
+    x, edges = (
+        np.array([float(f"{knot:.4g}") for knot in knots]),
+        _eta_edges([chain, *others.values()]),
+    )
+    truth, rows = np.repeat(x, _JETS), []
+    for eta in bin_middles(edges):
+        variables = chain.typical_variables(x, eta, _JETS)
+        raw = truth * chain.response(truth, variables)
+        row = {STATISTICAL: _rms_over_jets(chain.error(raw, variables) / truth, len(x))}
+        is_calibrated = np.isfinite(row[STATISTICAL])
+        if chain.non_closure:
+            row[NON_CLOSURE] = chain.non_closure(eta, x)
+        own = apply_steps(chain.steps, raw, variables)
+        for name, other in others.items():
+            theirs = apply_steps(
+                other.steps, raw, other.typical_variables(x, eta, _JETS) | variables
+            )
+            row[name] = _rms_over_jets((theirs - own) / truth, len(x))
+        rows.append({name: np.nan_to_num(values) * is_calibrated for name, values in row.items()})
+    if chain.non_closure is None:
+        request.notes.append(
+            f"there is no source {NON_CLOSURE}: the calibration is from jetcal 1.0"
+        )
+    sources = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    return UncertaintyTable(
+        edges, x, sources | {TOTAL: np.linalg.norm(list(sources.values()), axis=0)}
+    )

@@ -1,0 +1,65 @@
+"""All the steps of one estimator's calibration, and its resolution."""
+
+from dataclasses import dataclass, replace
+
+from jetcal.base.errors import JetcalError
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.typical_jets import TypicalJets
+from jetcal.execution.engine import Engine
+from jetcal.features.fit import FeatureFit
+from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.histogram_set import HistogramSet
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.sources.pairs.source import PairSource
+from jetcal.sources.source import Source
+from jetcal.study.derive import derive_binned_step, region_responses
+from jetcal.study.diagnostics.inputs import other_raw_value
+from jetcal.study.resolution.points import resolution_from_histograms, resolution_from_sample
+
+
+@dataclass(frozen=True)
+class DerivedChain:
+    """`last_inputs` are the histograms of the jets as the chain's last step takes them."""
+
+    chain: Chain
+    last_inputs: HistogramSet
+    warnings: list[str]
+
+
+def derive_chain(
+    source: Source,
+    engine: Engine,
+    filled: HistogramSet,
+    thresholds: list[RegionThresholds],
+    estimator: Estimator,
+) -> DerivedChain:
+    """`filled` holds the raw jets of the source's first pass."""
+    if isinstance(source, PairSource) and source.settings.has_earlier_steps:
+        return _with_earlier_steps(FeatureFit(source, engine, filled.fitted, thresholds, estimator))
+    responses = region_responses(filled.fitted, estimator, thresholds, source.settings.recover)
+    step, warnings = derive_binned_step(responses, source.record, engine.progress)
+    resolution = resolution_from_histograms(step, responses)
+    chain = Chain((), step, source.record.provenance.as_dict(), resolution=resolution)
+    return DerivedChain(chain, filled, warnings)
+
+
+def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
+    source, engine, name = fit.source, fit.engine, fit.estimator.name
+    earlier, provenance = fit.steps(), source.record.provenance
+    warnings = [f"{name}: {warning}" for warning in fit.warnings]
+    for reco in provenance.raw_values:
+        warnings += other_raw_value(source.after.provenance, reco)
+    inputs = source.fill_after(engine, f"filling for the {name} curve", earlier)
+    responses = region_responses(inputs.fitted, fit.estimator, fit.thresholds, recover=False)
+    try:
+        step, about_curves = derive_binned_step(responses, source.record, engine.progress)
+    except JetcalError as error:
+        raise JetcalError("; ".join([str(error), *warnings])) from error
+    chain = Chain(earlier, step, provenance.as_dict(), len(source.after.steps))
+    variables = {variable: fit.sample.variables[variable] for variable in chain.variables}
+    chain = replace(
+        chain,
+        resolution=resolution_from_sample(chain, fit.sample, fit.selection),
+        typical_jets=TypicalJets.drawn_from(fit.sample.truth, variables),
+    )
+    return DerivedChain(chain, inputs, warnings + about_curves)
