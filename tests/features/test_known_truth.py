@@ -242,7 +242,12 @@ def test_a_feature_that_measures_the_energy_itself_is_named_as_the_cause():
     rng = np.random.default_rng(13)
     x = np.exp(rng.uniform(3, 6, 50_000))
     y = x * rng.normal(0.9, 0.15, len(x))
-    _, said = with_warnings(jetcal.derive, x, y, feature={"other": y * rng.normal(1, 0.03, len(x))})
+    try:
+        said = with_warnings(
+            jetcal.derive, x, y, feature={"other": y * rng.normal(1, 0.03, len(x))}
+        )[1]
+    except jetcal.JetcalError as error:  # What is left for the curve may not even rise.
+        said = str(error)
     assert "at a fixed other, reco hardly rises with truth" in said
 
 

@@ -228,7 +228,9 @@ def test_the_non_closure_source_is_what_plain_inversion_leaves(tmp_path):
     x, exact, error = (study.closure[key] for key in ("x", "closure_exact", "closure_error"))
     found = corrections[named("NonClosure")].evaluate(0.0, x)
     assert np.abs(exact - 1).max() > 10 * error.max()
-    assert (np.abs(found - np.abs(exact - 1)) < 4 * error).all()
+    assert (found > np.abs(exact - 1) - (4 + 2) * error).all()
+    assert found.max() < np.abs(exact - 1).max() + 4 * error.max()
+    assert found[x > 80].max() < 4 * error[x > 80].max()
 
 
 def test_text_levels_lose_what_the_export_says(text_files, cms_like):

@@ -14,6 +14,8 @@ from jetcal.study.feature_closure import final_stage
 _EVERY_ETA = [-math.inf, math.inf]
 # Neighbouring truth bins are averaged over about this distance in ln x, as each alone is noisy.
 _SMOOTHING = 0.25
+# By chance, one bin in twenty misses by this many errors.
+_CLEAR = 2.0
 
 
 def non_closure_curve(x: Floats, closure: Floats, error: Floats) -> NonClosureCurve:
@@ -25,7 +27,11 @@ def non_closure_curve(x: Floats, closure: Floats, error: Floats) -> NonClosureCu
         np.exp(-((np.log(nodes[:, None] / x) / _SMOOTHING) ** 2) / 2) / np.maximum(error, 1e-6) ** 2
     )
     squares = weights @ ((closure - 1) ** 2 - error**2) / weights.sum(axis=1)
-    return NonClosureCurve(x=nodes.tolist(), size=np.sqrt(np.maximum(squares, 0)).tolist())
+    # Averaging would blunt a miss that one bin shows clearly by itself.
+    order = np.argsort(x)
+    certain = np.interp(nodes, x[order], (np.abs(closure - 1) - _CLEAR * error)[order])
+    size = np.maximum(np.sqrt(np.maximum(squares, 0)), certain)
+    return NonClosureCurve(x=nodes.tolist(), size=size.tolist())
 
 
 def _by_eta(rows: Table, low: str, high: str, is_absolute: bool) -> NonClosure:
