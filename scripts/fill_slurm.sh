@@ -4,7 +4,8 @@
 #   sbatch --array=0-99 fill_slurm.sh
 #   jetcal merge shards -o merged.root
 #
-# To repeat some shards, keep their total: SHARDS=100 sbatch --array=7,42 fill_slurm.sh
+# The first array notes its size in shards/.total, so `sbatch --array=7,42 fill_slurm.sh` repeats
+# two shards of those 100. SHARDS=100 states the size instead.
 #SBATCH --job-name=jetcal-fill
 #SBATCH --cpus-per-task=2
 #SBATCH --mem=2G
@@ -12,4 +13,16 @@
 set -euo pipefail
 
 shard=$SLURM_ARRAY_TASK_ID
-jetcal fill --config study.toml --shard "$shard/${SHARDS:-$SLURM_ARRAY_TASK_COUNT}" -o "shards/$shard.root"
+total=${SHARDS:-$(cat shards/.total 2>/dev/null || true)}
+if [ -z "$total" ]; then
+  total=$SLURM_ARRAY_TASK_COUNT
+  span=$((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN + 1))
+  if ((total == 1 || total != span || SLURM_ARRAY_TASK_MIN > 1)); then
+    echo "This is no whole array, so say how many shards there are: SHARDS=100 sbatch ..." >&2
+    exit 2
+  fi
+fi
+mkdir -p shards
+echo "$total" >"shards/.total.$shard"
+mv "shards/.total.$shard" shards/.total
+exec jetcal fill --config study.toml --shard "$shard/$total" -o "shards/$shard.root"

@@ -1,6 +1,6 @@
 """`python -m jetcal`."""
 
-from jetcal.cli import main
+from jetcal.cli import run
 
 if __name__ == "__main__":
-    main()
+    run()

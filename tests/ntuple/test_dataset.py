@@ -18,7 +18,8 @@ from jetcal.base.errors import JetcalError
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple import chunks, file_pool
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.input_files import InputFile, expand_input_files
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.files.input_file import InputFile
 
 EVENTS = [nano_events(60, seed) for seed in range(3)]
 
@@ -102,7 +103,7 @@ def test_repeats_and_empty_files_are_warnings(tmp_path, files):
     [
         (lambda path: path.write_bytes(path.read_bytes()[:-900]), "truncated"),
         (lambda path: path.write_bytes(path.read_bytes()[:30]), "cannot read"),
-        (lambda path: path.write_text("pt,eta\n"), "not a ROOT, Parquet or npz"),
+        (lambda path: path.write_text("pt,eta\n"), "not a ROOT, Parquet, npz"),
         (lambda path: path.write_bytes(b""), "0 bytes"),
         (lambda path: path.unlink(), "no such file"),
         (lambda path: write_tree(path, without(EVENTS[0], "GenJet")), "no truth jets"),

@@ -65,7 +65,7 @@ def test_values(text, expected):
         ("a ^ 2", r"\*\*"),
         ("a = 2", "=="),
         ("sqr(a)", "did you mean 'sqrt'"),
-        ("min(a)", "takes 2"),
+        ("min(a, a, a)", "takes 2"),
         ("a[-1]", "whole number"),
         ("open('x')", "not allowed"),
         ("a if b else a", "not a valid"),
@@ -127,7 +127,7 @@ def test_options_survive_toml_and_json():
 
 def test_options_load_no_heavy_library():
     script = (
-        "import sys, jetcal.config.settings, jetcal.ntuple.input_files;"
+        "import sys, jetcal.config.settings, jetcal.ntuple.files.expansion;"
         "print([name for name in ('numba', 'uproot', 'awkward') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

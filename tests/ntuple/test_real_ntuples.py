@@ -1,19 +1,24 @@
 """Files from the experiments, and the commands that are suggested for unknown layouts."""
 
 import csv
+import pickle
 import shlex
+from contextlib import closing
 
-import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from ntuple_makers import nano_events, read_all, write_tree
+from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.describe import describe
-from jetcal.ntuple.formats.root_baskets import read_numbers
+from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.files.input_file import InputFile
+from jetcal.ntuple.formats.columns import to_column
+from jetcal.ntuple.formats.opener import open_tree_file
+from jetcal.ntuple.formats.root_branches import all_branches
 from jetcal.ntuple.writing.friend import write_friends
 from jetcal.ntuple.writing.skim import skim
 
@@ -95,20 +100,43 @@ def test_no_command_is_suggested_without_recognisable_jets(tmp_path):
     assert command.endswith("--truth x --reco '2 * y' -o out")
 
 
-@pytest.mark.parametrize(
-    "name", ["cms_nanov5_1000", "cms_tth_100", "cms_treemaker", "delphes_10", "pythia_qcd"]
-)
-def test_baskets_unpack_to_what_uproot_reads(samples, name):
-    rng, compared = np.random.default_rng(0), 0
-    with uproot.open(samples / f"{name}.root") as file:
-        trees = file.values(filter_classname="TTree")
-        tree = max(trees, key=lambda tree: tree.num_entries)
-        leaves = [branch for branch in tree.values() if not branch.branches]
-        for number in rng.permutation(len(leaves))[:150]:
-            start, stop = sorted(rng.choice(tree.num_entries + 1, 2, replace=False).tolist())
-            if (found := read_numbers(leaves[number], start, stop)) is not None:
-                wanted = leaves[number].array(entry_start=start, entry_stop=stop)
-                assert found.type == wanted.type
-                assert ak.array_equal(found, wanted, equal_nan=True)
-                compared += 1
-    assert compared > 10
+def ttrees_in(samples):
+    for path in sorted(samples.glob("*.root")):
+        with uproot.open(path) as file:
+            for name in file.keys(filter_classname="TTree", cycle=False):
+                yield path, name, file[name]
+
+
+@pytest.mark.slow
+def test_lazily_opened_trees_give_what_uproot_reads(samples):
+    """Every tree of every sample, and in each up to 100 branches over random ranges."""
+    rng, direct = np.random.default_rng(0), 0
+    for path, name, whole in ttrees_in(samples):
+        ends = all_branches(whole)
+        with closing(open_tree_file(InputFile(str(path)))) as file:
+            tree = file.tree(name)
+            assert list(tree.branch_names) == list(ends)
+            for stored in rng.permutation(list(ends))[: 100 * bool(tree.entries)].tolist():
+                start, stop = sorted(rng.choice(tree.entries + 1, 2, replace=False).tolist())
+                assert tree.type_of(stored) == ends[stored].typename
+                if shortcut := tree.shortcut([branch := Branch(stored)], start, stop):
+                    found = pickle.loads(pickle.dumps(shortcut)).read()[branch]
+                    wanted = to_column(
+                        ends[stored].array(entry_start=start, entry_stop=stop), branch
+                    )
+                    assert found.values.dtype == wanted.values.dtype or not len(found.values)
+                    np.testing.assert_array_equal(found.values, wanted.values)
+                    np.testing.assert_array_equal(found.offsets, wanted.offsets)
+                    direct += 1
+            assert tree._branches.is_lazy, (path, name)
+    assert direct > 800
+
+
+def test_a_tree_that_cannot_be_skimmed_is_opened_in_the_ordinary_way(tmp_path):
+    """A name of 255 characters or more is stored in another way."""
+    events = nano_events() | {"n" * 300: np.arange(300)}
+    with closing(open_tree_file(InputFile(str(write_tree(tmp_path / "a.root", events))))) as file:
+        assert not file.tree("Events")._branches.is_lazy
+    assert_same_rows(
+        read_all(tmp_path / "a.root"), read_all(write_tree(tmp_path / "b.root", nano_events()))
+    )

@@ -60,7 +60,7 @@ def test_a_skim_of_paired_rows_keeps_their_keys_and_knows_no_losses(tmp_path):
 
 def test_a_refused_skim_leaves_the_directory_as_it_was(tmp_path, nano):
     (tmp_path / "link.root").symlink_to(nano)
-    (tmp_path / "old.root").write_text("earlier")
+    skim([nano], tmp_path / "old.root", InputOptions())
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
     with pytest.raises(JetcalError, match="one of the inputs"):
         skim([tmp_path / "link.root"], nano, InputOptions())
@@ -117,7 +117,7 @@ def test_friends_spare_inputs_and_leave_nothing_half_written(tmp_path, nano):
         write_friends([nano, namesake], tmp_path, InputOptions(), [], calibrate, force=True)
     with pytest.raises(JetcalError, match="different jets"):
         write_friends([nano], tmp_path / "out", InputOptions(), ["GenJet_mass"], calibrate)
-    assert not list((tmp_path / "out").iterdir())
+    assert not (tmp_path / "out").exists()
     options = InputOptions(skip_bad_files=True)
     with pytest.warns(JetcalWarning, match="absent"):
         outputs = write_friends(

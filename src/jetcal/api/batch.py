@@ -9,17 +9,18 @@ from typing import Any
 
 from jetcal.api.studies import load_all
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, check_writable
+from jetcal.base.files import PathLike
+from jetcal.base.own_files import HISTOGRAMS, claimed_file, own_kind, refuse_inputs
 from jetcal.base.progress import Progress
-from jetcal.calibration.chain import chain_fingerprints
+from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.config.resolve_settings import read_settings, split_execution
 from jetcal.config.settings import ToySettings
 from jetcal.execution.engine import Engine, start_engine
-from jetcal.ntuple.input_files import expand_input_files, refuse_overwriting
-from jetcal.report.study_files import browsable_histograms
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.files.input_file import local_paths
 from jetcal.response.pairs import Pairs
-from jetcal.sources.files import open_ntuples
-from jetcal.sources.histogram_files.histogram_file import HistogramFile, is_histogram_file
+from jetcal.sources.files import histogram_file_inputs, open_ntuples
+from jetcal.sources.histogram_files.histogram_file import HistogramFile
 from jetcal.sources.histogram_files.merging import merge_files
 from jetcal.sources.histogram_files.record import FillRecord, Shard
 from jetcal.sources.histogram_files.stored_pairs import StoredPairs
@@ -36,16 +37,8 @@ def parse_shard(text: str) -> Shard:
     return int(match[1]) % int(match[2]), int(match[2])
 
 
-def _check_output(output: Path, force: bool, files: Sequence[PathLike]) -> None:
-    """Refuse to replace anything but a histogram file, which a retried job may have left."""
-    check_writable(output.parent)
-    refuse_overwriting([output], expand_input_files(files) if files else [])
-    if output.exists() and not (force or is_histogram_file(output)):
-        raise JetcalError(f"{output} exists and is no histogram file; replace it with --force")
-
-
 def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
-    if force or not output.exists():
+    if force or own_kind(output) != HISTOGRAMS:
         return
     stored = HistogramFile.read(output).record
     is_same_run = (
@@ -63,6 +56,12 @@ def _pairs_for_later_passes(source: Source) -> Iterable[Pairs]:
     return map(*source.pairs_of(Engine()))
 
 
+def _open(values: dict[str, Any], engine: Engine, chains: Sequence[Chain], shard: Shard) -> Source:
+    if "model" in values:
+        return ToySource(ToySettings.parse(values), shard)
+    return open_ntuples(values, engine, chains, shard)
+
+
 def fill(
     output: Path,
     shard: str,
@@ -74,32 +73,34 @@ def fill(
 ) -> HistogramFile:
     """Histogram one shard of the files, or of toy jets if a model is given instead."""
     values, execution = split_execution(read_settings(config, given))
-    part, (calibrations, _) = parse_shard(shard), load_all(list(calibration))
-    _check_output(output, force, values.get("files", []))
-    source: Source
-    if "model" in values:
-        source = ToySource(ToySettings.parse(values), part)
-    else:
-        source = open_ntuples(values, calibrations, part)
-    record = replace(source.record, calibrations=chain_fingerprints(calibrations))
-    with closing(source), start_engine(execution, progress=progress) as engine:
-        _refuse_other_run(output, force, record)
+    part, (calibrations, paths) = parse_shard(shard), load_all(list(calibration))
+    inputs = expand_input_files(values["files"]) if values.get("files") else []
+    with (
+        claimed_file(output, HISTOGRAMS, force, [*paths, *local_paths(inputs)]) as path,
+        start_engine(execution, progress=progress) as engine,
+        closing(_open(values, engine, calibrations, part)) as source,
+    ):
+        record = replace(source.record, calibrations=chain_fingerprints(calibrations))
+        refuse_inputs([path], source.files)
+        _refuse_other_run(path, force, record)
         if calibrations:
             filled = source.fill_calibrated(engine, calibrations)
         else:
             filled = source.fill_raw(engine)
             source.add_calibrated(engine, filled, ())
         stored = HistogramFile(filled.binning, filled.pack(), record)
-        stored.write(output, pairs=_pairs_for_later_passes(source))
+        stored.write(path, pairs=_pairs_for_later_passes(source))
     return stored
 
 
 def merge(
     files: Sequence[PathLike], output: Path, allow_missing: bool, force: bool
 ) -> HistogramFile:
-    _check_output(output, force, files)
-    paths = [item.path for item in expand_input_files(files)]
-    merged, (stored, chunks) = merge_files(paths, allow_missing), StoredPairs.survey(paths)
-    _refuse_other_run(output, force, merged.record)
-    merged.write(output, browsable_histograms(merged.unpack()), map(stored.read, chunks))
+    from jetcal.report.study_files import browsable_histograms  # Slow to import, for fill.
+
+    paths = histogram_file_inputs(expand_input_files(files))
+    with claimed_file(output, HISTOGRAMS, force, paths) as path:
+        merged, (stored, chunks) = merge_files(paths, allow_missing), StoredPairs.survey(paths)
+        _refuse_other_run(path, force, merged.record)
+        merged.write(path, browsable_histograms(merged.unpack()), map(stored.read, chunks))
     return merged

@@ -6,7 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jetcal.base.errors import JetcalWarning
-from jetcal.base.files import PathLike
+from jetcal.base.files import PathLike, as_path, atomic_path, check_writable
+from jetcal.base.own_files import EXPORT, check_replaceable
 from jetcal.calibration.calibration import Calibration, chain_of, load
 from jetcal.execution.blas import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
@@ -14,10 +15,12 @@ from jetcal.exports.options import ExportOptions
 from jetcal.exports.request import ExportRequest
 
 
-def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], list[Path]]:
+def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], dict[Path, bytes]]:
     by_suffix = (name for name, (_, suffix) in EXPORT_FORMATS.items() if suffix == path.suffix)
     module, _ = EXPORT_FORMATS[format or next(by_suffix, next(iter(EXPORT_FORMATS)))]
-    writer: Callable[..., list[Path]] = importlib.import_module(f"jetcal.exports.{module}").write
+    writer: Callable[..., dict[Path, bytes]] = importlib.import_module(
+        f"jetcal.exports.{module}"
+    ).contents
     return writer
 
 
@@ -74,11 +77,19 @@ def export(
         source: chain_of(other if isinstance(other, Calibration) else load(other))
         for source, other in options.difference.items()
     }
+    target = as_path(path)
     if options.format == "cms-txt" and str(path).endswith("/"):
-        Path(path).mkdir(parents=True, exist_ok=True)
-    request = ExportRequest.of(chain, Path(path), options, others)
+        check_writable(target)
+        target.mkdir(parents=True, exist_ok=True)
+    check_replaceable(target, EXPORT)
+    request = ExportRequest.of(chain, target, options, others)
     with single_threaded_blas():
-        written = _writer(options.format, request.path)(request)
+        contents = _writer(options.format, target)(request)
+    for file in contents:
+        check_replaceable(file, EXPORT)
+    for file, data in contents.items():
+        with atomic_path(file) as scratch:
+            scratch.write_bytes(data)
     for note in dict.fromkeys(request.notes):
         warnings.warn(note, JetcalWarning, stacklevel=2)
-    return written
+    return list(contents)

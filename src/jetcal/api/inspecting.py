@@ -1,14 +1,25 @@
 """What a file holds, as printouts to print."""
 
 import json
-from pathlib import Path
+import shlex
+import warnings
+from contextlib import closing, suppress
+from dataclasses import replace
 from typing import Any
 
 from jetcal.base.display import Displayed, Printout, cutflow_printout
+from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.urls import without_credentials
 from jetcal.config.input_options import InputOptions
 from jetcal.kernels import fill
-from jetcal.ntuple.describe import describe
-from jetcal.sources.histogram_files.histogram_file import HistogramFile, is_histogram_file
+from jetcal.ntuple.describe import describe, flags_for
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.formats.opener import open_tree_file
+from jetcal.response.pairs import Pairs
+from jetcal.sources.files import content_of
+from jetcal.sources.histogram_files.histogram_file import HistogramFile
+
+_ENOUGH_FOR_A_TRIAL = 1000
 
 
 def _listing(
@@ -44,19 +55,69 @@ def histogram_printout(title: str, stored: HistogramFile) -> Printout:
     return _listing(title, ("histogram", "jets"), jets, notes)
 
 
+def _is_fileset(path: str) -> bool:
+    with suppress(JetcalError):
+        return bool(expand_input_files(path))
+    return False
+
+
+def _trial_failure(pairs: Pairs) -> str:
+    """Why no calibration can be derived from these pairs; empty if one can."""
+    from jetcal.api.arrays import derive  # SciPy is slow to import.
+
+    try:
+        with warnings.catch_warnings(action="ignore", category=JetcalWarning):
+            derive(pairs.truth, pairs.reco, pairs.weight)
+    except JetcalError as error:
+        return str(error)
+    return ""
+
+
+def _user_histogram(
+    path: str, given: dict[str, Any]
+) -> tuple[list[Printout | Displayed], str | None]:
+    from jetcal.api.studies import derive_files
+
+    item = expand_input_files(path)[0]
+    with closing(open_tree_file(item)) as file:
+        names = file.histogram_names
+        shapes = {
+            name: " × ".join(str(len(a)) for a in file.histogram(name).axes) for name in names[:50]
+        }
+    chosen = path if item.tree or "tree" in given or len(names) == 1 else f"{path}:{names[0]}"
+    words = ["jetcal", "derive", without_credentials(chosen), *flags_for(given), "-o", "out"]
+    try:
+        notes, command = derive_files(chosen, **given).warnings[:1], shlex.join(words)
+    except JetcalError as error:
+        notes, command = [str(error)], None
+    return [_listing(item.path, ("histogram", "bins"), shapes, notes)], command
+
+
 def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Printout | Displayed], str | None]:
-    """The printouts and, for an ntuple that can be calibrated, a command that does so."""
-    if Path(path).suffix.lower() == ".json":
+    """The printouts and, for input that can be calibrated, a command that does so."""
+    if path.lower().endswith(".json") and not _is_fileset(path):
         return _calibration(path), None
-    if is_histogram_file(path):
-        stored = HistogramFile.read(path)
+    item = expand_input_files(path)[0]
+    content = content_of(item, given.get("tree"))
+    if content == "user histogram":
+        return _user_histogram(path, given)
+    if content == "histogram file":
+        stored = HistogramFile.read(item.address)
         settings = _listing("Filled with", ("setting", "value"), stored.record.settings.as_dict())
-        return [
-            histogram_printout(path, stored),
-            cutflow_printout(stored.packed.cutflow),
-            settings,
-        ], None
+        cutflow = cutflow_printout(stored.packed.cutflow)
+        return [histogram_printout(item.path, stored), cutflow, settings], None
     found = describe(path, InputOptions.parse(given))
+    if found.pairs and (failure := _trial_failure(found.pairs)):
+        if found.has_more and len(found.pairs.truth) < _ENOUGH_FOR_A_TRIAL:
+            found = replace(
+                found, notes=(*found.notes, "the first entries alone are too few to try a fit")
+            )
+        else:
+            notes = (
+                *found.notes,
+                f"these options read the jets, but no calibration follows: {failure}",
+            )
+            found = replace(found, notes=notes, command=None)
     trees = {name or "(table)": "unreadable" if n is None else n for name, n in found.trees.items()}
     chosen = f"Tree {found.tree}, " if found.tree else ""
     printouts: list[Printout | Displayed] = [

@@ -37,8 +37,13 @@ class InputKeywords(TypedDict, total=False):
     reco_phi: str
     weight: str | float
     cut: str | Sequence[str]
+    select_truth: str | Sequence[str]
+    select_reco: str | Sequence[str]
+    lepton_overlap: float
+    friend: PathLike | Sequence[PathLike]
     unit: str
     max_dr: float
+    dr: str
     match_index: str
     truth_isolation: float
     reco_isolation: float
@@ -100,6 +105,7 @@ class ToyKeywords(_FitKeywords, ModelKeywords, total=False):
 
 
 class ClosureKeywords(_StudyKeywords, InputKeywords, total=False):
+    axes: str | Sequence[str]
     holdout: float
     response_scale: float
 

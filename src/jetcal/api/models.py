@@ -16,7 +16,7 @@ from jetcal.calibration.chain import Chain
 from jetcal.config.execution import Execution
 from jetcal.config.settings import MethodSettings, ModelSettings
 from jetcal.execution.engine import start_engine
-from jetcal.report.directory import OutputDirectory
+from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.response.regions import check_region
 from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.predictions import calibrate_model, predict_all, smearings_for
@@ -40,7 +40,10 @@ def predict_with_calibrations(
 
 def save_calibrations_in(path: PathLike, calibrations: list[Chain], force: bool) -> None:
     run = digest([chain.stored_provenance for chain in calibrations])
-    with OutputDirectory(path, run, force).publishing() as scratch:
+    with (
+        locked_directory(path) as locked,
+        OutputDirectory(locked, run, force).publishing() as scratch,
+    ):
         for chain in calibrations:
             Calibration(chain).save(scratch / f"calibration_{chain.estimator.name}.json")
 

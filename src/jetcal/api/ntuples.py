@@ -7,17 +7,20 @@ from pathlib import Path
 from typing import Any, Unpack
 
 import numpy as np
+from pydantic import Field
 
 from jetcal.api.keywords import InputKeywords, documented
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.files import PathLike, check_writable
+from jetcal.base.files import PathLike, as_path
+from jetcal.base.options import Options
+from jetcal.base.own_files import SIMULATION, claimed_file
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table
 from jetcal.calibration import validity
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
 from jetcal.calibration.chain import apply_steps
-from jetcal.config.input_options import InputOptions
+from jetcal.config.input_options import Conditions, InputOptions
 from jetcal.config.settings import SimulationSettings
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.writing.friend import write_friends
@@ -31,9 +34,13 @@ from jetcal.toy.model import resolve_model
 _FAR_BELOW, _FAR_ABOVE = 10, 3
 
 
+class _Kept(Options):
+    keep: Conditions = Field(default_factory=list)
+
+
 @documented(InputKeywords, InputOptions)
 def read_pairs(
-    files: PathLike | Sequence[PathLike],
+    files: Any,
     *,
     keep: Sequence[str] = (),
     **options: Unpack[InputKeywords],
@@ -43,7 +50,7 @@ def read_pairs(
     Parameters
     ----------
     files
-        Paths, globs, directories, lists or URLs.
+        As for `derive_files`, but no histograms.
     keep
         Further variables or branches to return.
     **options
@@ -52,7 +59,7 @@ def read_pairs(
     -------
     Table
         One row for each pair. The columns are truth and reco in GeV, weight, event, eta and pileup
-        where they are known, and those named in `keep`.
+        where they are known, and those named in `keep` or defined in `variable`.
 
     Examples
     --------
@@ -60,11 +67,9 @@ def read_pairs(
     >>> bool(pairs["truth"].min() > 50)
     True
     """
-    given: Any = files
-    names = [keep] if isinstance(keep, str) else keep
-    with open_dataset(
-        given, InputOptions.parse(options), names, if_known=("eta", "pileup")
-    ) as dataset:
+    parsed = InputOptions.parse(options)
+    names = [*_Kept.parse({"keep": keep}).keep, *parsed.variable]
+    with open_dataset(files, parsed, names, if_known=("eta", "pileup")) as dataset:
         parts = [dataset.read(chunk) for chunk in dataset.chunks]
     if not parts:
         raise JetcalError(f"the sample is empty: no entries in {', '.join(dataset.files[:3])}")
@@ -118,10 +123,9 @@ def apply_to_files(
     def check_reco(reco: str) -> None:
         notes.update(dict.fromkeys(other_raw_value(chain.provenance, reco)))
 
-    check_writable(directory)
     options = InputOptions.parse(inherited_input_options(chain, given))
     paths = write_friends(
-        files, directory, options, chain.variables, calibrate, force, report, check_reco
+        files, as_path(directory), options, chain.variables, calibrate, force, report, check_reco
     )
     if jets["far"] > jets["all"] / 2:
         reach = f"{low:.4g} to {high:.4g} GeV"
@@ -140,5 +144,5 @@ def simulate(path: Path, settings: SimulationSettings, progress: Progress) -> No
             progress("simulating", int(batch["event"][-1]) + 1, settings.events)
 
     spec = resolve_model(settings.model, settings.sigma)
-    check_writable(path.parent)
-    write_nanoaod(path, batches())
+    with claimed_file(path, SIMULATION, force=True) as claimed:
+        write_nanoaod(claimed, batches())

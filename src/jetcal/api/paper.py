@@ -8,7 +8,7 @@ from jetcal.base.progress import Progress
 from jetcal.config.resolve_settings import split_execution
 from jetcal.config.settings import PaperSettings
 from jetcal.execution.engine import start_engine
-from jetcal.report.directory import OutputDirectory
+from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.plots.paper import paper_figures
 from jetcal.report.plots.saving import save_figure
 from jetcal.study.paper import paper_tables
@@ -20,11 +20,12 @@ def reproduce_paper(
     """Write each figure as PNG, PDF and CSV, and return their names."""
     values, execution = split_execution(given)
     settings = PaperSettings.parse(values)
-    directory = OutputDirectory(output, digest(["paper", settings.model_dump()]), force)
-    with start_engine(execution, progress=progress) as engine:
-        tables = paper_tables(settings, engine)
-    with directory.publishing() as scratch:
-        for name, figure in paper_figures(tables):
-            tables[name].save(scratch / f"{name}.csv")
-            save_figure(figure, scratch, name)
+    with locked_directory(output) as path:
+        directory = OutputDirectory(path, digest(["paper", settings.model_dump()]), force)
+        with start_engine(execution, progress=progress) as engine:
+            tables = paper_tables(settings, engine)
+        with directory.publishing() as scratch:
+            for name, figure in paper_figures(tables):
+                tables[name].save(scratch / f"{name}.csv")
+                save_figure(figure, scratch, name)
     return list(tables)

@@ -8,14 +8,16 @@ from typing import Any
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import header
-from jetcal.base.files import PathLike, write_text
+from jetcal.base.files import PathLike, as_path, write_text
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table
+from jetcal.base.urls import without_credentials
 from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
+from jetcal.config.study_flags import StudyFlags
 from jetcal.execution import cluster
 from jetcal.execution.engine import Engine, start_engine
-from jetcal.report.directory import OutputDirectory
+from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.scans.plan import ScanPlan
 from jetcal.scans.points import PointResult, identify, run_point
 from jetcal.scans.tables import combine, over_seeds
@@ -42,7 +44,8 @@ def _write(
         seeds.save(directory / "seeds.csv")
     summary = {"command": plan.command, "settings": plan.shared, "grid": plan.grid, "points": notes}
     write_text(
-        directory / "summary.json", json.dumps(header("scan summary", 1) | summary, indent=1) + "\n"
+        directory / "summary.json",
+        json.dumps(header("scan summary", 1) | without_credentials(summary), indent=1) + "\n",
     )
     if report:
         from jetcal.report.plots.saving import save_figure  # matplotlib is slow to import.
@@ -97,7 +100,17 @@ def scan(
     plan = ScanPlan.read(file)
     given = {"threads": threads, "workers": workers, "scheduler": scheduler}
     execution = Execution.parse(override(plan.execution, given))
-    directory = OutputDirectory(output, digest(["scan", plan.command, plan.shared]), force)
+    flags = StudyFlags.parse({"force": force, "report": report})
+    with locked_directory(output) as path:
+        run = digest(["scan", plan.command, without_credentials(plan.shared)])
+        directory = OutputDirectory(path, run, flags.force, [as_path(file)])
+        with start_engine(execution, client, progress) as engine:
+            return _scan_into(directory, plan, file, engine, flags.report)
+
+
+def _scan_into(
+    directory: OutputDirectory, plan: ScanPlan, file: PathLike, engine: Engine, report: bool
+) -> Table:
     points, paths = plan.points(), []
     for point in points:
         try:
@@ -113,13 +126,12 @@ def scan(
         for path, point in zip(paths, points, strict=True)
         if path not in found
     }
-    with start_engine(execution, client, progress) as engine:
+    engine.progress("scanning", len(found), len(set(paths)))
+    for path, result in _run(plan.command, pending, engine):
+        found[path] = result
+        if not result.failure:
+            result.write(path)
         engine.progress("scanning", len(found), len(set(paths)))
-        for path, result in _run(plan.command, pending, engine):
-            found[path] = result
-            if not result.failure:
-                result.write(path)
-            engine.progress("scanning", len(found), len(set(paths)))
 
     results = [found[path] for path in paths]
     notes = [
@@ -128,7 +140,7 @@ def scan(
     ]
     failed = [note for note in notes if note["failure"]]
     if len(failed) < len(points):
-        table = combine(points, results)
+        table = combine(without_credentials(points), results)
         with directory.publishing() as scratch:
             _write(scratch, plan, table, notes, report)
     if failed:

@@ -1,7 +1,11 @@
 """Whole studies, of toy jets and of files."""
 
-from collections.abc import Sequence
-from contextlib import closing
+import warnings
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, Unpack
 
 from jetcal.api.keywords import (
@@ -11,18 +15,19 @@ from jetcal.api.keywords import (
     ToyKeywords,
     documented,
 )
-from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, check_writable
+from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.files import PathLike, as_path
 from jetcal.base.progress import Progress
 from jetcal.calibration.calibration import Calibration, chain_of, load
 from jetcal.calibration.chain import Chain
 from jetcal.config.execution import Execution
-from jetcal.config.input_options import InputOptions
 from jetcal.config.resolve_settings import read_settings, split_execution
-from jetcal.config.settings import SampleSettings, ToySettings
+from jetcal.config.settings import FileSettings, ToySettings
+from jetcal.config.study_flags import StudyFlags
 from jetcal.execution.checkpoints import Checkpoints
-from jetcal.execution.engine import start_engine
-from jetcal.report.directory import OutputDirectory
+from jetcal.execution.engine import Engine, start_engine
+from jetcal.ntuple.files.expansion import file_names
+from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.study_files import write_study
 from jetcal.sources.files import open_files
 from jetcal.sources.source import Source
@@ -30,7 +35,7 @@ from jetcal.sources.toys import ToySource
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_closure, run_study
 
-Files = PathLike | Sequence[PathLike]
+Files = Any
 Calibrations = Calibration | PathLike | Sequence[Calibration | PathLike]
 
 
@@ -51,41 +56,61 @@ class _Run:
         progress: Progress | None = None,
         **given: Any,
     ) -> None:
-        self._output, self._report, self._force, self._resume = output, report, force, resume
-        self._client, self._progress = client, progress
+        flags = StudyFlags.parse({"report": report, "force": force, "resume": resume})
+        self._output = None if output is None else as_path(output, "output")
+        self._flags, self._client, self._progress = flags, client, progress
+        self._config = [] if config is None else [as_path(config, "config")]
         self._execution: Execution
         self.values, self._execution = split_execution(read_settings(config, given))
-        if output is not None:
-            check_writable(output)
-        elif resume:
+        if flags.resume and output is None:
             raise JetcalError("resume needs the output directory of the run")
+
+    def _claim(
+        self, path: Path, source: Source, run: str, inputs: Sequence[PathLike]
+    ) -> OutputDirectory:
+        after = getattr(source.settings, "after", None)
+        read = [*inputs, *source.files, *self._config, *([after] if after else [])]
+        directory = OutputDirectory(path, run, self._flags.force, read)
+        if self._flags.resume and not directory.has_checkpoint:
+            message = f"{path} has no checkpoint of this run to resume from, so it starts anew"
+            warnings.warn(message, JetcalWarning, stacklevel=4)
+        return directory
 
     def __call__(
         self,
-        source: Source,
+        open_source: Callable[[Engine], Source],
         calibrations: Sequence[Chain] = (),
         inputs: Sequence[PathLike] = (),
     ) -> Study:
-        directory = checkpoints = None
-        with closing(source):
-            if self._output is not None:
-                inputs = [*inputs, *source.files]
-                run = fingerprint(source, calibrations)
-                directory = OutputDirectory(self._output, run, self._force, inputs)
-                seconds = self._execution.checkpoint_every
-                checkpoints = Checkpoints(directory.checkpoint_prefix, self._resume, seconds)
-            with start_engine(self._execution, self._client, self._progress, checkpoints) as engine:
+        directory = None
+        with ExitStack() as locks:
+            path = self._output and locks.enter_context(locked_directory(self._output))
+            with (
+                start_engine(self._execution, self._client, self._progress) as engine,
+                closing(open_source(engine)) as source,
+            ):
+                if path:
+                    directory = self._claim(path, source, fingerprint(source, calibrations), inputs)
+                    prefix, seconds = directory.checkpoint_prefix, self._execution.checkpoint_every
+                    engine = replace(
+                        engine, checkpoints=Checkpoints(prefix, self._flags.resume, seconds)
+                    )
                 study = (
                     run_closure(source, engine, calibrations)
                     if calibrations
                     else run_study(source, engine)
                 )
-        if directory is not None:
-            engine.progress("writing", 0, 1)
-            with directory.publishing() as scratch:
-                write_study(study, scratch, self._report)
-            engine.progress("writing", 1, 1)
+            if directory is not None:
+                engine.progress("writing", 0, 1)
+                with directory.publishing() as scratch:
+                    write_study(study, scratch, self._flags.report)
+                engine.progress("writing", 1, 1)
         return study
+
+
+def _given_files(files: Any) -> list[str] | None:
+    """None leaves them to the configuration file."""
+    return None if files is None else file_names(files) or None
 
 
 @documented(ToyKeywords, ToySettings, *STUDY_OPTIONS)
@@ -108,18 +133,20 @@ def run_toy(**settings: Unpack[ToyKeywords]) -> Study:
     True
     """
     run = _Run(**settings)
-    return run(ToySource(ToySettings.parse(run.values)))
+    source = ToySource(ToySettings.parse(run.values))
+    return run(lambda engine: source)
 
 
-@documented(DeriveKeywords, SampleSettings, InputOptions, *STUDY_OPTIONS)
+@documented(DeriveKeywords, FileSettings, *STUDY_OPTIONS)
 def derive_files(files: Files | None = None, **settings: Unpack[DeriveKeywords]) -> Study:
     """Derive a calibration from files and measure its closure, as ``jetcal derive`` does.
 
     Parameters
     ----------
     files
-        Ntuples or histogram files, as paths, globs, directories, lists or URLs. They may also be
-        named in `config`.
+        Ntuples, tables or histograms: as paths, globs, directories, lists or URLs, in any form that
+        uproot, coffea or TChain takes, or as open trees, DataFrames or hist objects. Files may also
+        be named in `config`.
     **settings
 
     Returns
@@ -133,20 +160,20 @@ def derive_files(files: Files | None = None, **settings: Unpack[DeriveKeywords])
     >>> study.verdict.passed
     True
     """
-    run = _Run(files=files or None, **settings)
-    return run(open_files(run.values))
+    run = _Run(files=_given_files(files), **settings)
+    return run(partial(open_files, run.values))
 
 
-def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[PathLike]]:
+def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[Path]]:
     """The calibrations, and the paths of those that were read from files."""
     given: Any = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
-    paths = [item for item in given if not isinstance(item, Calibration)]
+    paths = [as_path(item, "calibration") for item in given if not isinstance(item, Calibration)]
     return [
         chain_of(item if isinstance(item, Calibration) else load(item)) for item in given
     ], paths
 
 
-@documented(ClosureKeywords, SampleSettings, InputOptions, *STUDY_OPTIONS)
+@documented(ClosureKeywords, FileSettings, *STUDY_OPTIONS)
 def closure_files(
     calibration: Calibrations, files: Files | None = None, **settings: Unpack[ClosureKeywords]
 ) -> Study:
@@ -173,8 +200,8 @@ def closure_files(
     >>> closure_files(calibration, "data/example.root").closure_sample
     'same'
     """
-    run = _Run(files=files or None, **settings)
+    run = _Run(files=_given_files(files), **settings)
     calibrations, paths = load_all(calibration)
     if not calibrations:
         raise JetcalError("no calibration was given")
-    return run(open_files(run.values, calibrations), calibrations, paths)
+    return run(partial(open_files, run.values, chains=calibrations), calibrations, paths)

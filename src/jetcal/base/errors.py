@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from jetcal.base.urls import without_credentials
+
 
 class JetcalError(Exception):
     """Bad input or usage. The message names the cause and, where it can, the remedy."""
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*without_credentials(args))
 
 
 class JetcalWarning(UserWarning):

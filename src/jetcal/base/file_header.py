@@ -27,8 +27,10 @@ def parse_versioned(
     """The format's version, and the JSON object in `text` without its header."""
     try:
         stored = json.loads(text)
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise JetcalError(f"{source} is truncated or is not JSON: {error}") from error
+    except (ValueError, RecursionError) as error:
+        raise JetcalError(
+            f"{source} is truncated or is not JSON ({error!s:.100}); copy it again"
+        ) from error
     if not isinstance(stored, dict) or stored.pop("format", None) != f"jetcal {kind}":
         raise JetcalError(f"{source} is not a jetcal {kind} file")
     version, writer = stored.pop("format_version", None), stored.pop("written_by", "?")

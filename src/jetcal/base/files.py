@@ -1,7 +1,8 @@
-"""RegionResponse text as people save it, and writing files whole or not at all."""
+"""Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
 import os
+import re
 import tomllib
 import uuid
 from collections.abc import Iterator
@@ -10,10 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.urls import is_url
 
 PathLike = str | os.PathLike[str]
 
 PARTIAL_PREFIX = ".partial-"
+
+_MOST_DEPTH = 20
+_NTUPLE_MAGIC = {b"root": "ROOT", b"PAR1": "Parquet", b"PK\3\4": "npz", b"\x89HDF": "HDF5"}
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
 _MARKED_ENCODINGS = (
@@ -37,34 +42,93 @@ def _encoding(raw: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: PathLike) -> str:
-    """Read UTF-8, UTF-16 or UTF-32 text, with any line ending and byte-order mark."""
-    try:
-        raw = Path(path).read_bytes()
-    except OSError as error:
-        raise JetcalError(f"cannot read {path}: {reason(error)}") from error
+def as_path(value: object, name: str = "path") -> Path:
+    """What a user gave as the name of a local file, with a leading ~ expanded."""
+    if not isinstance(value, str | bytes | os.PathLike):
+        raise JetcalError(f"{name} must be the name of a file, got {type(value).__name__}")
+    text = os.fsdecode(value)
+    if not text or "\0" in text:
+        raise JetcalError(f"{name} must be the name of a file, got {text!r:.60}")
+    if is_url(text) and not text.startswith("file://"):
+        raise JetcalError(f"{name} must be a local file, got {text}")
+    # Unlike Path.expanduser, this leaves alone a name that only looks like ~user.
+    return Path(os.path.expanduser(text.removeprefix("file://")))  # noqa: PTH111
+
+
+def exists(path: PathLike) -> bool:
+    """Unlike Path.exists, this does not raise for a name that is too long or may not be seen."""
+    return os.path.exists(path)  # noqa: PTH110
+
+
+def decode(raw: bytes, source: object, fallback: str | None = None) -> str:
+    """UTF-8, UTF-16, UTF-32 or else `fallback` text, with any line ending and byte-order mark."""
     try:
         text = raw.decode(_encoding(raw))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
-        raise JetcalError(
-            f"{path}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
-        ) from error
+        if fallback is None or b"\0" in raw:
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise JetcalError(
+                f"{source}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
+            ) from error
+        text = raw.decode(fallback, "replace")
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
-def read_toml(path: PathLike) -> dict[str, Any]:
-    """Parse a TOML file in any encoding that `read_text` takes."""
+def read_bytes(path: PathLike, kind: str, most_megabytes: int) -> bytes:
+    """The whole of a file that should be a `kind`, such as "a file list"."""
+    limit = most_megabytes * 10**6
     try:
-        return tomllib.loads(read_text(path))
+        with as_path(path, kind).open("rb") as file:
+            size = os.fstat(file.fileno()).st_size  # Zero for a pipe.
+            raw = file.read(4)
+            if raw in _NTUPLE_MAGIC and b"\0" in file.peek(100)[:100]:
+                raise JetcalError(
+                    f"{path} is a {_NTUPLE_MAGIC[raw]} file, where {kind} is expected"
+                )
+            while size <= limit and len(raw) <= limit and (more := file.read(max(size, 1 << 24))):
+                raw += more
+    except OSError as error:
+        raise JetcalError(f"cannot read {path}: {reason(error)}") from error
+    if max(size, len(raw)) > limit:
+        raise JetcalError(f"{path} is larger than {most_megabytes} MB, the limit for {kind}")
+    return raw
+
+
+def read_text(path: PathLike, kind: str = "a text", most_megabytes: int = 50) -> str:
+    return decode(read_bytes(path, kind, most_megabytes), path)
+
+
+def _depth_exceeds(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    items = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_depth_exceeds(item, depth - 1) for item in items)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file in any encoding that `decode` takes."""
+    text = read_text(path, "a TOML file")
+    too_deep = JetcalError(f"{path} nests tables or lists deeper than the limit of {_MOST_DEPTH}")
+    # The parser takes quadratic time over a key of many parts.
+    if re.search(rf"(?m)^[ \t\[]*(?:[\w\"' -]+\.){{{_MOST_DEPTH}}}", text):
+        raise too_deep
+    try:
+        values = tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
         raise JetcalError(f"{path} is not valid TOML: {error}") from error
+    except RecursionError:
+        raise too_deep from None
+    except ValueError:
+        raise JetcalError(f"{path} holds a number with thousands of digits") from None
+    if _depth_exceeds(values, _MOST_DEPTH):
+        raise too_deep
+    return values
 
 
 @contextmanager
 def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a scratch path, with the same suffixes, that replaces `path` if the block succeeds."""
-    target = Path(path)
+    target = as_path(path)
     scratch = target.parent / f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}-{target.name}"
     try:
         if target.exists() and not target.is_file():
@@ -90,7 +154,7 @@ def write_text(path: PathLike, text: str) -> None:
 
 def check_writable(directory: PathLike) -> None:
     """Raise unless a file can be made in `directory`, which need not exist yet."""
-    wanted = Path(directory).absolute()
+    wanted = as_path(directory, "output").absolute()
     try:
         existing = next(path for path in (wanted, *wanted.parents) if path.exists())
         probe = existing / f"{PARTIAL_PREFIX}{uuid.uuid4().hex[:8]}"

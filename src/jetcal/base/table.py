@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jetcal.base.display import Displayed, Printout, plain
 from jetcal.base.errors import suggest
-from jetcal.base.files import PathLike, write_text
+from jetcal.base.files import PathLike, as_path, write_text
+from jetcal.base.own_files import TABLE, check_replaceable, starts_with
 
 
 def _csv_cell(value: object) -> str:
@@ -76,11 +77,17 @@ class Table(Displayed):
         return zip(*(column.tolist() for column in self._columns.values()), strict=True)
 
     def save(self, path: PathLike) -> None:
-        """Write a CSV file, in which NaN is an empty cell."""
+        """Write a CSV file, in which NaN is an empty cell.
+
+        A file that is there already is replaced only if it is such a table too.
+        """
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows(map(_csv_cell, row) for row in (self.keys(), *self._rows()))
-        write_text(path, buffer.getvalue())
+        text = buffer.getvalue()
+        if not starts_with(as_path(path), text.partition("\n")[0] + "\n"):
+            check_replaceable(as_path(path), TABLE)
+        write_text(path, text)
 
     def _printout(self) -> Printout:
         rows = [[plain(value) for value in row] for row in self._rows()]

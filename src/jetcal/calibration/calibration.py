@@ -11,14 +11,15 @@ from jetcal.base.arrays import Floats, flat_floats
 from jetcal.base.choices import Outside
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.files import PathLike, read_text, write_text
+from jetcal.base.files import PathLike, as_path, read_text, write_text
 from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.options import Options
+from jetcal.base.own_files import CALIBRATION, check_replaceable
 from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat, map_jets
 from jetcal.calibration.steps.step import Variables
-from jetcal.calibration.storage import chain_from_text, chain_to_text
+from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text, chain_to_text
 
 # Jets are converted and calibrated this many at a time, which keeps the copies in the cache.
 _BATCH = 1 << 16
@@ -27,7 +28,7 @@ _BATCH = 1 << 16
 class Calibration(Displayed):
     """Turns raw reco values into calibrated ones. Made by `jetcal.derive` or `jetcal.load`.
 
-    Its methods take a number, a NumPy array or an Awkward array, and return the same shape.
+    Its methods take a number, a NumPy, Awkward or dask-awkward array, and return the same shape.
     Variables such as ``eta`` are keywords, with one value per jet, one per event or one for all.
 
     Examples
@@ -100,12 +101,10 @@ class Calibration(Displayed):
         The calibrated values, as float32 for float32 input and else as float64. NaN in `reco` or
         in a `by` variable gives NaN, while NaN in a feature counts as a missing value.
         """
-        chain, jets, left_raw = self._chain, 0, 0
+        chain = self._chain
 
         def calibrate(values: Flat, columns: Variables) -> Flat:
-            nonlocal jets, left_raw
-            jets += len(values)
-            is_single = values.dtype == np.float32
+            is_single, left_raw = values.dtype == np.float32, 0
             out: Flat = np.empty(len(values), np.float32 if is_single else np.float64)
             buffer = np.empty(min(len(values), _BATCH))
             for start in range(0, len(values), _BATCH):
@@ -116,13 +115,12 @@ class Calibration(Displayed):
                     result[:] = chain.calibrate(values[batch], own, buffer[: len(result)])
                 else:
                     chain.calibrate(values[batch], own, result)
+            if left_raw:
+                message = validity.outside_by_warning(chain.last, left_raw, len(values))
+                warnings.warn(message, JetcalWarning, stacklevel=5)
             return out
 
-        calibrated = self._map(calibrate, "reco", reco, variables)
-        if left_raw:
-            message = validity.outside_by_warning(chain.last, left_raw, jets)
-            warnings.warn(message, JetcalWarning, stacklevel=2)
-        return calibrated
+        return self._map(calibrate, "reco", reco, variables)
 
     def response(self, truth: Any, /, **variables: Any) -> Any:
         """The fitted response of the raw jets.
@@ -188,7 +186,11 @@ class Calibration(Displayed):
         return self._map(evaluate, "truth", truth, variables, chain.resolution_variables)
 
     def save(self, path: PathLike) -> None:
-        """Write the calibration as a JSON file, which `jetcal.load` reads."""
+        """Write the calibration as a JSON file, which `jetcal.load` reads.
+
+        A file that is there already is replaced only if it is a calibration too.
+        """
+        check_replaceable(as_path(path), CALIBRATION)
         write_text(path, chain_to_text(self._chain))
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -254,7 +256,10 @@ def pick_variables(names: Sequence[str], given: Mapping[str, Any]) -> dict[str, 
         if given.get(source) is None:
             others = f"; got {', '.join(given)}" if given else ""
             raise JetcalError(f"this calibration depends on {name}, which was not given{others}")
-        picked[name] = np.abs(given[source]) if name == "abseta" else given[source]
+        try:
+            picked[name] = np.abs(given[source]) if name == "abseta" else given[source]
+        except (TypeError, ValueError) as error:
+            raise JetcalError(f"{source} must hold real numbers") from error
         if name == FLAVOUR and isinstance(group := picked[name], str):
             if group not in FLAVOUR_GROUPS:
                 raise JetcalError(f"flavour is a PDG code or one of {', '.join(FLAVOUR_GROUPS)}")
@@ -295,7 +300,7 @@ def load(path: PathLike, *, outside: str | None = None) -> Calibration:
     'mode'
     """
     outside = _Overrides.parse({"outside": outside}).outside
-    chain = chain_from_text(read_text(path), path)
+    chain = chain_from_text(read_text(path, "a calibration", MOST_MEGABYTES), path)
     if outside:
         earlier = tuple(step.with_outside(outside) for step in chain.earlier)
         chain = replace(chain, earlier=earlier, last=chain.last.with_outside(outside))

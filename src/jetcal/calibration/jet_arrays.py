@@ -17,10 +17,30 @@ def _is_awkward(values: object) -> bool:
     return awkward is not None and isinstance(values, awkward.Array)
 
 
+def _is_lazy(values: object) -> bool:
+    lazy = sys.modules.get("dask_awkward")
+    return lazy is not None and isinstance(values, lazy.Array)
+
+
+def _map_lazily(function: Callable[[list[Flat]], Flat], arrays: Mapping[str, Any]) -> Any:
+    if eager := [name for name, v in arrays.items() if not (_is_lazy(v) or np.isscalar(v))]:
+        raise JetcalError(f"{eager[0]} must be a lazy array like the others, or one number")
+    if len({v.npartitions for v in arrays.values() if _is_lazy(v)}) > 1:
+        raise JetcalError("the lazy arrays have different partitions")
+    names = list(arrays)
+
+    def on_partition(*parts: Any) -> Any:
+        return map_jets(function, dict(zip(names, parts, strict=True)))
+
+    return sys.modules["dask_awkward"].map_partitions(
+        on_partition, *arrays.values(), label="jetcal"
+    )
+
+
 def _numbers(name: str, values: Any) -> Flat:
     try:
         array = np.asarray(values)
-    except ValueError as error:
+    except (ValueError, TypeError) as error:
         raise JetcalError(f"{name} is ragged; pass it as an Awkward array") from error
     if array.dtype.kind not in "biuf":
         raise JetcalError(f"{name} must hold real numbers, but holds {array.dtype}")
@@ -50,10 +70,24 @@ def _broadcast_numpy(arrays: Mapping[str, Any]) -> list[Flat]:
     return shaped
 
 
+def _as_awkward(name: str, values: Any) -> Any:
+    import awkward as ak
+
+    if isinstance(values, list | tuple) or np.ma.isMaskedArray(values):
+        try:
+            return ak.Array(values)
+        except (TypeError, ValueError) as error:
+            raise JetcalError(f"{name} must hold real numbers") from error
+    if _is_awkward(values):
+        return values
+    numbers = _numbers(name, values)
+    return ak.Array(numbers) if numbers.ndim else numbers.item()
+
+
 def _broadcast_awkward(arrays: Mapping[str, Any]) -> list[Any]:
     import awkward as ak
 
-    given = [v if _is_awkward(v) or np.ndim(v) == 0 else ak.Array(v) for v in arrays.values()]
+    given = [_as_awkward(name, values) for name, values in arrays.items()]
     for name, values in zip(arrays, given, strict=True):
         if _is_awkward(values) and values.fields:
             raise JetcalError(f"{name} must hold numbers, but holds records; pick a field of it")
@@ -71,6 +105,8 @@ def _broadcast_awkward(arrays: Mapping[str, Any]) -> list[Any]:
 
 def map_jets(function: Callable[[list[Flat]], Flat], arrays: Mapping[str, Any]) -> Any:
     """Apply a function of flat arrays, and return its result in the first array's form."""
+    if any(map(_is_lazy, arrays.values())):
+        return _map_lazily(function, arrays)
     if any(map(_is_awkward, arrays.values())):
         import awkward as ak
 
@@ -81,6 +117,13 @@ def map_jets(function: Callable[[list[Flat]], Flat], arrays: Mapping[str, Any]) 
             leaves = dict(zip(arrays, map(ak.to_numpy, nodes), strict=True))
             return ak.contents.NumpyArray(map_jets(function, leaves))
 
+        if any(_is_awkward(v) and ak.backend(v) == "typetracer" for v in arrays.values()):
+            # Dask asks which data is needed, and of what type the result will be.
+            empty = {
+                name: ak.typetracer.length_zero_if_typetracer(v) if _is_awkward(v) else v
+                for name, v in arrays.items()
+            }
+            return ak.Array(map_jets(function, empty).layout.to_typetracer(forget_length=True))
         return ak.transform(at_leaves, *_broadcast_awkward(arrays))
     shaped = _broadcast_numpy(arrays)
     result = function([array.reshape(-1) for array in shaped]).reshape(shaped[0].shape)
@@ -96,6 +139,7 @@ def _masked(arrays: Mapping[str, Any]) -> Flat:
 
 def flatten_jets(arrays: Mapping[str, Any]) -> tuple[list[Flat], Flat]:
     """Each array with one value per jet, masked jets left out, and the jets' event numbers."""
+    arrays = {name: v.compute() if _is_lazy(v) else v for name, v in arrays.items()}
     if any(map(_is_awkward, arrays.values())):
         import awkward as ak
 

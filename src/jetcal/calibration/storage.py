@@ -9,9 +9,11 @@ from typing import Any
 
 from pydantic import Field
 
+from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import header, parse_versioned, spell_infinities
 from jetcal.base.options import Options
+from jetcal.base.urls import without_credentials
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
@@ -21,7 +23,9 @@ from jetcal.calibration.steps.step import Step
 from jetcal.calibration.typical_jets import TypicalJets
 
 FORMAT_VERSION = 2
+MOST_MEGABYTES = 300
 
+_CHECKSUM = "checksum"
 _OPTIONAL_PARTS = ("resolution", "non_closure", "typical_jets")
 
 
@@ -34,6 +38,11 @@ class _Frame(Options):
     typical_jets: TypicalJets | None = None
 
 
+def _checksum(stored: dict[str, Any]) -> str:
+    """Of the values, so that it survives a change of spacing, order or line endings."""
+    return digest(spell_infinities(stored))
+
+
 def chain_to_text(chain: Chain) -> str:
     """One line for each key, step and region keeps the head of the file readable."""
     last = chain.last.as_stored()
@@ -41,11 +50,13 @@ def chain_to_text(chain: Chain) -> str:
         "earlier_steps": [{"kind": step.kind, **step.as_stored()} for step in chain.earlier],
         "regions": last.pop("regions"),
     }
-    keys = {**header("calibration", FORMAT_VERSION), **last, "provenance": chain.stored_provenance}
+    head = header("calibration", FORMAT_VERSION)
+    keys = {**head, **last, "provenance": chain.stored_provenance}
     keys["inherited_steps"] = chain.inherited
     for name in _OPTIONAL_PARTS:
         if (part := getattr(chain, name)) is not None:
             keys[name] = part.model_dump()
+    keys[_CHECKSUM] = _checksum({key: v for key, v in (keys | lists).items() if key not in head})
     lines = [f"{json.dumps(key)}: {json.dumps(spell_infinities(v))}" for key, v in keys.items()]
     for key, items in lists.items():
         rows = ",\n  ".join(json.dumps(spell_infinities(item)) for item in items)
@@ -63,7 +74,9 @@ def _read_step(stored: dict[str, Any], version: int) -> Step:
 def chain_from_text(text: str, source: object) -> Chain:
     """`source` names the text in errors."""
     version, stored = parse_versioned(text, "calibration", FORMAT_VERSION, source)
+    checksum = stored.pop(_CHECKSUM, None)
     try:
+        is_intact = checksum in (None, _checksum(stored))
         frame = _Frame.parse({key: stored.pop(key, None) for key in _Frame.model_fields})
         earlier = tuple(_read_step(step, version) for step in frame.earlier_steps)
         last = BinnedStep.from_stored(stored, version)
@@ -71,6 +84,12 @@ def chain_from_text(text: str, source: object) -> Chain:
             raise JetcalError("the resolution has another number of regions than the curve")
         parts = {name: getattr(frame, name) for name in _OPTIONAL_PARTS}
         inherited = min(frame.inherited_steps, len(earlier))
-        return Chain(earlier, last, frame.provenance, inherited, **parts)
-    except JetcalError as error:
-        raise JetcalError(f"{source} is damaged: {error}") from error
+        chain = Chain(earlier, last, without_credentials(frame.provenance), inherited, **parts)
+    except (JetcalError, RecursionError) as error:
+        raise JetcalError(f"{source} is damaged: {error}; copy or derive it again") from error
+    if not is_intact:
+        raise JetcalError(
+            f"{source} is damaged: its checksum does not match; copy or derive it again, or remove "
+            f'the key "{_CHECKSUM}" if you edited it on purpose'
+        )
+    return chain

@@ -1,18 +1,14 @@
 """The command line: one thin module for each command."""
 
-import contextlib
 import importlib
-import os
-import signal
 import sys
-import warnings
-from types import FrameType
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.version import __version__
+from jetcal.cli.process import prepare, run_to_the_end
 
 COMMANDS = {
     "toy": "Run the whole study on toy jets.",
@@ -69,33 +65,16 @@ def _app(chosen: str | None) -> typer.Typer:
     return app
 
 
-def _stop(number: int, frame: FrameType | None) -> None:
-    """Unwind, so that scratch files go and a local cluster closes. A second signal kills."""
-    signal.signal(number, signal.SIG_DFL)
-    with contextlib.suppress(OSError):
-        os.write(2, b"\njetcal: stopped\n")
-    raise SystemExit(128 + number)
-
-
-def _print_warning(
-    message: Warning | str, category: type[Warning], *where: Any, **more: Any
-) -> None:
-    kind = "" if issubclass(category, JetcalWarning) else f"{category.__name__}: "
-    print(f"Warning: {kind}{message}", file=sys.stderr)
-
-
 def main() -> None:
-    # OpenBLAS would start a thread for every core of the machine, whatever this job was given.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="backslashreplace")
-    warnings.showwarning = _print_warning
+    prepare()
     chosen = next((word for word in sys.argv[1:] if not word.startswith("-")), None)
     try:
         _app(chosen)(prog_name="jetcal")
     except JetcalError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)
+
+
+def run() -> None:
+    """What the jetcal script and ``python -m jetcal`` call."""
+    run_to_the_end(main)

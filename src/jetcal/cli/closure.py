@@ -3,6 +3,10 @@
 from itertools import takewhile
 from typing import Any
 
+from jetcal.base.errors import JetcalError
+from jetcal.base.files import as_path, exists
+from jetcal.base.own_files import CALIBRATION, own_kind
+from jetcal.base.urls import is_url
 from jetcal.cli import flags
 from jetcal.cli.terminal import run_study
 from jetcal.config.execution import Execution
@@ -10,6 +14,13 @@ from jetcal.config.settings import FIXED_BY_CALIBRATION, FileSettings, SampleSet
 from jetcal.config.study_flags import StudyFlags
 
 EXAMPLE = "jetcal closure out/calibration_median.json other*.root --tolerance 0.01 -o check"
+
+
+def _is_calibration(name: str) -> bool:
+    """Any other JSON file that exists is a fileset."""
+    if is_url(name) or not name.lower().endswith(".json"):
+        return False
+    return own_kind(as_path(name)) == CALIBRATION or not exists(as_path(name))
 
 
 @flags.flags_of(SampleSettings, FileSettings, StudyFlags, Execution, without=FIXED_BY_CALIBRATION)
@@ -21,6 +32,10 @@ def run(
 ) -> None:
     from jetcal.api.studies import closure_files
 
-    further = list(takewhile(lambda name: name.lower().endswith(".json"), files or []))
+    if files and _is_calibration(files[-1]) and not str(calibration).lower().endswith(".json"):
+        raise JetcalError(
+            f"the calibration comes first: jetcal closure {files[-1]} {calibration} ..."
+        )
+    further = list(takewhile(_is_calibration, files or []))
     inputs = {"calibration": [calibration, *further], "files": (files or [])[len(further) :]}
     run_study(closure_files, output, {**inputs, **flags.given(settings)})

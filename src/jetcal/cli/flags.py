@@ -1,15 +1,16 @@
 """Flags made from the fields of settings, so that each is defined and described once."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Collection
-from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 import typer
 from pydantic.fields import FieldInfo
 
-from jetcal.base.errors import JetcalError
+from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.files import as_path
 from jetcal.base.options import Options
 from jetcal.config.study_flags import CONFIG_HELP
 from jetcal.report.directory import is_result
@@ -34,7 +35,17 @@ Config = Annotated[Path | None, typer.Option(metavar="FILE", help=CONFIG_HELP)]
 Force = Annotated[bool, typer.Option("--force", help="Replace what is there already.")]
 
 
-_REPEATABLE = ("estimator", "by", "cut", "variable", "feature", "difference")
+_REPEATABLE = (
+    "estimator",
+    "by",
+    "cut",
+    "variable",
+    "feature",
+    "difference",
+    "friend",
+    "select_truth",
+    "select_reco",
+)
 _METAVARS = {
     "N": ("jets", "events", "seed", "threads", "workers", "iterations", "leading"),
     "NAME": (
@@ -50,6 +61,8 @@ _METAVARS = {
         "name",
         "quantity",
     ),
+    "NAME,...": ("axes",),
+    "TREE|FILES": ("friend",),
     "X,X,...": ("bins", "points", "corrected_parameters"),
     "NAME=EDGES": ("by",),
     "NAME=EXPR": ("variable",),
@@ -68,6 +81,9 @@ _METAVARS = {
         "weight",
         "cut",
         "match_index",
+        "select_truth",
+        "select_reco",
+        "dr",
         "threshold_on",
         "event",
     ),
@@ -85,8 +101,7 @@ def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
         if default is not None and isinstance(default, str | int | float | list):
             text += f" [default: {', '.join(default) if isinstance(default, list) else default}]"
         metavar = next((word for word, names in _METAVARS.items() if name in names), "X")
-        kind: Any = list[str] if name in _REPEATABLE else str
-        annotation = Annotated[kind | None, typer.Option(flag, metavar=metavar, help=text)]
+        annotation = Annotated[list[str] | None, typer.Option(flag, metavar=metavar, help=text)]
     return inspect.Parameter(
         name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
     )
@@ -111,18 +126,18 @@ def flags_of(*models: type[Options], without: Collection[str] = ()) -> Callable[
 
 def given(settings: dict[str, Any]) -> dict[str, Any]:
     """The flags that were on the command line."""
-    return {name: value for name, value in settings.items() if value not in (None, [])}
-
-
-def refuse_existing(path: Path, force: bool) -> None:
-    if path.exists() and not force:
-        raise JetcalError(f"{path} exists; replace it with --force")
+    found = {name: value for name, value in settings.items() if value not in (None, [])}
+    for name, values in found.items():
+        if isinstance(values, list) and name not in _REPEATABLE:
+            found[name] = values[-1]
+            if len(set(values)) > 1:
+                flag = "--" + name.replace("_", "-")
+                message = f"{flag} is given {len(values)} times, and only {values[-1]!r} is used"
+                warnings.warn(message, JetcalWarning, stacklevel=2)
+    return found
 
 
 def refuse_replacing_results(output: Path | None) -> None:
-    """Raise if an export or a table would overwrite a calibration or the file of a study."""
-    if output is None or not output.is_file():
-        return
-    with suppress(OSError), output.open("rb") as file:
-        if b'"jetcal calibration"' in file.read(100) or is_result(output):
-            raise JetcalError(f"{output} is a calibration or a study's result; choose another name")
+    """Raise if an export or a table would overwrite the file of a study."""
+    if output is not None and is_result(as_path(output)):
+        raise JetcalError(f"{output} is a calibration or a study's result; choose another name")

@@ -28,5 +28,7 @@ def run(
     from jetcal.api.scanning import scan
 
     with progress_display() as progress:
-        table = scan(file, output, force=force, report=report, progress=progress, **settings)
+        table = scan(
+            file, output, force=force, report=report, progress=progress, **flags.given(settings)
+        )
     print(f"Wrote {len(table):,} rows to {output / 'scan.csv'}")

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jetcal.base.files import as_path
+from jetcal.base.own_files import refuse_existing
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display
 from jetcal.config.settings import SimulationSettings
@@ -13,8 +15,8 @@ EXAMPLE = "jetcal simulate --model calorimeter --events 100000 -o events.root"
 def run(output: flags.OutputFile, force: flags.Force = False, **settings: Any) -> None:
     from jetcal.api.ntuples import simulate
 
-    parsed = SimulationSettings.parse(settings)
-    flags.refuse_existing(output, force)
+    parsed = SimulationSettings.parse(flags.given(settings))
+    refuse_existing(as_path(output), force)
     with progress_display() as progress:
         simulate(output, parsed, progress)
     print(f"Wrote {parsed.events:,} events to {output}")

@@ -6,6 +6,8 @@ from typing import Annotated, Any
 
 import typer
 
+from jetcal.base.files import as_path
+from jetcal.base.own_files import refuse_existing
 from jetcal.cli import flags
 from jetcal.cli.terminal import progress_display, show
 from jetcal.config.input_options import InputOptions
@@ -27,7 +29,7 @@ def run(
     from jetcal.ntuple.writing.skim import skim
 
     options = InputOptions.parse(flags.given(settings))
-    flags.refuse_existing(output, force)
+    refuse_existing(as_path(output), force)
     with progress_display() as progress:
         result = skim(files, output, options, keep or (), partial(progress, "skimming"))
     show(cutflow_printout(result.cutflow))

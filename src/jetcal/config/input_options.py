@@ -7,6 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from jetcal.base.options import Options, one_of
 from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.expression_limits import check_limits
+from jetcal.config.file_names import as_file_names
 from jetcal.config.presets import NO_PRESET, PRESETS
 
 DEFAULT_MAX_DR = 0.2
@@ -48,6 +49,9 @@ def _usable_names(definitions: dict[str, str]) -> dict[str, str]:
 
 
 Expression = Annotated[str, BeforeValidator(_number_as_text), AfterValidator(check_limits)]
+Conditions = Annotated[
+    list[Expression], BeforeValidator(_listed), Field(max_length=MAX_EXPRESSIONS)
+]
 
 
 class InputOptions(Options):
@@ -75,17 +79,45 @@ class InputOptions(Options):
     weight: Expression | None = Field(
         default=None, description="Event or jet weight; 1 for no weights."
     )
-    cut: Annotated[list[Expression], BeforeValidator(_listed)] = Field(
+    cut: Conditions = Field(
         default_factory=list,
-        max_length=MAX_EXPRESSIONS,
         description="Keep the events or jets that pass, e.g. 'abseta < 2.5'. The names truth and "
         "reco are in GeV, branches as stored. Repeatable.",
+    )
+    select_truth: Conditions = Field(
+        default_factory=list,
+        description="Only truth jets that pass take part in the matching. Repeatable.",
+    )
+    select_reco: Conditions = Field(
+        default_factory=list,
+        description=(
+            "Only reco jets that pass take part in the matching, e.g. 'Jet_type == 0'. Repeatable."
+        ),
+    )
+    lepton_overlap: float | None = Field(
+        default=None,
+        gt=0,
+        description=(
+            "Before matching, drop reco jets within this dR of an identified electron or muon."
+        ),
+    )
+    friend: Annotated[list[str], BeforeValidator(as_file_names)] = Field(
+        default_factory=list,
+        max_length=MAX_EXPRESSIONS,
+        description=(
+            "More branches for the same entries: a tree of each file, a pattern such as "
+            "'friends/{stem}.root:tree', or one file for each input. Repeatable."
+        ),
     )
     unit: Annotated[str, one_of(*UNITS_PER_GEV)] | None = Field(
         default=None, description="Unit of truth and reco in the files: MeV or GeV."
     )
     max_dr: float = Field(
         default=DEFAULT_MAX_DR, gt=0, description="Jets match only below this dR."
+    )
+    dr: Expression | None = Field(
+        default=None,
+        description="The stored dR of jets that are paired already, for max_dr to cut on.",
     )
     match_index: Expression | None = Field(
         default=None,

@@ -23,6 +23,15 @@ class Preset:
         Variables such as rho, each with its expressions in order of preference.
     stored_pt
         The branch whose value a reco jet must exceed to be stored at all.
+    dr
+        The branch with the distance between jets that are paired already.
+    leptons
+        Eta and phi of each kind. Eta is infinite for a candidate that is soft or not identified,
+        since many of those are the jets themselves.
+    caveat
+        What a user of the preset's reco value should know.
+    is_convention
+        Whether the format leaves the names of the collections open, so that they deserve a look.
     """
 
     trees: tuple[str, ...]
@@ -34,6 +43,36 @@ class Preset:
     of_truth_jets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     stored_pt: str | None = None
     unit: str = "GeV"
+    dr: str | None = None
+    leptons: tuple[tuple[str, str], ...] = ()
+    caveat: str = ""
+    is_convention: bool = False
+
+
+def _leptons(prefix: str, condition: str, eta: str = "eta", phi: str = "phi") -> tuple[str, str]:
+    return f"where({condition.replace('@', prefix)}, {prefix}{eta}, 1/0)", prefix + phi
+
+
+def cartesian(side: str, x: str, y: str, z: str) -> dict[str, str]:
+    """The options for jets that are stored as px, py and pz."""
+    pt = f"hypot({x}, {y})"
+    return {side: pt, f"{side}_eta": f"asinh({z} / {pt})", f"{side}_phi": f"atan2({y}, {x})"}
+
+
+def _edm4hep(truth: str, reco: str) -> Preset:
+    """The format fixes the members of a jet, and each producer the names of the collections."""
+    momenta = {"truth": truth, "reco": reco}
+    required: dict[str, str] = {}
+    for side, name in momenta.items():
+        required |= cartesian(side, *(f"{name}.momentum.{axis}" for axis in "xyz"))
+    # The event number is no use as a key: it starts again in every file.
+    return Preset(
+        ("events",),
+        (f"{reco}.momentum.x",),
+        required,
+        {"weight": "EventHeader.weight[0]"},
+        is_convention=True,
+    )
 
 
 _ATLAS_TRUTH = "AntiKt4TruthDressedWZJetsAux"
@@ -60,6 +99,10 @@ PRESETS = {
         of_reco_jets={"area": ("Jet_area",), "flavour": ("Jet_partonFlavour",)},
         of_truth_jets={"flavour": ("GenJet_partonFlavour",)},
         stored_pt="Jet_pt",
+        leptons=(
+            _leptons("Electron_", "@pt > 15 && @cutBased >= 3"),
+            _leptons("Muon_", "@pt > 15 && @tightId && @pfRelIso04_all < 0.25"),
+        ),
     ),
     "physlite": Preset(
         trees=("CollectionTree", "EventData"),
@@ -86,6 +129,13 @@ PRESETS = {
         of_truth_jets={"flavour": (f"{_ATLAS_TRUTH}Dyn.PartonTruthLabelID",)},
         stored_pt="AnalysisJetsAuxDyn.pt",
         unit="MeV",
+        leptons=(
+            _leptons("AnalysisElectronsAuxDyn.", "@pt > 15000 && @DFCommonElectronsLHMedium"),
+            _leptons(
+                "AnalysisMuonsAuxDyn.",
+                "@pt > 15000 && @ptvarcone30_Nonprompt_All_MaxWeightTTVA_pt1000 < 0.15 * @pt",
+            ),
+        ),
     ),
     "delphes": Preset(
         trees=("Delphes",),
@@ -101,6 +151,23 @@ PRESETS = {
         # Event.Number is no use as a key: it starts again in every file.
         optional={"weight": "Event.Weight[0]"},
         of_reco_jets={"area": ("Jet.Area",), "flavour": ("Jet.Flavor",)},
+        leptons=tuple(_leptons(kind, "@PT > 15", "Eta", "Phi") for kind in ("Electron.", "Muon.")),
+        caveat=(
+            "Delphes' Jet.PT has usually been scaled already by the card's JetEnergyScale, so "
+            "this calibrates what that leaves"
+        ),
+    ),
+    "edm4hep": _edm4hep("GeneratedJets", "ReconstructedJets"),
+    "edm4hep-delphes": _edm4hep("GenJet", "Jet"),
+    "hiforest": Preset(
+        trees=("t",),
+        marks=("rawpt", "jtpt"),
+        required={"truth": "refpt", "reco": "rawpt"},
+        optional={"reco_eta": "jteta", "weight": "hiEvtAnalyzer/HiTree.weight", "event": "evt"},
+        of_reco_jets={"area": ("jtarea",), "phi": ("jtphi",)},
+        of_truth_jets={"flavour": ("refparton_flavor",)},
+        stored_pt="jtpt",
+        dr="refdrjt",
     ),
     "jra": Preset(
         trees=("t",),
@@ -110,6 +177,7 @@ PRESETS = {
         of_events={"rho": ("rho",), "npv": ("npv",)},
         of_reco_jets={"area": ("jtarea",), "phi": ("jtphi",)},
         of_truth_jets={"flavour": ("refpdgid",)},
+        dr="refdrjt",
     ),
     "pairs": Preset(
         trees=("pairs",),

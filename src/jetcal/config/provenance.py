@@ -34,6 +34,8 @@ class InputRecord(Options):
         The same for all copies of the tree, wherever they lie.
     factor
         The factor on its weights, from a file list.
+    sample, sample_factor
+        The normalised sample that it belongs to, and the part of `factor` that is due to that.
     start, stop
         The entries that this shard read.
     truth, reco, origins
@@ -46,6 +48,8 @@ class InputRecord(Options):
     identity: str = ""
     entries: int
     factor: float = 1.0
+    sample: str = ""
+    sample_factor: float = 1.0
     start: int = 0
     stop: int = 0
     truth: str = ""

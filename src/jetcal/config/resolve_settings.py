@@ -1,45 +1,107 @@
 """What the user gave, from a configuration file and from flags or keywords, as one set."""
 
+import glob
+import re
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from jetcal.base.files import PathLike, read_toml
+from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.files import PathLike, as_path, exists, read_toml
+from jetcal.base.options import as_list
 from jetcal.config.execution import Execution
-from jetcal.config.settings import as_paths
+from jetcal.config.file_names import InMemory, as_file_names
+from jetcal.config.input_options import DEFAULT_MAX_DR
+
+METHOD_OF = {"iterations": "iterated", "corrected_parameters": "corrected"}
+"""The settings that belong to one method."""
+
+# Release 1.0 wrote all of these into the configuration of a study of ntuples.
+_KEYS_OF_FORMAT_1 = {"core_window", "iterations", "response_scale", "preset", "skip_bad_files"}
+# Where a name may end, and a tree, a factor or a deeper path begin.
+_ENDS_OF_A_NAME = re.compile(r"[/:\s,;]|\?#|$")
 
 
 def normalise_keys(values: Mapping[str, Any]) -> dict[str, Any]:
     """Accept keys that are spelt like their flags, such as ``core-window``."""
-    return {key.lower().replace("-", "_"): value for key, value in values.items()}
+    normal: dict[str, Any] = {}
+    for written, value in values.items():
+        if (key := written.lower().replace("-", "_")) in normal:
+            raise JetcalError(f"{key} is given twice, once as {written!r}")
+        normal[key] = value
+    return normal
+
+
+def _anchored(text: Any, directory: Path) -> Any:
+    """A name that exists only in the working directory is left to be found there."""
+    if not isinstance(text, str) or isinstance(text, InMemory) or re.search("://|\0", text):
+        return text
+    mark, name = re.fullmatch(r"""(?s)(@?["']?)(.*)""", text).groups()  # type: ignore[union-attr]
+    if name.startswith(("/", "~", "$", "{dir}")):
+        return text
+    starts = filter(None, (name[: end.start()] for end in _ENDS_OF_A_NAME.finditer(name[:1000])))
+    for start in (start for start in starts if "/" not in start):
+        if exists(directory / start) and not re.search(r"[*?]", name):
+            is_literal = "[" not in name or exists(directory / name.partition(":")[0])
+            return f"{mark}{directory if is_literal else glob.escape(str(directory))}/{name}"
+        if any(glob.iglob(re.sub(r"\{.*", "*", start), root_dir=directory)):  # noqa: PTH207
+            return f"{mark}{glob.escape(str(directory))}/{name}"
+    return text
 
 
 def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
     """Make the paths in a configuration file relative to that file, where they exist there."""
-
-    def anchored(text: Any) -> Any:
-        if not isinstance(text, str) or "://" in text:
-            return text
-        mark, name = ("@", text[1:]) if text.startswith("@") else ("", text)
-        first = name.replace(":", "/").replace(" ", "/").split("/")[0]
-        found = first not in ("", "~") and (first in (".", "..") or any(directory.glob(first)))
-        return f"{mark}{directory / name}" if found else text
-
-    if "files" in values:
-        values["files"] = [anchored(item) for item in as_paths(values["files"])]
+    for key in {"files", "friend"} & set(values):
+        try:
+            names = as_file_names(values[key])
+        except ValueError as error:
+            raise JetcalError(f"{key}: {error}") from None
+        values[key] = [_anchored(name, directory) for name in names]
     if "after" in values:
-        values["after"] = anchored(values["after"])
-    if isinstance(values.get("model"), str) and (directory / values["model"]).is_file():
-        values["model"] = str(directory / values["model"])
+        values["after"] = _anchored(values["after"], directory)
+    if isinstance(values.get("model"), str) and exists(directory / values["model"]):
+        is_file = (directory / values["model"]).is_file()
+        values["model"] = str(directory / values["model"]) if is_file else values["model"]
     return values
+
+
+def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
+    """There max_dr stood at its default also for paired jets, and cut nothing. Given,
+    it now would.
+    """
+    is_old = set(stored) >= _KEYS_OF_FORMAT_1 and "outside" not in stored
+    if is_old and stored.get("max_dr") == DEFAULT_MAX_DR:
+        del stored["max_dr"]
+    return stored
+
+
+def _warn_of_dropped(
+    config: PathLike, stored: Mapping[str, Any], merged: Mapping[str, Any]
+) -> None:
+    """A flag that replaces one value needs no word. These lose more than the user may think."""
+    for key in METHOD_OF:
+        if key not in merged and stored.get(key, 1) != 1:
+            message = f"{key} from {config} is not used, as it belongs to method {METHOD_OF[key]}"
+            warnings.warn(message, JetcalWarning, stacklevel=2)
+    for key in ("cut", "select_truth", "select_reco"):
+        before, after = (
+            [v] if isinstance(v, str) else as_list(v)
+            for v in (stored.get(key, []), merged.get(key, []))
+        )
+        if lost := [text for text in before if text not in after]:
+            message = f"the {key} given replaces that of {config}, so {lost[0]!r} no longer applies"
+            warnings.warn(message, JetcalWarning, stacklevel=2)
 
 
 def read_settings(config: PathLike | None, given: Mapping[str, Any]) -> dict[str, Any]:
     """The keys of a configuration file, overridden by those given."""
-    stored = {}
-    if config is not None:
-        stored = anchor_paths(normalise_keys(read_toml(config)), Path(config).absolute().parent)
-    return override(stored, given)
+    if config is None:
+        return override({}, given)
+    stored = _from_format_1(normalise_keys(read_toml(config)))
+    merged = override(anchor_paths(stored, as_path(config).absolute().parent), given)
+    _warn_of_dropped(config, stored, merged)
+    return merged
 
 
 def override(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
@@ -49,10 +111,9 @@ def override(stored: Mapping[str, Any], given: Mapping[str, Any]) -> dict[str, A
     for pair in ({"bins", "points"}, {"workers", "scheduler"}):
         if pair & set(given):
             stored = {key: value for key, value in stored.items() if key not in pair}
-    if str(given.get("method", stored.get("method"))).lower() != str(stored.get("method")).lower():
-        stored = {
-            k: v for k, v in stored.items() if k not in ("iterations", "corrected_parameters")
-        }
+    if "method" in given:
+        method = str(given["method"]).strip().lower()
+        stored = {key: v for key, v in stored.items() if METHOD_OF.get(key, method) == method}
     return {**stored, **given}
 
 

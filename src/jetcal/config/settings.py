@@ -17,12 +17,15 @@ from jetcal.base.choices import (
 )
 from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues
 from jetcal.base.errors import JetcalError
-from jetcal.base.options import Options, as_list
+from jetcal.base.options import Options, as_list, one_of
+from jetcal.config.file_names import as_file_names
 from jetcal.config.input_options import Expression, InputOptions, as_definitions
 from jetcal.config.presets import PRESETS
 
 MAX_REGIONS = 2000
 MAX_FEATURES = 8
+MAX_EVENTS = 10**9
+AXIS_ROLES = ("truth", "response", "response-1", "reco", "eta", "abseta")
 
 
 def _whole_number(value: Any) -> Any:
@@ -50,9 +53,13 @@ def _model(value: Any) -> Any:
     return value.as_dict() if hasattr(value, "as_dict") else _path_as_text(value)
 
 
-def as_paths(value: Any) -> Any:
-    items = value if isinstance(value, list | tuple) else [value]
-    return [_path_as_text(item) for item in items]
+def check_axes(roles: list[str]) -> list[str]:
+    kinds = sorted("eta" if role.endswith("eta") else role[:2] for role in roles)
+    if kinds not in (["re", "tr"], ["eta", "re", "tr"]):
+        raise ValueError(
+            "needs truth, then response or reco, and may have eta, as in truth,response"
+        )
+    return roles
 
 
 def _features(value: Any) -> Any:
@@ -198,7 +205,22 @@ class SampleSettings(StudySettings):
 class FileSettings(SampleSettings, InputOptions):
     """A study of ntuples."""
 
-    files: Annotated[list[str], BeforeValidator(as_paths)] = Field(default_factory=list)
+    # Texts, of which some may be `InMemory`. As `str`, those would lose what they stand for.
+    files: Annotated[list[Any], BeforeValidator(as_file_names)] = Field(default_factory=list)
+    axes: (
+        Annotated[
+            list[Annotated[str, one_of(*AXIS_ROLES)]],
+            BeforeValidator(as_list),
+            AfterValidator(check_axes),
+        ]
+        | None
+    ) = Field(
+        default=None,
+        description=(
+            "What the axes of an input histogram hold, such as eta,truth,response. By default "
+            "told from their titles and values."
+        ),
+    )
 
     def meaning_of(self, variable: str) -> str:
         """The usual name of a variable, such as ``eta`` for the branch behind reco_eta."""
@@ -265,7 +287,9 @@ class ToySettings(ModelSettings, StudySettings):
 
 
 class SimulationSettings(ModelChoice):
-    events: Count = Field(default=100_000, description="Events, of seven truth jets on average.")
+    events: Annotated[Count, Field(le=MAX_EVENTS)] = Field(
+        default=100_000, description="Events, of seven truth jets on average."
+    )
     seed: int = Field(default=0, ge=0, description="Seeds the events.")
 
 

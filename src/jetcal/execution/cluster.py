@@ -17,6 +17,7 @@ from jetcal.execution.threads import run_on_threads
 
 _CONNECT_SECONDS = 15
 _RETRIES = 2
+_MOST_BATCHES = 500
 # Tasks are submitted in waves. With this many under way, workers never wait for the next one.
 _WAVES_AHEAD = 3
 
@@ -89,6 +90,21 @@ def map_unordered(
 
 def _keep(value: Any) -> Any:
     return value
+
+
+def _map(function: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    return list(map(function, items))
+
+
+def map_in_batches(
+    client: Any, function: Callable[[Any], Any], items: Sequence[Any]
+) -> Iterator[Any]:
+    """Like `map`, for calls that are each too short to be a task of their own."""
+    shared, size = client.submit(_keep, function, pure=False), len(items) // _MOST_BATCHES + 1
+    batches = (items[start : start + size] for start in range(0, len(items), size))
+    futures = [client.submit(_map, shared, batch, pure=False) for batch in batches]
+    for future in futures:
+        yield from _result_of(future)
 
 
 @dataclass(frozen=True)

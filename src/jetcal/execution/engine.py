@@ -2,11 +2,13 @@
 
 import itertools
 import time
-from collections.abc import Iterator, Sequence
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.progress import Progress, no_progress
 from jetcal.config.execution import Execution
 from jetcal.execution import cluster
@@ -14,7 +16,7 @@ from jetcal.execution.blas import single_threaded_blas
 from jetcal.execution.checkpoints import Checkpoints
 from jetcal.execution.cpus import allowed_cpus
 from jetcal.execution.job import Job, Task, Total
-from jetcal.execution.threads import run_on_threads
+from jetcal.execution.threads import map_in_order, run_on_threads
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,18 @@ class Engine:
     progress: Progress = no_progress
     checkpoints: Checkpoints | None = None
     started: float = field(default_factory=time.monotonic)
+
+    def map(
+        self, stage: str, function: Callable[[Any], Any], items: Sequence[Any]
+    ) -> Iterator[Any]:
+        """The results in the order of the items, computed in parallel."""
+        if self.client is None:
+            results = map_in_order(function, items, self.threads)
+        else:
+            results = cluster.map_in_batches(self.client, function, items)
+        for done, result in enumerate(results, start=1):
+            self.progress(stage, done, len(items))
+            yield result
 
     def run(self, stage: str, job: Job[Total], tasks: Sequence[Task]) -> Total:
         """One pass: the sums of all tasks. Each pass of a study needs its own name `stage`."""
@@ -54,11 +68,18 @@ def start_engine(
     execution: Execution,
     client: Any = None,
     progress: Progress | None = None,
-    checkpoints: Checkpoints | None = None,
 ) -> Iterator[Engine]:
+    if not (progress is None or callable(progress)):
+        raise JetcalError(f"progress must be a function, got {type(progress).__name__}")
+    if not (client is None or hasattr(client, "nthreads")):
+        raise JetcalError(f"client must be a Dask Client, got {type(client).__name__}")
+    if client is not None and (execution.workers or execution.scheduler):
+        warnings.warn(
+            "workers and scheduler have no effect beside a client", JetcalWarning, stacklevel=2
+        )
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if client is None and (execution.workers or execution.scheduler):
             client = stack.enter_context(cluster.connect(execution))
         threads = execution.threads or allowed_cpus()
-        yield Engine(threads, client, progress or no_progress, checkpoints)
+        yield Engine(threads, client, progress or no_progress)

@@ -1,7 +1,7 @@
 """Calibrations in the formats that other software reads.
 
-Each format is a module here with a function ``write(request)``. That returns the files which it
-wrote, and adds to `request.notes` what the user should be told.
+Each format is a module here with a function ``contents(request)``. That returns the bytes of each
+file, and adds to `request.notes` what the user should be told.
 """
 
 EXPORT_FORMATS = {

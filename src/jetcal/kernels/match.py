@@ -113,3 +113,22 @@ def flag_crowded(offsets: Ints, eta: Floats, phi: Floats, min_dr: float, crowded
             for other in range(jet + 1, offsets[event + 1]):
                 if _distance2(eta[jet] - eta[other], phi[jet] - phi[other]) < min_dr * min_dr:
                     crowded[jet] = crowded[other] = True
+
+
+@kernel
+def fill_nearest_distances(
+    offsets: Ints,
+    eta: Floats,
+    phi: Floats,
+    other_offsets: Ints,
+    other_eta: Floats,
+    other_phi: Floats,
+    distances: Floats,
+) -> None:
+    for event in range(len(offsets) - 1):
+        for jet in range(offsets[event], offsets[event + 1]):
+            least = np.inf
+            for other in range(other_offsets[event], other_offsets[event + 1]):
+                distance = _distance2(eta[jet] - other_eta[other], phi[jet] - other_phi[other])
+                least = distance if distance < least else least
+            distances[jet] = np.sqrt(least)

@@ -1,29 +1,13 @@
 """Dividing a tree into ranges of entries that are read one at a time."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
 
 from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.file_pool import Location
 from jetcal.ntuple.formats.columns import Column
 
 JETS_PER_CHUNK = 400_000
 SAMPLE_ENTRIES = 2000
-
-
-@dataclass(frozen=True)
-class Chunk:
-    """The entries from `start` up to `stop` of one tree, whose weights get `factor`."""
-
-    location: Location
-    start: int
-    stop: int
-    factor: float = 1.0
-
-    @property
-    def entries(self) -> int:
-        return self.stop - self.start
 
 
 def entries_per_chunk(sample: Mapping[Branch, Column], entries: int) -> int:

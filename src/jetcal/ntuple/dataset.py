@@ -8,16 +8,20 @@ from typing import Any, Self
 import numpy as np
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike
+from jetcal.config.file_names import InMemory
 from jetcal.config.input_options import InputOptions
 from jetcal.config.provenance import InputRecord
 from jetcal.ntuple import file_pool
-from jetcal.ntuple.chunks import Chunk
-from jetcal.ntuple.formats.tree import BadFileError, errors_name_file
-from jetcal.ntuple.input_files import expand_input_files, without_repeats
+from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.files.friends import absolute_friend, with_friends
+from jetcal.ntuple.files.input_file import local_paths, without_repeats
+from jetcal.ntuple.formats.bad_file import BadFileError, errors_name_file
+from jetcal.ntuple.formats.columns import Column
 from jetcal.ntuple.selection.pairing import make_pairs
 from jetcal.ntuple.selection.read_plan import ReadPlan
-from jetcal.ntuple.survey import Survey, plan_without_entries
+from jetcal.ntuple.survey import MapInOrder, Survey, visit_all
+from jetcal.ntuple.visit import ALL_ENTRIES, NO_ENTRIES, Chunk, Visitor
 from jetcal.response.pairs import Pairs
 
 
@@ -34,6 +38,8 @@ class Dataset:
         With the preset and all defaults written out, so that they repeat the run.
     files
         Specifications of the whole input, of all shards, that work from any directory.
+    paths
+        Those of all these files and their friends.
     """
 
     plan: ReadPlan
@@ -41,6 +47,7 @@ class Dataset:
     chunks: list[Chunk]
     inputs: list[InputRecord]
     files: list[str]
+    paths: list[str]
     warnings: list[str]
     skipped: list[str]
 
@@ -49,12 +56,17 @@ class Dataset:
         """Whether the truth jets that found no match are known."""
         return self.plan.counts_unmatched
 
+    def _columns(self, chunk: Chunk) -> dict[Branch, Column]:
+        if chunk.shortcut:
+            return chunk.shortcut.read()
+        with file_pool.opened_tree(chunk.location) as tree:
+            return tree.read(self.plan.quantities.branches, chunk.start, chunk.stop)
+
     def read(self, chunk: Chunk) -> Pairs:
         """The selected truth jets of a chunk, in GeV. Safe to call from several threads."""
-        path = chunk.location.path
+        path = chunk.location.item.path
         try:
-            with file_pool.opened_tree(chunk.location) as tree:
-                columns = tree.read(self.plan.quantities.branches, chunk.start, chunk.stop)
+            columns = self._columns(chunk)
         except BadFileError as error:
             if not self.options.skip_bad_files:
                 raise
@@ -85,12 +97,13 @@ class Dataset:
 
 
 def open_dataset(
-    files: Sequence[PathLike],
+    files: Any,
     options: InputOptions,
     variables: Sequence[str] = (),
     shard: tuple[int, int] | None = None,
     *,
     if_known: Sequence[str] = (),
+    map_in_order: MapInOrder = map,
 ) -> Dataset:
     """Check the files and divide them into chunks.
 
@@ -104,31 +117,43 @@ def open_dataset(
         ``(i, n)`` selects part i of n: whole files if there are at least n, else entry ranges.
     if_known
         Further variables, which are left out if the files lack them.
+    map_in_order
+        How the files are visited, which may be in parallel.
     """
     index, count = shard or (0, 1)
     if not 0 <= index < count:
         raise JetcalError(f"there is no shard {index} of {count}: they are numbered from 0")
-    inputs, warnings = without_repeats(expand_input_files(files))
+    inputs, warnings = without_repeats(with_friends(expand_input_files(files), options.friend))
     by_file = len(inputs) >= count
+    own = inputs[index::count] if by_file else inputs
+    parts = dict.fromkeys(own, ALL_ENTRIES if by_file else (index, count))
+    # The sum of weights of a sample takes all its files, also those of other shards.
+    summed = {
+        i.normalisation for i in own if i.normalisation and not i.normalisation.sum_of_weights
+    }
+    tasks = [
+        (i, parts.get(i, NO_ENTRIES)) for i in inputs if i in parts or i.normalisation in summed
+    ]
+    if any(isinstance(item.address, InMemory) for item in inputs):
+        map_in_order = map
     survey = Survey(options, variables, if_known, warnings=warnings)
+    plan, first, tree = survey.first_plan([*own, *(item for item in inputs if item not in parts)])
+    verify = options.skip_bad_files and count == 1
+    visitor = Visitor(options, variables, if_known, plan, first.path, verify)
     try:
-        for item in inputs[index::count] if by_file else inputs:
-            try:
-                survey.add(item, (0, 1) if by_file else (index, count))
-            except BadFileError as error:
-                if not options.skip_bad_files:
-                    raise
-                survey.skipped.append(str(error))
-        plan = survey.plan or plan_without_entries(survey, inputs)
+        visits = visit_all(visitor, tasks, (first, tree), map_in_order)
+        plan = survey.add(plan, visits, set(parts))
     except BaseException:
-        file_pool.release(chunk.location for chunk in survey.chunks)
+        file_pool.release_idle()
         raise
+    friends = {"friend": list(map(absolute_friend, options.friend))} if options.friend else {}
     return Dataset(
         plan=plan,
-        options=plan.options,
+        options=plan.options.model_copy(update=friends),
         chunks=survey.chunks,
         inputs=survey.inputs,
         files=[item.specification for item in inputs],
+        paths=local_paths(inputs),
         warnings=survey.warnings,
         skipped=survey.skipped,
     )

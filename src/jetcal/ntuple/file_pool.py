@@ -1,7 +1,8 @@
 """The few files that a process keeps open between chunks.
 
-Opening a large tree costs more than reading a chunk of it. The pool belongs to the process and
-not to a dataset, because a worker gets a new copy of the dataset with every task.
+Only trees that offer no `Shortcut` come here. Opening one may cost more than reading a chunk of it.
+The pool belongs to the process and not to a dataset, because a worker gets a new copy of the
+dataset with every task.
 """
 
 import os
@@ -11,23 +12,26 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.ntuple.formats.tree import BadFileError, Tree, TreeFile
+from jetcal.config.input_options import InputOptions
+from jetcal.ntuple.files.input_file import InputFile
+from jetcal.ntuple.formats.bad_file import BadFileError
+from jetcal.ntuple.formats.tree import Tree
+from jetcal.ntuple.joined_tree import JoinedTree
+from jetcal.ntuple.layouts.detection import open_events
 
 MAX_IDLE_FILES = 4
 
 
 class Location(NamedTuple):
-    """The file and name of a tree, and its identity when the dataset was opened."""
+    """An input with the name of its tree, and the tree's identity when the dataset was opened."""
 
-    path: str
-    tree: str | None
+    item: InputFile
     identity: str
 
 
 @dataclass
 class _Handle:
-    file: TreeFile | None = None
+    file: JoinedTree | None = None
     users: int = 0
     opening: threading.Lock = field(default_factory=threading.Lock)
 
@@ -54,7 +58,7 @@ def _close_idle(locations: Iterable[Location], keep: int = 0) -> None:
             file.close()
 
 
-def offer(location: Location, file: TreeFile) -> None:
+def offer(location: Location, file: JoinedTree) -> None:
     """Keep an open file for later if there is room, and else close it.
 
     The files that were opened first are kept, since they will be read first.
@@ -72,6 +76,11 @@ def release(locations: Iterable[Location]) -> None:
         _close_idle(dict.fromkeys(locations))
 
 
+def release_idle() -> None:
+    with _lock:
+        _close_idle(_handles)
+
+
 @contextmanager
 def opened_tree(location: Location) -> Iterator[Tree]:
     """The tree, which stays open until the block ends."""
@@ -80,10 +89,9 @@ def opened_tree(location: Location) -> Iterator[Tree]:
         handle.users += 1
     try:
         with handle.opening:
-            handle.file = handle.file or open_tree_file(location.path)
-            tree = handle.file.tree(location.tree)
+            tree = handle.file = handle.file or open_events(location.item, InputOptions())
         if tree.identity != location.identity:
-            raise BadFileError(f"{location.path} was changed while it was being used")
+            raise BadFileError(f"{location.item.path} was changed while it was being used")
         yield tree
     finally:
         with _lock:

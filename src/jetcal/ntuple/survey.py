@@ -1,192 +1,143 @@
-"""A first visit to each file, to check its layout and to divide it into chunks."""
+"""Planning how a dataset is read, from its first file, and gathering the visits to all
+its files.
+"""
 
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.input_options import InputOptions
-from jetcal.config.presets import PRESETS
 from jetcal.config.provenance import InputRecord
-from jetcal.ntuple import file_pool
-from jetcal.ntuple.chunks import SAMPLE_ENTRIES, Chunk, entry_ranges
-from jetcal.ntuple.expressions.nodes import Branch, branches_in
-from jetcal.ntuple.file_pool import Location
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.ntuple.formats.tree import BadFileError, Tree, errors_name_file
-from jetcal.ntuple.input_files import InputFile, repeat_warning
-from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
-from jetcal.ntuple.layouts.guessing import guess_event_branches
+from jetcal.ntuple.files.input_file import InputFile, repeat_warning
+from jetcal.ntuple.formats.bad_file import BadFileError, UnreadableError, errors_name_file
+from jetcal.ntuple.formats.tree import Tree
+from jetcal.ntuple.joined_tree import JoinedTree
+from jetcal.ntuple.layouts.detection import apply_preset, open_events
 from jetcal.ntuple.layouts.quantities import Quantities, parse_quantities
-from jetcal.ntuple.layouts.skim_note import (
-    UNMATCHED_TREE,
-    SkimNote,
-    raw_value,
-    read_skim_note,
-    truth_value,
-)
+from jetcal.ntuple.layouts.skim_note import UNMATCHED_TREE, SkimNote, read_skim_note
+from jetcal.ntuple.normalisation import normalisation_warnings, sample_factors
 from jetcal.ntuple.selection.read_plan import ReadPlan, make_read_plan
+from jetcal.ntuple.setting_warnings import setting_warnings
+from jetcal.ntuple.visit import Chunk, Part, Visit, Visitor
+
+MapInOrder = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+"""Like `map`, but free to work on threads or on a cluster."""
 
 
 @dataclass
 class Survey:
-    """Visits the files one at a time.
-
-    The first file with entries decides how the jets are read, and all others must have the same
-    layout.
-    """
+    """The first file with entries decides how the jets are read. All others must be like it."""
 
     options: InputOptions
     variables: Sequence[str]
     if_known: Sequence[str]
-    plan: ReadPlan | None = None
-    planned_from: str = ""
     chunks: list[Chunk] = field(default_factory=list)
     inputs: list[InputRecord] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
-    seen: dict[str, InputFile] = field(default_factory=dict)
 
-    def add(self, item: InputFile, part: tuple[int, int]) -> None:
-        """Add the i-th of n equal parts of a file's entries, with (i, n) in `part`."""
+    def _plan_from(
+        self, item: InputFile, even_if_empty: bool
+    ) -> tuple[ReadPlan, JoinedTree] | None:
         with ExitStack() as cleanup, errors_name_file(item.path):
-            file = open_tree_file(item.path)
-            cleanup.callback(file.close)
-            tree = choose_tree(file, item.tree, self.options)
-            if tree.identity in self.seen:
-                self.warnings.append(repeat_warning(item, self.seen[tree.identity]))
-                return
-            skim = read_skim_note(file, tree.name)
-            trees = [tree, file.tree(UNMATCHED_TREE)] if skim else [tree]
-            filled = [each for each in trees if each.entries]
-            if filled:
-                self._check(filled[0], skim)
-            else:
-                self.warnings.append(f"{item.path} has no entries")
-            # Nothing is recorded until all is known to work, so a skipped file leaves no trace.
-            pieces = [self._divide(each, item, part) for each in filled or [tree]]
-            self.seen[tree.identity] = item
-            reco = raw_value(self.plan.options.reco, skim) if self.plan and filled else ""
-            origin: dict[str, Any] = {
-                "truth": truth_value(self.plan.options.truth, skim) if self.plan and filled else "",
-                "reco": reco,
-                "origins": list(skim.origins) if skim else [tree.identity],
-            }
-            for record, chunks in pieces:
-                self.inputs.append(InputRecord(**record, **origin))
-                self.chunks += chunks
-            if chunks := pieces[0][1]:
-                cleanup.pop_all()
-                file_pool.offer(chunks[0].location, file)
-
-    def plan_from(self, item: InputFile, *, even_if_empty: bool) -> None:
-        """Make the plan from a file without taking its entries."""
-        with ExitStack() as cleanup, errors_name_file(item.path):
-            file = open_tree_file(item.path)
-            cleanup.callback(file.close)
-            tree = choose_tree(file, item.tree, self.options)
-            if tree.entries or even_if_empty:
-                self._check(tree, read_skim_note(file, tree.name))
-
-    def _check(self, tree: Tree, skim: SkimNote | None) -> None:
-        """Make the plan from this tree if there is none yet, or else check that it fits."""
-        options = apply_preset(tree, self.options)
-        quantities = parse_quantities(tree, options, self.variables, self.if_known)
-        if self.plan is None:
+            joined = open_events(item, self.options)
+            cleanup.callback(joined.close)
+            skim, tree = read_skim_note(joined.file, joined.name), joined
+            if skim and not tree.entries:
+                tree = JoinedTree(joined.file, joined.file.tree(UNMATCHED_TREE))
+            if not (tree.entries or even_if_empty):
+                return None
+            options = apply_preset(tree, self.options)
+            quantities = parse_quantities(tree, options, self.variables, self.if_known)
             plan = _plan_with_usable_variables(tree, options, quantities, skim)
-            self.warnings += _setting_warnings(plan, tree)
-            self.plan, self.planned_from = plan, tree.path
-            return
-        for key in InputOptions.model_fields:
-            if (own := getattr(options, key)) != (usual := getattr(self.plan.options, key)):
-                raise JetcalError(
-                    f"{tree.path} and {self.planned_from} differ in layout: "
-                    f"--{key.replace('_', '-')} would be {own} for one and {usual} for the other"
-                )
-        planned = self.plan.quantities
-        differing = {
-            n for n, node in planned.variables.items() if quantities.variables.get(n) != node
-        }
-        self.plan = replace(self.plan, quantities=planned.without(differing))
-        if skim != self.plan.skim or quantities != planned or differing - planned.optional:
-            raise JetcalError(f"{tree.path} and {self.planned_from} were not made in the same way")
-        if not all(tree.has(branch.name) for branch in branches_in(self.plan.quantities.stored)):
-            # As for a skim of format 1 among newer ones: thresholds are then found without it.
-            without = replace(self.plan.quantities, stored=None, stored_name="")
-            self.plan = replace(self.plan, quantities=without)
+            self.warnings += setting_warnings(plan, tree, item.tree)
+            cleanup.pop_all()
+            return plan, joined
 
-    def _divide(
-        self, tree: Tree, item: InputFile, part: tuple[int, int]
-    ) -> tuple[dict[str, Any], list[Chunk]]:
-        """The record of this shard's entries in the tree, and their chunks."""
-        index, count = part
-        start, stop = tree.entries * index // count, tree.entries * (index + 1) // count
-        location = Location(tree.path, tree.name, tree.identity)
-        record = {"entries": tree.entries, "factor": item.factor, "start": start, "stop": stop}
-        ranges = []
-        if self.plan is not None and stop > start:
-            boundaries = tree.boundaries(self.plan.quantities.branches)
-            ranges = entry_ranges(start, stop, boundaries, self.plan.chunk_entries)
-        chunks = [Chunk(location, *entries, item.factor) for entries in ranges]
-        return location._asdict() | record, chunks
+    def first_plan(self, inputs: Sequence[InputFile]) -> tuple[ReadPlan, InputFile, JoinedTree]:
+        """The plan, and the file that it came from, which is still open.
+
+        A shard with nothing to read needs one too, or it could not be merged with the others.
+        """
+        errors: list[BadFileError] = []
+        for even_if_empty in (False, True):
+            for item in inputs:
+                try:
+                    if planned := self._plan_from(item, even_if_empty):
+                        return planned[0], item, planned[1]
+                except BadFileError as error:
+                    if not (self.options.skip_bad_files or even_if_empty):
+                        raise
+                    errors.append(error)
+        raise JetcalError(f"no input is usable: {errors[0]}" if len(inputs) > 1 else f"{errors[0]}")
+
+    def add(self, plan: ReadPlan, visits: Iterable[Visit], own: set[InputFile]) -> ReadPlan:
+        """Take the entries of the files in `own`; any others only count in the sums of weights.
+
+        Returns the plan without the optional quantities that some file lacks.
+        """
+        used: dict[str, Visit] = {}
+        failed = []
+        for visit in visits:
+            if visit.failure:
+                failed.append(visit)
+            elif visit.identity in used:
+                self.warnings.append(repeat_warning(visit.item, used[visit.identity].item))
+            else:
+                used[visit.identity] = visit
+        self.skipped += [visit.failure for visit in failed if visit.item in own]
+        items = [visit.item for visit in used.values()]
+        self.warnings += normalisation_warnings(items, [visit.item for visit in failed])
+        factors = sample_factors((visit.item, visit.sum_of_weights) for visit in used.values())
+        for visit in (visit for visit in used.values() if visit.item in own):
+            item = visit.item
+            update: dict[str, Any] = {}
+            if item.normalisation:
+                update = {"sample": item.normalisation.specification}
+                update |= {"sample_factor": factors[item.normalisation]}
+            factor = item.factor * update.get("sample_factor", 1.0)
+            update["factor"] = factor
+            self.inputs += [record.model_copy(update=update) for record in visit.records]
+            self.chunks += [replace(chunk, factor=factor) for chunk in visit.chunks]
+            if visit.quantities is None:
+                self.warnings.append(f"{item.path} has no entries")
+            else:
+                plan = replace(plan, quantities=plan.quantities.common_with(visit.quantities))
+        return plan
+
+
+def visit_all(
+    visitor: Visitor,
+    tasks: Sequence[tuple[InputFile, Part]],
+    first: tuple[InputFile, JoinedTree],
+    map_in_order: MapInOrder,
+) -> Iterator[Visit]:
+    """The file that the plan came from is not opened again."""
+    item, tree = first
+    task = next((task for task in tasks if task[0] is item), None)
+    if task is None:
+        tree.close()
+    first_visit = task and visitor(task, tree)
+    others = iter(map_in_order(visitor, [each for each in tasks if each is not task]))
+    for each in tasks:
+        yield first_visit if first_visit and each is task else next(others)
 
 
 def _plan_with_usable_variables(
     tree: Tree, options: InputOptions, quantities: Quantities, skim: SkimNote | None
 ) -> ReadPlan:
     """A variable that nobody asked for must not cause an error, so it is left out instead."""
-    with suppress(JetcalError):
+    try:
         return make_read_plan(tree, options, quantities, skim)
-    unusable = []
+    except UnreadableError:
+        raise
+    except JetcalError:
+        unusable = []
     for name in quantities.optional:
         try:
             make_read_plan(tree, options, quantities.without(quantities.optional - {name}), skim)
         except JetcalError:
             unusable.append(name)
     return make_read_plan(tree, options, quantities.without(unusable), skim)
-
-
-def plan_without_entries(survey: Survey, inputs: Sequence[InputFile]) -> ReadPlan:
-    """The plan for a shard that has nothing to read.
-
-    Its options must come out as those of the other shards do, or the shards could not be merged.
-    """
-    first_error = None
-    for even_if_empty in (False, True):
-        for item in inputs:
-            try:
-                survey.plan_from(item, even_if_empty=even_if_empty)
-            except BadFileError as error:
-                first_error = first_error or error
-            if survey.plan is not None:
-                return survey.plan
-    raise JetcalError(f"no input is usable: {first_error}" if len(inputs) > 1 else f"{first_error}")
-
-
-def _setting_warnings(plan: ReadPlan, tree: Tree) -> list[str]:
-    """Warnings about settings that work but may not do what the user expects."""
-    options, wanted = plan.options, plan.quantities
-    doubts = []
-    preset = PRESETS.get(options.preset or "")
-    if options.weight is None:
-        if likely := guess_event_branches(list(map(tree.short_name, tree.branch_names)))["weight"]:
-            doubts.append(
-                f"events are not weighted, though there is a branch {likely[0]!r}; "
-                "give it as --weight, or confirm with --weight 1"
-            )
-        elif preset and "truth_eta" in preset.required:  # An experiment's own format has weights.
-            doubts.append(f"there is no {preset.optional['weight']}, so events are not weighted")
-    if not wanted.matched and wanted.truth.phi and wanted.reco.phi:
-        doubts.append("not all four directions are given, so jets are taken as already paired")
-    if wanted.match_index and not (wanted.truth.directed and wanted.reco.directed):
-        doubts.append("not all four directions are given, so dR of the stored matches is unchecked")
-    if isinstance(wanted.event, Branch) and plan.level(wanted.event) == "event":
-        entries = min(tree.entries, SAMPLE_ENTRIES)
-        numbers = tree.read([wanted.event], 0, entries)[wanted.event].values
-        if len(numbers) > 100 and (numbers == numbers[0]).all():
-            doubts.append(
-                f"{options.event!r} is {numbers[0]} in the first {entries} entries of "
-                f"{tree.path}, so a holdout takes them for one event"
-            )
-    return doubts

@@ -9,15 +9,12 @@ from typing import Annotated, Any
 from pydantic import Field
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, read_toml
+from jetcal.base.files import PathLike, as_path, read_toml
 from jetcal.base.options import Options, one_of
 from jetcal.config.execution import Execution
-from jetcal.config.resolve_settings import anchor_paths, normalise_keys
+from jetcal.config.resolve_settings import METHOD_OF, anchor_paths, normalise_keys
 
 MAX_POINTS = 10_000
-
-# In a grid over methods, these go only to the method that they belong to.
-_OWNERS = {"iterations": "iterated", "corrected_parameters": "corrected"}
 
 
 class _Head(Options):
@@ -44,7 +41,7 @@ class ScanPlan:
         for key, choices in grid.items():
             if key in values or len(set(map(repr, choices))) < len(choices):
                 raise JetcalError(f"{path}: {key}, or one of its values, is given twice")
-        return cls(head.command, values, grid, execution, Path(path).absolute().parent)
+        return cls(head.command, values, grid, execution, as_path(path).absolute().parent)
 
     def points(self) -> list[dict[str, Any]]:
         combinations = itertools.product(*self.grid.values())
@@ -52,5 +49,6 @@ class ScanPlan:
 
     def settings(self, point: dict[str, Any]) -> dict[str, Any]:
         values = anchor_paths(self.shared | point, self.directory)
+        # In a grid over methods, each gets only the settings that belong to it.
         method = str(point.get("method", "")).lower()
-        return {k: v for k, v in values.items() if not method or _OWNERS.get(k, method) == method}
+        return {k: v for k, v in values.items() if not method or METHOD_OF.get(k, method) == method}

@@ -48,7 +48,9 @@ class PointResult:
 
 
 def _open(command: str, values: dict[str, Any]) -> Source:
-    return ToySource(ToySettings.parse(values)) if command == "toy" else open_files(values)
+    return (
+        ToySource(ToySettings.parse(values)) if command == "toy" else open_files(values, Engine())
+    )
 
 
 def identify(command: str, values: dict[str, Any]) -> str:

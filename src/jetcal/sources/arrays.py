@@ -27,9 +27,13 @@ _UNSCALED = (0.3, 2.0)
 
 
 @dataclass(frozen=True)
-class _Rows:
+class Rows:
     start: int
     entries: int
+
+
+def row_ranges(rows: int) -> list[Rows]:
+    return [Rows(start, min(_CHUNK, rows - start)) for start in range(0, rows, _CHUNK)]
 
 
 def split_by(by: Any, known: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -86,14 +90,14 @@ class ArraySource(PairSource):
         scale = _typical_response(self._truth, self._reco)
         settings = settings.model_copy(update={"response_scale": scale})
         self.binning = choose_binning(settings, low, high)
-        self._tasks = [_Rows(k, min(_CHUNK, len(valid) - k)) for k in range(0, len(valid), _CHUNK)]
+        self._tasks = row_ranges(len(valid))
         inputs = (InputRecord(path="arrays", entries=len(valid)),)
         self.record = FillRecord.of_shard(Provenance(settings, inputs))
 
     def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
         return self._read, self._tasks
 
-    def _read(self, task: _Rows) -> Pairs:
+    def _read(self, task: Rows) -> Pairs:
         def part(values: Flat) -> Floats:
             return np.asarray(values[task.start : task.start + task.entries], dtype=np.float64)
 

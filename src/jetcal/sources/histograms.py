@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.urls import without_credentials
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.config.resolve_settings import override
 from jetcal.config.settings import ANALYSIS_KEYS
@@ -34,7 +35,7 @@ class HistogramSource(Source):
 
     def config(self) -> dict[str, Any]:
         analysis = self.settings.model_dump(include=set(ANALYSIS_KEYS), exclude_none=True)
-        return {**analysis, "files": self._paths}
+        return {**analysis, "files": without_credentials(self._paths)}
 
     @property
     def files(self) -> Sequence[str]:

@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
+from jetcal.base.errors import JetcalError
 from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain
 from jetcal.config.input_options import InputOptions
@@ -51,7 +53,10 @@ class NtupleSource(PairSource):
         chains: Sequence[Chain] = (),
         after: ExistingCorrection | None = None,
         histograms_only: bool = False,
+        engine: Engine | None = None,
     ) -> None:
+        if settings.axes:
+            raise JetcalError("axes describes a histogram, and the input is an ntuple")
         many = Regions.from_edges(settings.by).count > _MANY_REGIONS
         self.binning = choose_binning(settings, *(_COLLIDER_RANGE if many else _WIDE_RANGE))
         self.after, given = after or ExistingCorrection(), settings.input_options()
@@ -62,7 +67,12 @@ class NtupleSource(PairSource):
         if settings.has_earlier_steps or any(chain.earlier for chain in chains):
             watched.append(FLAVOUR)
         self._dataset = dataset = open_dataset(
-            settings.files, given, needed, shard, if_known=watched
+            settings.files,
+            given,
+            needed,
+            shard,
+            if_known=watched,
+            map_in_order=partial((engine or Engine()).map, "opening files"),
         )
         if histograms_only or chains:
             self._pairs = KeptPairs(dataset.read, dataset.chunks, "one")
@@ -70,7 +80,10 @@ class NtupleSource(PairSource):
             passes: Literal["two", "many"] = "many" if settings.has_earlier_steps else "two"
             self._pairs = KeptPairs(dataset.read, dataset.chunks, passes)
         resolved = settings.model_copy(update={**dict(dataset.options), "files": dataset.files})
-        provenance = Provenance(resolved, tuple(dataset.inputs), _departures_from_preset(given))
+        handed_on = given.model_copy(
+            update={"dr": dataset.options.dr, "friend": dataset.options.friend}
+        )
+        provenance = Provenance(resolved, tuple(dataset.inputs), _departures_from_preset(handed_on))
         self.record = replace(
             FillRecord.of_shard(provenance, shard),
             warnings=tuple(dataset.warnings),
@@ -79,7 +92,14 @@ class NtupleSource(PairSource):
 
     @property
     def files(self) -> Sequence[str]:
-        return self._dataset.files
+        return self._dataset.paths
+
+    def config(self) -> dict[str, Any]:
+        """max_dr is left out where it has no effect, since stating it would cut on a stored dR."""
+        config, quantities = super().config(), self._dataset.plan.quantities
+        if not (quantities.matched or self._dataset.options.dr):
+            del config["max_dr"]
+        return config
 
     def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
         return self._pairs.pairs_of(engine)

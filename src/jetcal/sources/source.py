@@ -28,12 +28,15 @@ class Source(ABC):
         For toy jets, whose distribution is known.
     command
         The command that derives a calibration from this source.
+    resolves_width
+        False if the jets are known too coarsely for a fit of their resolution.
     """
 
     binning: Binning
     record: FillRecord
     expectation: Expectation | None = None
     command: ClassVar[str] = "derive"
+    resolves_width: bool = True
 
     @property
     def settings(self) -> StudySettings:

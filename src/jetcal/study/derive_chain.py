@@ -38,7 +38,7 @@ def derive_chain(
         return _with_earlier_steps(FeatureFit(source, engine, filled.fitted, thresholds, estimator))
     responses = region_responses(filled.fitted, estimator, thresholds, source.settings.recover)
     step, warnings = derive_binned_step(responses, source.record, engine.progress)
-    resolution = resolution_from_histograms(step, responses)
+    resolution = resolution_from_histograms(step, responses) if source.resolves_width else None
     chain = Chain((), step, source.record.provenance.as_dict(), resolution=resolution)
     return DerivedChain(chain, filled, warnings)
 
@@ -59,7 +59,9 @@ def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
     variables = {variable: fit.sample.variables[variable] for variable in chain.variables}
     chain = replace(
         chain,
-        resolution=resolution_from_sample(chain, fit.sample, fit.selection),
+        resolution=resolution_from_sample(chain, fit.sample, fit.selection)
+        if source.resolves_width
+        else None,
         typical_jets=TypicalJets.drawn_from(fit.sample.truth, variables),
     )
     return DerivedChain(chain, inputs, warnings + about_curves)

@@ -5,7 +5,6 @@ from pathlib import Path
 import numpy as np
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import write_text
 from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.steps.external import ExternalStep
 from jetcal.calibration.steps.offset import OffsetStep
@@ -113,8 +112,8 @@ def _one_level(request: ExportRequest) -> dict[Path, str]:
     return files
 
 
-def write(request: ExportRequest) -> list[Path]:
-    """Write the level that the name asks for, or into a directory every level that there is."""
+def contents(request: ExportRequest) -> dict[Path, bytes]:
+    """The level that the name asks for, or for a directory every level that there is."""
     if request.path.suffix == ".gz":
         raise JetcalError(f"CMS text is not compressed, so {request.path} cannot end in .gz")
     if request.reco not in ("JetPt", "JetE"):
@@ -126,6 +125,4 @@ def write(request: ExportRequest) -> list[Path]:
     ):
         raise JetcalError("difference needs an Uncertainty file or a directory to go into")
     files = _whole_set(request) if request.path.is_dir() else _one_level(request)
-    for path, text in files.items():
-        write_text(path, text)
-    return list(files)
+    return {path: text.encode() for path, text in files.items()}

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import atomic_path
+from jetcal.base.version import __version__
 from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.exports.agreement import Probes
@@ -114,8 +114,8 @@ def _check(request: ExportRequest, text: str) -> None:
         )
 
 
-def write(request: ExportRequest) -> list[Path]:
-    """Write plain JSON, or gzip for a name in .gz. A name like ``PtResolution`` gets that part
+def contents(request: ExportRequest) -> dict[Path, bytes]:
+    """Plain JSON, or gzip for a name in .gz. A name like ``PtResolution`` gets that part
     alone.
     """
     compounds: list[dict[str, Any]] = []
@@ -129,13 +129,12 @@ def write(request: ExportRequest) -> list[Path]:
     names = Counter(correction["name"] for correction in corrections)
     if repeated := [name for name, count in names.items() if count > 1]:
         raise JetcalError(f"two corrections would be named {repeated[0]}; choose another tag")
-    contents = {"schema_version": 2, "corrections": corrections, "compound_corrections": compounds}
-    text = json.dumps(contents, separators=(",", ":"))
+    head = {"schema_version": 2, "description": f"Written by jetcal {__version__}"}
+    text = json.dumps(
+        head | {"corrections": corrections, "compound_corrections": compounds},
+        separators=(",", ":"),
+    )
     if compounds:
         _check(request, text)
-    with atomic_path(request.path) as scratch:
-        is_zipped = request.path.suffix == ".gz"
-        scratch.write_bytes(
-            gzip.compress(text.encode(), 6, mtime=0) if is_zipped else text.encode()
-        )
-    return [request.path]
+    data, path = text.encode(), request.path
+    return {path: gzip.compress(data, 6, mtime=0) if path.suffix == ".gz" else data}

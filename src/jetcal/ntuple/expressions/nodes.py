@@ -49,26 +49,49 @@ class RecoElseTruth:
     truth: "Node"
 
 
-Node = Number | Branch | Call | OfJet | RecoElseTruth
+@dataclass(frozen=True)
+class OverEvent:
+    """One of `REDUCTIONS` over all the objects of an event that `value` describes."""
+
+    operation: str
+    value: "Node"
 
 
-def walk(node: Node) -> Iterator[Node]:
-    """The node and all below it."""
+@dataclass(frozen=True)
+class NearestDistance:
+    """dR from each jet at `direction` to the nearest of the event's objects at `others`."""
+
+    direction: tuple["Node", "Node"]
+    others: tuple["Node", "Node"]
+
+
+Node = Number | Branch | Call | OfJet | RecoElseTruth | OverEvent | NearestDistance
+
+REDUCTIONS = ("max", "min", "sum", "count", "any", "all")
+
+
+def walk(node: Node, other_objects: bool = True) -> Iterator[Node]:
+    """The node and all below it. The parts that run over `other_objects` can be left out."""
     yield node
+    below: tuple[Node, ...] = ()
     match node:
         case Call(_, arguments):
-            for argument in arguments:
-                yield from walk(argument)
+            below = arguments
         case OfJet(_, value):
-            yield from walk(value)
+            below = (value,)
         case RecoElseTruth(reco, truth):
-            yield from walk(reco)
-            yield from walk(truth)
+            below = (reco, truth)
+        case OverEvent(_, value) if other_objects:
+            below = (value,)
+        case NearestDistance(direction, others):
+            below = direction + others if other_objects else direction
+    for part in below:
+        yield from walk(part, other_objects)
 
 
-def branches_in(*nodes: Node | None) -> list[Branch]:
+def branches_in(*nodes: Node | None, other_objects: bool = True) -> list[Branch]:
     """The distinct branches that the nodes use, in order."""
-    parts = (part for node in nodes if node is not None for part in walk(node))
+    parts = (part for node in nodes if node is not None for part in walk(node, other_objects))
     return list(dict.fromkeys(part for part in parts if isinstance(part, Branch)))
 
 

@@ -8,20 +8,46 @@ from functools import reduce
 
 from jetcal.base.errors import JetcalError, suggest
 from jetcal.config.expression_limits import check_limits
-from jetcal.ntuple.expressions.nodes import FUNCTIONS, Branch, Call, Node, Number
+from jetcal.ntuple.expressions.nodes import (
+    FUNCTIONS,
+    REDUCTIONS,
+    Branch,
+    Call,
+    NearestDistance,
+    Node,
+    Number,
+    OverEvent,
+    RecoElseTruth,
+    walk,
+)
 
-_WORD = r"[^\W\d]\w*(?:[.:]+\w+)*"
+_WORD = r"[^\W\d]\w*(?:[.:]+\w+)*(?:\$(?=\s*\())?"
 _TOKEN = re.compile(
     rf"""\s*(?: `(?P<quoted>[^`]+)`
-      | (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)
+      | (?P<number>0[xX][0-9a-fA-F]+|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)(?:[fF]\b)?
       | (?P<name>{_WORD}(?:\.?/{_WORD})*)
       | (?P<sign>&&|\|\||\*\*|//|[<>=!]=|\S) )""",
     re.VERBOSE,
 )
 _SPELLINGS = {"&&": "and", "||": "or", "!": "~"}
 _SIGNS = {*"+-*/%<>&|~()[],", "**", "//", "<=", ">=", "==", "!=", *_SPELLINGS}
-_HINTS = {"^": "write a power as **", "=": "compare with =="}
+_HINTS = {
+    "^": "write a power as **",
+    "=": "compare with ==",
+    "?": "write a ? b : c as where(a, b, c)",
+}
 _CONSTANTS = {"pi": math.pi, "true": 1.0, "false": 0.0, "True": 1.0, "False": 0.0}
+_CONSTANTS |= {"M_PI": math.pi, "kTRUE": 1.0, "kFALSE": 0.0}
+# ROOT, C++ and NumPy name the same functions in their own ways.
+_NAMESPACE = re.compile(r"^((TMath|std|ROOT|VecOps)::|(np|numpy|math|ak)\.)+")
+_SYNONYMS = {
+    "fabs": "abs",
+    "power": "pow",
+    "minimum": "min",
+    "maximum": "max",
+    "finite": "isfinite",
+}
+_SYNONYMS |= {"length": "count", "num": "count", "ln": "log"}
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "+",
     ast.Sub: "-",
@@ -150,17 +176,30 @@ class _Parser:
         links = zip(node.ops, operands, operands[1:], strict=False)
         return _joined("and", [self._call(_OPERATORS[type(op)], a, b) for op, a, b in links])
 
-    def _function(self, name: str, arguments: list[ast.expr]) -> Node:
-        if name == "count":
-            match arguments:
-                case [ast.Name(id=placeholder)]:
-                    return Branch(self._names[placeholder][0], "count")
-            raise ValueError("count takes one branch")
-        if name not in FUNCTIONS:
-            raise ValueError(f"unknown function {name!r}{suggest(name, [*FUNCTIONS, 'count'])}")
-        if len(arguments) != FUNCTIONS[name][0]:
-            raise ValueError(f"{name} takes {FUNCTIONS[name][0]} argument(s), got {len(arguments)}")
-        return self._call(name, *arguments)
+    def _function(self, written: str, arguments: list[ast.expr]) -> Node:
+        if written.endswith(".size") and not arguments:
+            return Branch(written.removesuffix(".size"), "count")
+        name = _NAMESPACE.sub("", written).lower().removesuffix("$")
+        name = _SYNONYMS.get(name, re.sub("^arc", "a", name))
+        parts = [self._convert(argument) for argument in arguments]
+        match name, parts:
+            case "pi", []:
+                return Number(math.pi)
+            case "count", [Branch(branch, None)]:
+                return Branch(branch, "count")
+            case _, [value] if name in REDUCTIONS:
+                if any(isinstance(part, RecoElseTruth) for part in walk(value)):
+                    raise ValueError(f"{name} runs over one kind of jet; use reco_eta or truth_eta")
+                return OverEvent(name, value)
+            case "mindr", [eta, phi, other_eta, other_phi]:
+                return NearestDistance((eta, phi), (other_eta, other_phi))
+        counts = {**dict.fromkeys(REDUCTIONS, 1), "mindr": 4}
+        counts |= {known: count for known, (count, _) in FUNCTIONS.items()}
+        if name not in counts:
+            raise ValueError(f"unknown function {written!r}{suggest(name, counts)}")
+        if len(parts) != counts[name]:
+            raise ValueError(f"{name} takes {counts[name]} argument(s), got {len(parts)}")
+        return Call(name, tuple(parts))
 
 
 def _joined(operation: str, parts: list[Node]) -> Node:

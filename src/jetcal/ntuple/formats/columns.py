@@ -1,8 +1,8 @@
 """Stored arrays of any nesting, reduced to flat numbers and offsets."""
 
-from typing import Any, Literal, NamedTuple
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-import awkward as ak
 import numpy as np
 
 from jetcal.base.arrays import Ints
@@ -19,6 +19,8 @@ class Column(NamedTuple):
 
 def to_column(array: Any, branch: Branch) -> Column:
     """Flatten an Awkward array. A missing number becomes NaN, and a missing list is empty."""
+    import awkward as ak  # Slow to import, and plain TTrees are read without it.
+
     if array.fields:
         raise JetcalError(
             f"branch {branch.name!r} is a record; name a member: {', '.join(array.fields[:8])}"
@@ -26,7 +28,10 @@ def to_column(array: Any, branch: Branch) -> Column:
     if branch.pick is not None:
         if array.ndim == 1:
             raise JetcalError(f"branch {branch.name!r} holds no lists to index or count")
-        array = _picked(array, branch.pick)
+        if branch.pick == "count":
+            array = ak.num(array, axis=-1)
+        else:
+            array = ak.firsts(array[..., branch.pick : branch.pick + 1], axis=-1)
     if array.ndim > 2:
         raise JetcalError(
             f"branch {branch.name!r} holds lists of lists; pick an element, as in {branch.name}[0]"
@@ -41,13 +46,37 @@ def to_column(array: Any, branch: Branch) -> Column:
     return Column(_numbers(layout, branch.name), offsets)
 
 
-def _picked(array: Any, pick: int | Literal["count"]) -> Any:
-    if pick == "count":
-        return ak.num(array, axis=-1)
-    return ak.firsts(array[..., pick : pick + 1], axis=-1)
+def picked(column: Column, branch: Branch) -> Column:
+    """As `to_column`, for numbers that are flat already."""
+    if branch.pick is None:
+        return column
+    if column.offsets is None:
+        raise JetcalError(f"branch {branch.name!r} holds no lists to index or count")
+    counts = np.diff(column.offsets)
+    if branch.pick == "count":
+        return Column(counts)
+    present = counts > branch.pick
+    found = column.values[column.offsets[:-1][present] + branch.pick]
+    if present.all():
+        return Column(found)
+    values = np.full(len(counts), np.nan)
+    values[present] = found
+    return Column(values)
+
+
+@dataclass(frozen=True)
+class HeldColumns:
+    """The `Shortcut` to columns that are in memory."""
+
+    columns: dict[Branch, Column]
+
+    def read(self) -> dict[Branch, Column]:
+        return self.columns
 
 
 def _numbers(layout: Any, name: str) -> Values:
+    import awkward as ak
+
     if layout.is_unknown:
         return np.empty(0)
     values = None if layout.is_list or layout.is_union else ak.to_numpy(layout)

@@ -1,60 +1,42 @@
-"""NumPy archives: one array per quantity, with entries along the first axis."""
+"""NumPy archives."""
 
 import threading
 import zipfile
-from collections import Counter
-from contextlib import ExitStack
-from typing import IO, Any
+from typing import Any
 
-import awkward as ak
-import numpy as np
 from numpy.lib import format as npy
 
-from jetcal.ntuple.formats.tree import BadFileError, SingleTreeFile, Tree, TreeFile, fingerprint
+from jetcal.base.byte_source import ByteSource
+from jetcal.ntuple.files.input_file import InputFile
+from jetcal.ntuple.formats.arrays import ArraysTree, Header
+from jetcal.ntuple.formats.bad_file import BadFileError
+from jetcal.ntuple.formats.tree import SingleTreeFile, TreeFile, fingerprint
 
 
-class NpzTree(Tree):
-    def __init__(self, path: str, stream: IO[bytes]) -> None:
-        identity = fingerprint(stream)
-        self._archive, self._lock = zipfile.ZipFile(stream), threading.Lock()
+class NpzTree(ArraysTree):
+    def __init__(self, path: str, source: ByteSource) -> None:
+        self._archive, self._lock = zipfile.ZipFile(source.stream()), threading.Lock()
         self._loaded: dict[str, Any] = {}
-        self._headers = {
-            member.removesuffix(".npy"): self._header(member)
-            for member in self._archive.namelist()
-            if member.endswith(".npy")
-        }
-        lengths = Counter(shape[0] for shape, _ in self._headers.values() if shape)
-        if not lengths:
-            raise BadFileError(f"{path} holds no NumPy arrays")
-        # Short arrays, such as bin edges, may be stored beside the data.
-        entries = max(lengths, key=lambda length: (lengths[length], length))
-        super().__init__(path, None, entries, identity, self._headers)
+        members = self._archive.namelist()
+        if "mimetype" in members or "xl/workbook.xml" in members:
+            raise BadFileError(f"{path} is a spreadsheet; save its table as CSV")
+        headers = {m.removesuffix(".npy"): self._header(m) for m in members if m.endswith(".npy")}
+        super().__init__(path, fingerprint(source), headers)
 
-    def _header(self, member: str) -> tuple[tuple[int, ...], np.dtype[Any]]:
+    def _header(self, member: str) -> Header:
         with self._archive.open(member) as stream:
             first_version = npy.read_magic(stream) == (1, 0)
             read = npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0
             shape, _, dtype = read(stream)
         return shape, dtype
 
-    def _array(self, stored: str, start: int, stop: int) -> Any:
-        shape, _ = self._headers[stored]
-        if shape[:1] != (self.entries,):
-            raise BadFileError(
-                f"{self.path}: arrays of unequal length: {stored!r} has shape {shape}, "
-                f"but others have {self.entries} entries"
-            )
+    def _rows(self, stored: str, start: int, stop: int) -> Any:
         with self._lock:
             if stored not in self._loaded:
                 with self._archive.open(f"{stored}.npy") as stream:
                     self._loaded[stored] = npy.read_array(stream, allow_pickle=False)
-        rows = self._loaded[stored][start:stop]
-        return ak.from_numpy(rows.astype(rows.dtype.newbyteorder("=")), regulararray=True)
-
-    def type_of(self, stored: str) -> str:
-        shape, dtype = self._headers[stored]
-        return f"{dtype}" + "".join(f"[{size}]" for size in shape[1:])
+        return self._loaded[stored][start:stop]
 
 
-def open_file(path: str, stream: IO[bytes], resources: ExitStack) -> TreeFile:
-    return SingleTreeFile(NpzTree(path, stream), resources)
+def open_file(item: InputFile, source: ByteSource) -> TreeFile:
+    return SingleTreeFile(NpzTree(item.path, source), source)

@@ -2,40 +2,32 @@
 
 import importlib
 from contextlib import ExitStack
-from pathlib import Path
-from typing import IO
-
-import fsspec
 
 from jetcal.base.errors import JetcalError
-from jetcal.ntuple.formats import INPUT_FORMAT_NAMES, INPUT_FORMATS, InputFormat
-from jetcal.ntuple.formats.tree import BadFileError, TreeFile, errors_mean_bad_file
-from jetcal.ntuple.input_files import is_url
+from jetcal.config.file_names import InMemory
+from jetcal.ntuple.files.input_file import InputFile, open_bytes
+from jetcal.ntuple.formats import INPUT_FORMATS
+from jetcal.ntuple.formats.bad_file import errors_mean_bad_file
+from jetcal.ntuple.formats.tree import TreeFile
 
 
-def _open_as(known: InputFormat, path: str, stream: IO[bytes], resources: ExitStack) -> TreeFile:
-    try:
-        module = importlib.import_module(f"jetcal.ntuple.formats.{known.module}")
-    except ImportError as error:
-        if known.extra is None:
-            raise
-        raise JetcalError(
-            f"reading {path} needs {error.name}: pip install 'jetcal[{known.extra}]'"
-        ) from None
-    file: TreeFile = module.open_file(path, stream, resources)
-    return file
+def open_tree_file(item: InputFile) -> TreeFile:
+    """Open a local file, a URL or a table in memory. The caller closes it."""
+    if isinstance(item.address, InMemory):
+        from jetcal.ntuple.formats.in_memory import open_table  # Awkward is slow to import.
 
-
-def open_tree_file(path: str) -> TreeFile:
-    """Open a local file or a URL. The caller closes it."""
-    with errors_mean_bad_file(path), ExitStack() as resources:
+        return open_table(item.address)
+    with errors_mean_bad_file(item.path), ExitStack() as cleanup:
+        source = open_bytes(item.address)
+        cleanup.callback(source.close)
+        start = source.read(0, max(len(known.magic) for known in INPUT_FORMATS))
+        known = next(known for known in INPUT_FORMATS if start.startswith(known.magic))
         try:
-            opened = fsspec.open(path, block_size=2**16) if is_url(path) else Path(path).open("rb")  # noqa: SIM115
+            module = importlib.import_module(f"jetcal.ntuple.formats.{known.module}")
         except ImportError as error:
-            raise JetcalError(f"cannot open {path}: {error}") from None
-        stream = resources.enter_context(opened)
-        start = stream.read(max(len(known.magic) for known in INPUT_FORMATS))
-        for known in INPUT_FORMATS:
-            if start.startswith(known.magic):
-                return _open_as(known, path, stream, resources)
-    raise BadFileError(f"{path} is not a {INPUT_FORMAT_NAMES} file{'' if start else ': 0 bytes'}")
+            raise JetcalError(
+                f"reading {item.path} needs {error.name}: pip install 'jetcal[{known.extra}]'"
+            ) from None
+        file: TreeFile = module.open_file(item, source)
+        cleanup.pop_all()
+        return file

@@ -2,15 +2,16 @@
 
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from itertools import accumulate
-from typing import IO, Any
+from typing import Any
 
 import awkward as ak
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from jetcal.base.byte_source import ByteSource
 from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.files.input_file import InputFile
 from jetcal.ntuple.formats.tree import SingleTreeFile, Tree, TreeFile, fingerprint
 
 
@@ -24,9 +25,9 @@ def _leaves(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
 
 
 class ParquetTree(Tree):
-    def __init__(self, path: str, stream: IO[bytes]) -> None:
-        identity = fingerprint(stream)
-        self._file, self._lock = pq.ParquetFile(stream), threading.Lock()
+    def __init__(self, path: str, source: ByteSource) -> None:
+        identity = fingerprint(source)
+        self._file, self._lock = pq.ParquetFile(source.stream()), threading.Lock()
         metadata = self._file.metadata
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         self._edges = [0, *accumulate(sizes)]
@@ -59,5 +60,5 @@ class ParquetTree(Tree):
         return self._edges
 
 
-def open_file(path: str, stream: IO[bytes], resources: ExitStack) -> TreeFile:
-    return SingleTreeFile(ParquetTree(path, stream), resources)
+def open_file(item: InputFile, source: ByteSource) -> TreeFile:
+    return SingleTreeFile(ParquetTree(item.path, source), source)

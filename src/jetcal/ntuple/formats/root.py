@@ -1,54 +1,74 @@
 """ROOT files: TTrees and RNTuples."""
 
+import re
 import threading
-from collections.abc import Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
 from functools import cached_property
-from typing import IO, Any
+from typing import Any
 
 import uproot
 
+from jetcal.base.byte_source import ByteSource
 from jetcal.base.errors import suggest
 from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.formats.root_baskets import read_numbers
-from jetcal.ntuple.formats.tree import (
-    BadFileError,
-    Tree,
-    TreeFile,
-    errors_mean_bad_file,
-    fingerprint,
-)
-from jetcal.ntuple.input_files import is_url
+from jetcal.ntuple.files.input_file import InputFile
+from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file
+from jetcal.ntuple.formats.columns import Column
+from jetcal.ntuple.formats.root_baskets import Baskets, BasketShortcut, read_baskets
+from jetcal.ntuple.formats.root_branches import Branches
+from jetcal.ntuple.formats.root_source import open_with_uproot
+from jetcal.ntuple.formats.tree import Shortcut, Tree, TreeFile, fingerprint
 
-_TREE_CLASSES = ("TTree", "TNtuple", "TNtupleD", "ROOT::RNTuple")
+_TTREE_CLASSES, _RNTUPLE_CLASS = ("TTree", "TNtuple", "TNtupleD"), "ROOT::RNTuple"
+_HEAD_BYTES = 100
 
 
 class RootTree(Tree):
-    def __init__(self, path: str, name: str, tree: Any, origin: str) -> None:
-        self._branches = {
-            key: branch for key, branch in tree.iteritems(recursive=True) if not branch.branches
-        }
+    def __init__(self, item: InputFile, source: ByteSource, name: str, key: Any, origin: str):
+        self._address, self._source, self._branches = item.address, source, Branches(key)
+        self._baskets: dict[str, Baskets | None] = {}
+        tree = self._branches.tree
         # A copy that was updated afterwards keeps its UUID, so the size of the data counts too.
         identity = f"{origin}:{tree.num_entries}:{tree.member('fZipBytes')}"
-        super().__init__(path, name, tree.num_entries, identity, self._branches)
+        super().__init__(item.path, name, tree.num_entries, identity, self._branches.paths)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
         branch = self._branches[stored]
-        # uproot fetches the baskets of a remote file together, which matters more there.
-        if not is_url(self.path) and (numbers := read_numbers(branch, start, stop)) is not None:
-            return numbers
         # uproot 5.7 fails on objects like TLorentzVector if a range ends where a basket does.
         if isinstance(branch.interpretation, uproot.AsStridedObjects):
             return branch.array(entry_start=start, entry_stop=stop + 1)[: stop - start]
         return branch.array(entry_start=start, entry_stop=stop)
 
+    def _plain(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Baskets]:
+        """The baskets of those branches that hold plain numbers."""
+        found = {}
+        for branch in branches:
+            stored, members = self.locate(branch.name)
+            if stored not in self._baskets:
+                with errors_mean_bad_file(self.path):
+                    self._baskets[stored] = Baskets.of(self._branches[stored])
+            if (baskets := self._baskets[stored]) and not members:
+                found[branch] = baskets.between(start, stop)
+        return found
+
+    def read(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Column]:
+        plain = self._plain(wanted := list(branches), start, stop)
+        others = super().read([branch for branch in wanted if branch not in plain], start, stop)
+        return read_baskets(self._source, self.path, plain, start, stop) | others
+
+    def shortcut(self, branches: Sequence[Branch], start: int, stop: int) -> Shortcut | None:
+        if len(plain := self._plain(branches, start, stop)) < len(branches):
+            return None
+        return BasketShortcut(self._address, self._source.read(0, _HEAD_BYTES), plain, start, stop)
+
     def type_of(self, stored: str) -> str:
-        return str(self._branches[stored].typename)
+        with errors_mean_bad_file(self.path):
+            return str(self._branches[stored].typename)
 
     def boundaries(self, branches: Sequence[Branch]) -> list[int]:
-        stored = [self._branches[self.locate(branch.name)[0]] for branch in branches]
         with errors_mean_bad_file(self.path):
-            return sorted(set.intersection(*(set(branch.entry_offsets) for branch in stored)))
+            edges = [self._branches[self.locate(b.name)[0]].entry_offsets for b in branches]
+        return sorted(set.intersection(*map(set, edges))) if edges else []
 
 
 class RootNTuple(Tree):
@@ -82,25 +102,35 @@ class RootNTuple(Tree):
 
 
 class RootFile(TreeFile):
-    def __init__(self, path: str, stream: IO[bytes], resources: ExitStack) -> None:
-        self.path = path
+    source: ByteSource
+
+    def __init__(self, item: InputFile, source: ByteSource) -> None:
+        self.path, self.source, self._item = item.path, source, item
         self._trees: dict[str, Tree] = {}
-        # Given a name, uproot would parse it as a URL and open it anew for every basket.
-        # A real URL it reads better by itself, with several requests at once.
-        file = uproot.ReadOnlyFile(path if is_url(path) else stream, array_cache=None)
-        resources.callback(file.close)
-        if (size := stream.seek(0, 2)) < file.fEND:
-            raise BadFileError(f"{path} is truncated: it has {size} of {file.fEND} bytes")
+        file = open_with_uproot(self.path, source)
         # ROOT's "reproducible" mode leaves the UUID zero.
-        self._identity = str(file.uuid) if file.uuid.int else fingerprint(stream)
+        self._identity = str(file.uuid) if file.uuid.int else fingerprint(source)
         self._directory = file.root_directory
-        self._resources = resources.pop_all()
 
     @cached_property
-    def tree_names(self) -> list[str]:
+    def _classes(self) -> dict[str, str]:
         with errors_mean_bad_file(self.path):
-            classes = self._directory.classnames(recursive=True, cycle=False)
-        return [name for name, kind in classes.items() if kind in _TREE_CLASSES]
+            return dict(self._directory.classnames(recursive=True, cycle=False))
+
+    @property
+    def tree_names(self) -> list[str]:
+        kinds = (*_TTREE_CLASSES, _RNTUPLE_CLASS)
+        return [name for name, kind in self._classes.items() if kind in kinds]
+
+    @property
+    def histogram_names(self) -> list[str]:
+        return [
+            name for name, kind in self._classes.items() if re.fullmatch("TH[23][CSILFD]", kind)
+        ]
+
+    def histogram(self, name: str) -> Any:
+        with errors_mean_bad_file(self.path):
+            return self._directory[name]
 
     def tree(self, name: str | None) -> Tree:
         name = (name or "").strip("/")
@@ -110,21 +140,22 @@ class RootFile(TreeFile):
             nearest = suggest(name, self.tree_names)
             raise BadFileError(f"no tree {name!r} in {self.path}{nearest}; its trees: {held}")
         if name not in self._trees:
+            origin = f"{self._identity}:{without_cycle}"
             with errors_mean_bad_file(self.path):
-                stored = self._directory[name]
-                kind = RootTree if isinstance(stored, uproot.TTree) else RootNTuple
-                self._trees[name] = kind(
-                    self.path, name, stored, f"{self._identity}:{without_cycle}"
-                )
+                try:
+                    key = self._directory.key(name)
+                except KeyError:
+                    raise BadFileError(f"{self.path} has no cycle {name!r}") from None
+                if key.fClassName == _RNTUPLE_CLASS:
+                    self._trees[name] = RootNTuple(self.path, name, key.get(), origin)
+                else:
+                    self._trees[name] = RootTree(self._item, self.source, name, key, origin)
         return self._trees[name]
 
     def note(self, name: str) -> str | None:
         with errors_mean_bad_file(self.path):
-            return str(self._directory[name]) if name in self._directory else None
-
-    def close(self) -> None:
-        self._resources.close()
+            return str(self._directory[name]) if name in self._classes else None
 
 
-def open_file(path: str, stream: IO[bytes], resources: ExitStack) -> TreeFile:
-    return RootFile(path, stream, resources)
+def open_file(item: InputFile, source: ByteSource) -> TreeFile:
+    return RootFile(item, source)

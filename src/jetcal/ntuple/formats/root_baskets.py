@@ -1,20 +1,28 @@
 """Branches of plain numbers, unpacked straight from their baskets.
 
-Inflating is half the cost of reading, and libdeflate does it twice as fast as zlib. uproot can use
-it only by a switch for the whole process, so the simple baskets are unpacked here. Whatever else a
-branch holds is left to uproot.
+Where the baskets lie is noted when a file is first opened, so its tree is not needed again, and
+any thread or worker can read them. Whatever else a branch holds is left to uproot.
 """
 
+import lzma
 import struct
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-import awkward as ak
 import deflate
 import numpy as np
 import uproot
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Ints
+from jetcal.base.byte_source import ByteSource, Range
+from jetcal.base.urls import without_credentials
+from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.files.input_file import open_bytes
+from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file, errors_name_file
+from jetcal.ntuple.formats.columns import Column, picked
 
 # The start of a basket's key: its size in the file, a version, its unpacked size, a date, and the
 # size of the key. The key ends with the number of entries, where their data ends, and a flag.
@@ -23,54 +31,176 @@ _KEY_START, _KEY_END = struct.Struct(">ihiIh"), struct.Struct(">iiB")
 _BLOCK_HEADER_BYTES = 9
 
 
-def _unpack(chunk: Any, key_bytes: int, packed_bytes: int, size: int) -> NDArray[np.uint8]:
-    packed = chunk.raw_data[key_bytes : key_bytes + packed_bytes]
-    if packed_bytes == size:
-        return np.asarray(packed)
-    header = packed[:_BLOCK_HEADER_BYTES].tobytes()
-    if header[:2] == b"ZL" and int.from_bytes(header[6:], "little") == size:
-        return np.frombuffer(deflate.zlib_decompress(packed[_BLOCK_HEADER_BYTES:], size), np.uint8)
-    cursor = uproot.source.cursor.Cursor(chunk.start + key_bytes)
-    return np.asarray(uproot.compression.decompress(chunk, cursor, {}, packed_bytes, size).raw_data)
+class _BadBasketError(Exception):
+    pass
 
 
-def _read_basket(branch: Any, number: int) -> tuple[NDArray[np.uint8], Ints | None, int]:
-    """The data of a basket, the byte offsets of its entries if they vary, and their number."""
-    position = int(branch.member("fBasketSeek")[number])
-    chunk = branch.file.source.chunk(
-        position, position + int(branch.member("fBasketBytes")[number])
-    )
-    total_bytes, _, size, _, key_bytes = _KEY_START.unpack_from(chunk.raw_data)
-    entries, data_end, _ = _KEY_END.unpack_from(chunk.raw_data, key_bytes - _KEY_END.size)
-    unpacked = _unpack(chunk, key_bytes, total_bytes - key_bytes, size)
-    data, tail = np.split(unpacked, [data_end - key_bytes])
-    if not len(tail):
-        return data, None, entries
-    starts = tail.view(">i4")[1 : entries + 1].astype(np.int64) - key_bytes
-    return data, np.append(starts, len(data)), entries
+def unpack(packed: memoryview, size: int) -> NDArray[np.uint8]:
+    """The `size` bytes that a key holds.
+
+    libdeflate inflates twice as fast as zlib, and uproot can use it only by a switch for the whole
+    process.
+    """
+    algorithm, block = bytes(packed[:2]), packed[_BLOCK_HEADER_BYTES:]
+    data: Any = packed
+    if len(packed) != size:
+        is_one_block = int.from_bytes(packed[6:_BLOCK_HEADER_BYTES], "little") == size
+        if is_one_block and algorithm == b"ZL":
+            data = deflate.zlib_decompress(block, size)
+        elif is_one_block and algorithm == b"XZ":
+            data = lzma.LZMADecompressor().decompress(block, size + 1)
+        else:
+            chunk = uproot.source.chunk.Chunk.wrap(None, np.frombuffer(packed, np.uint8))
+            cursor = uproot.source.cursor.Cursor(0)
+            data = uproot.compression.decompress(chunk, cursor, {}, len(packed), size).raw_data
+    if len(data) != size:
+        raise _BadBasketError(f"a record unpacks to {len(data)} bytes, not {size}")
+    return np.frombuffer(data, np.uint8)
 
 
-def read_numbers(branch: Any, start: int, stop: int) -> Any:
-    """The entries of a TBranch as an Awkward array, or None if they are not plain numbers."""
-    layout = branch.interpretation
-    is_jagged = type(layout) is uproot.AsJagged and layout.header_bytes == 0
-    numbers = layout.content if is_jagged else layout
-    if type(numbers) is not uproot.AsDtype or numbers.from_dtype.kind not in "biuf":
-        return None
-    # Baskets beyond these are stored inside the tree, as after a crash.
-    edges = branch.member("fBasketEntry")[: branch.member("fWriteBasket") + 1]
-    if not (len(edges) and start < stop <= edges[-1]):
-        return None
-    stored, values, counts = numbers.from_dtype, [], []
-    for number in np.flatnonzero((edges[1:] > start) & (edges[:-1] < stop)).tolist():
-        data, offsets, entries = _read_basket(branch, number)
-        first, last = max(start - edges[number], 0), min(stop - edges[number], entries)
-        if entries != edges[number + 1] - edges[number] or is_jagged != (offsets is not None):
+def _basket(raw: bytes, entries: int) -> tuple[NDArray[np.uint8], Ints | None]:
+    """The data of a basket, and the byte offsets of its entries if it lists them."""
+    total_bytes, _, size, _, key_bytes = _KEY_START.unpack_from(raw)
+    stored_entries, data_end, _ = _KEY_END.unpack_from(raw, key_bytes - _KEY_END.size)
+    data_bytes = data_end - key_bytes
+    if total_bytes != len(raw) or stored_entries != entries or not 0 <= data_bytes <= size:
+        raise _BadBasketError("a basket is not as its tree describes it")
+    unpacked = unpack(memoryview(raw)[key_bytes:], size)
+    if data_bytes == size:
+        return unpacked, None
+    if len(tail := unpacked[data_bytes + 4 : data_bytes + 4 * (entries + 1)]) != 4 * entries:
+        raise _BadBasketError("a basket lists too few entries")
+    offsets = np.empty(entries + 1, np.int64)
+    offsets[:-1], offsets[-1] = tail.view(">i4"), data_end
+    return unpacked[:data_bytes], offsets - key_bytes
+
+
+@dataclass(frozen=True, eq=False)
+class Baskets:
+    """Basket k lies at `places[k]`, and holds the entries from `edges[k]` up to the next edge.
+
+    Attributes
+    ----------
+    header_bytes
+        Before the numbers of each entry, as for a vector. None if an entry is one number.
+    counter
+        The branch with the lengths of the lists, for baskets that do not list their entries.
+    """
+
+    places: Ints
+    edges: Ints
+    dtype: np.dtype[Any]
+    header_bytes: int | None
+    counter: "Baskets | None" = None
+
+    @classmethod
+    def of(cls, branch: Any) -> "Baskets | None":
+        """None unless the TBranch holds plain numbers, all of them outside the tree's
+        own record.
+        """
+        layout = branch.interpretation
+        is_jagged = type(layout) is uproot.AsJagged
+        numbers = layout.content if is_jagged else layout
+        if type(numbers) is not uproot.AsDtype or numbers.from_dtype.kind not in "biuf":
             return None
-        if offsets is not None:
-            offsets = offsets[first : last + 1] // stored.itemsize
-            counts.append(np.diff(offsets))
-            first, last = offsets[0], offsets[-1]
-        values.append(data.view(stored)[first:last])
-    flat = ak.from_numpy(np.concatenate(values, dtype=stored.newbyteorder("=")))
-    return ak.unflatten(flat, np.concatenate(counts)) if is_jagged else flat
+        count = branch.member("fWriteBasket")
+        edges = np.array(branch.member("fBasketEntry")[: count + 1], np.int64)
+        if len(edges) != count + 1 or edges[0] != 0 or edges[-1] != branch.num_entries:
+            return None
+        starts = branch.member("fBasketSeek")[:count].astype(np.int64)
+        places = np.column_stack([starts, starts + branch.member("fBasketBytes")[:count]])
+        counter = None
+        if is_jagged and (counts := branch.count_branch) is not None:
+            counter = cls.of(counts) if counts is not branch else None
+            if counter is None and not layout.header_bytes:
+                return None
+        header_bytes = layout.header_bytes if is_jagged else None
+        return cls(places, edges, numbers.from_dtype, header_bytes, counter)
+
+    def between(self, start: int, stop: int) -> "Baskets":
+        """Those that hold any of these entries."""
+        first = max(int(np.searchsorted(self.edges, start, "right")) - 1, 0)
+        last = max(int(np.searchsorted(self.edges, stop)), first) if stop > start else first
+        edges = self.edges[first : last + 1]
+        counter = self.counter and self.counter.between(edges[0], edges[-1])
+        return replace(self, places=self.places[first:last], edges=edges, counter=counter)
+
+    @property
+    def ranges(self) -> list[Range]:
+        return list(map(tuple, self.places.tolist()))
+
+    def _counts_and_data(self, source: ByteSource, parts: list[Any], data: Any) -> tuple[Ints, Any]:
+        if any(offsets is None for _, offsets in parts):
+            if self.counter is None:
+                raise _BadBasketError("a basket does not list its entries")
+            raw = source.read_many(self.counter.ranges)
+            counts = self.counter.column(source, raw, self.edges[0], self.edges[-1]).values
+            return counts.astype(np.int64), data
+        sizes = np.concatenate([np.diff(offsets) for _, offsets in parts])
+        if self.header_bytes:
+            if sizes.min(initial=self.header_bytes) < self.header_bytes or sizes.sum() != len(data):
+                raise _BadBasketError("the entries of a basket overlap")
+            is_number = np.ones(len(data), np.bool_)
+            is_number[(np.cumsum(sizes) - sizes)[:, None] + np.arange(self.header_bytes)] = False
+            sizes, data = sizes - self.header_bytes, data[is_number]
+        return sizes // self.dtype.itemsize, data
+
+    def column(self, source: ByteSource, raw: list[bytes], start: int, stop: int) -> Column:
+        """`raw` holds the bytes of `ranges`."""
+        native = self.dtype.newbyteorder("=")
+        if start == stop:
+            return Column(
+                np.empty(0, native), None if self.header_bytes is None else np.zeros(1, np.int64)
+            )
+        if not self.edges[0] <= start < stop <= self.edges[-1]:
+            raise _BadBasketError("a branch has fewer entries than its tree")
+        parts = list(map(_basket, raw, np.diff(self.edges).tolist()))
+        data = parts[0][0] if len(parts) == 1 else np.concatenate([data for data, _ in parts])
+        first, last = start - self.edges[0], stop - self.edges[0]
+        offsets, total = None, self.edges[-1] - self.edges[0]
+        if self.header_bytes is not None:
+            counts, data = self._counts_and_data(source, parts, data)
+            offsets = np.zeros(len(counts) + 1, np.int64)
+            np.cumsum(counts, out=offsets[1:])
+            total = offsets[-1] if counts.min() >= 0 else -1
+            offsets, first, last = (
+                offsets[first : last + 1] - offsets[first],
+                *offsets[[first, last]],
+            )
+        if total * self.dtype.itemsize != len(data):
+            raise _BadBasketError("the entries of a basket do not add up to its size")
+        return Column(data.view(self.dtype)[first:last].astype(native), offsets)
+
+
+def read_baskets(
+    source: ByteSource, path: str, wanted: Mapping[Branch, Baskets], start: int, stop: int
+) -> dict[Branch, Column]:
+    """All bytes are asked for at once, which a remote file needs."""
+    with errors_mean_bad_file(path):
+        raw = iter(source.read_many([place for own in wanted.values() for place in own.ranges]))
+        columns = {
+            branch: own.column(source, [next(raw) for _ in own.places], start, stop)
+            for branch, own in wanted.items()
+        }
+    with errors_name_file(path):
+        return {branch: picked(column, branch) for branch, column in columns.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class BasketShortcut:
+    """`head` is how the file began, with its UUID and its size, when the baskets were noted."""
+
+    address: str = field(repr=False)
+    head: bytes
+    baskets: Mapping[Branch, Baskets]
+    start: int
+    stop: int
+
+    def read(self) -> dict[Branch, Column]:
+        path = without_credentials(self.address)
+        with errors_mean_bad_file(path):
+            source = open_bytes(self.address)
+        with closing(source):
+            if source.read(0, len(self.head)) != self.head:
+                raise BadFileError(f"{path} was changed while it was being used")
+            return read_baskets(source, path, self.baskets, self.start, self.stop)

@@ -3,59 +3,55 @@
 import hashlib
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import cached_property
-from typing import IO, Any
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, Protocol
 
+from jetcal.base.byte_source import ByteSource
 from jetcal.base.errors import JetcalError, suggest
-from jetcal.base.files import reason
 from jetcal.ntuple.expressions.nodes import Branch
+from jetcal.ntuple.formats.bad_file import (
+    BadFileError,
+    damaged,
+    errors_mean_bad_file,
+    errors_name_file,
+)
 from jetcal.ntuple.formats.columns import Column, to_column
 
 
-class BadFileError(JetcalError):
-    """A file is unreadable or lacks a branch. ``--skip-bad-files`` passes over these errors."""
-
-
-@contextmanager
-def errors_mean_bad_file(path: str) -> Iterator[None]:
-    """Report any failure of a file-format library as a bad file."""
-    try:
-        yield
-    except (JetcalError, MemoryError):
-        raise
-    except Exception as error:  # Damaged bytes surface as nearly any type of exception.
-        cause = "no such file" if isinstance(error, FileNotFoundError) else reason(error)
-        if isinstance(error, LookupError):  # Its text is a bare key.
-            cause = f"{type(error).__name__} {cause}"
-        raise BadFileError(f"cannot read {path}: {cause:.200}") from error
-
-
-@contextmanager
-def errors_name_file(path: str) -> Iterator[None]:
-    """Name the file in errors that do not do so yet."""
-    try:
-        yield
-    except JetcalError as error:
-        if path in str(error):
-            raise
-        raise type(error)(f"{path}: {error}") from None
-
-
-def fingerprint(stream: IO[bytes]) -> str:
+def fingerprint(source: ByteSource) -> str:
     """A digest of a file's size and two ends, where formats keep their index and checksums."""
-    size = stream.seek(0, 2)
-    digest = hashlib.sha256(str(size).encode())
-    for start in (0, max(size - 2**18, 0)):
-        stream.seek(start)
-        digest.update(stream.read(2**18))
+    digest = hashlib.sha256(str(source.size).encode())
+    for start in (0, max(source.size - 2**18, 0)):
+        digest.update(source.read(start, start + 2**18))
     return digest.hexdigest()[:32]
 
 
 def dotted(name: str) -> str:
     """A branch name with every separator (``/``, ``:`` or ``.``) written as a dot."""
     return re.sub(r"[./:]+", ".", name)
+
+
+@lru_cache(maxsize=16)  # The files of a dataset have the same names.
+def _spellings(names: tuple[str, ...]) -> list[dict[str, list[str]]]:
+    """Other ways to write the names, the most literal first."""
+    whole: dict[str, list[str]] = {}
+    tails: dict[str, list[str]] = {}
+    joined: dict[str, list[str]] = {}
+    for stored in names:
+        whole.setdefault(dotted(stored), []).append(stored)
+        for slash in re.finditer("/", stored):
+            tails.setdefault(dotted(stored[slash.end() :]), []).append(stored)
+        joined.setdefault(dotted(stored).replace(".", "_"), []).append(stored)
+    return [whole, tails, joined]
+
+
+class Shortcut(Protocol):
+    """Reads some branches for one range of entries without opening their tree. It can
+    be pickled.
+    """
+
+    def read(self) -> dict[Branch, Column]: ...
 
 
 class Tree(ABC):
@@ -75,6 +71,10 @@ class Tree(ABC):
         self.path, self.name, self.entries, self.identity = path, name, int(entries), identity
         self.branch_names = dict.fromkeys(names)
 
+    @property
+    def description(self) -> str:
+        return f"tree {self.name!r} of {self.path}" if self.name else self.path
+
     @abstractmethod
     def _array(self, stored: str, start: int, stop: int) -> Any:
         """The Awkward array of one of `branch_names`."""
@@ -87,18 +87,13 @@ class Tree(ABC):
         """Entries at which reading can start without unpacking anything twice."""
         return []
 
+    def shortcut(self, branches: Sequence[Branch], start: int, stop: int) -> Shortcut | None:
+        """None if these branches can be read only through the tree."""
+        return None
+
     @cached_property
     def _spellings(self) -> list[dict[str, list[str]]]:
-        """Other ways to write the names, the most literal first."""
-        whole: dict[str, list[str]] = {}
-        tails: dict[str, list[str]] = {}
-        joined: dict[str, list[str]] = {}
-        for stored in self.branch_names:
-            whole.setdefault(dotted(stored), []).append(stored)
-            for slash in re.finditer("/", stored):
-                tails.setdefault(dotted(stored[slash.end() :]), []).append(stored)
-            joined.setdefault(dotted(stored).replace(".", "_"), []).append(stored)
-        return [whole, tails, joined]
+        return _spellings(tuple(self.branch_names))
 
     def candidates(self, name: str) -> list[str]:
         """The stored names that `name` may mean."""
@@ -142,9 +137,8 @@ class Tree(ABC):
             raise JetcalError(f"{self.path}: {name!r} could be any of {', '.join(found[:6])}")
         if located := (found[0], []) if found else self._member(name):
             return located
-        where = f"tree {self.name!r} of {self.path}" if self.name else self.path
         nearest = suggest(name, map(self.short_name, self.branch_names))
-        raise BadFileError(f"no branch {name!r} in {where}{nearest}")
+        raise BadFileError(f"no branch {name!r} in {self.description}{nearest}")
 
     def read(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Column]:
         """Read the entries from `start` up to `stop`."""
@@ -152,24 +146,32 @@ class Tree(ABC):
         columns = {}
         for branch in branches:
             stored, members = self.locate(branch.name)
-            with errors_mean_bad_file(self.path), errors_name_file(self.path):
-                if stored not in arrays:
+            if stored not in arrays:
+                with errors_mean_bad_file(self.path):
                     arrays[stored] = self._array(stored, start, stop)
-                array = arrays[stored]
-                if len(array) != stop - start:
-                    raise BadFileError(
-                        f"branch {branch.name!r} gave {len(array)} entries, not {stop - start}"
-                    )
-                for member in members:
-                    array = array[member]
+            if len(array := arrays[stored]) != stop - start:
+                cause = f"branch {branch.name!r} gave {len(array)} entries, not {stop - start}"
+                raise damaged(self.path, cause)
+            for member in members:
+                array = array[member]
+            with errors_name_file(self.path):
                 columns[branch] = to_column(array, branch)
         return columns
+
+
+class AnyCaseTree(Tree):
+    """A table whose column names people typed, so that ``Truth`` may be meant by ``truth``."""
+
+    def candidates(self, name: str) -> list[str]:
+        alike = [stored for stored in self.branch_names if stored.casefold() == name.casefold()]
+        return super().candidates(name) or alike
 
 
 class TreeFile(ABC):
     """An open file and the trees in it."""
 
     path: str
+    source: ByteSource | None
 
     @property
     def tree_names(self) -> Sequence[str | None]:
@@ -183,18 +185,25 @@ class TreeFile(ABC):
         """A text stored beside the trees."""
         return None
 
-    @abstractmethod
-    def close(self) -> None: ...
+    @property
+    def histogram_names(self) -> Sequence[str]:
+        """Those of the histograms with two or three axes."""
+        return []
+
+    def histogram(self, name: str) -> Any:
+        """One of `histogram_names`, with the methods that hist and uproot share."""
+        raise NotImplementedError
+
+    def close(self) -> None:
+        if self.source is not None:
+            self.source.close()
 
 
 class SingleTreeFile(TreeFile):
-    """A file that is one tree with no name. It takes over `resources`, and closes them."""
+    """A file that is one tree with no name."""
 
-    def __init__(self, tree: Tree, resources: ExitStack) -> None:
-        self.path, self._tree, self._resources = tree.path, tree, resources.pop_all()
+    def __init__(self, tree: Tree, source: ByteSource | None) -> None:
+        self.path, self._tree, self.source = tree.path, tree, source
 
     def tree(self, name: str | None) -> Tree:
         return self._tree
-
-    def close(self) -> None:
-        self._resources.close()

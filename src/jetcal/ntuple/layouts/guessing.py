@@ -6,12 +6,16 @@ Guesses are only ever shown to the user, never used unasked.
 import re
 from collections.abc import Iterator, Sequence
 
+from jetcal.config.presets import cartesian
+
 _FEW = 40
 _TRIGGER = re.compile(r"HLT|L1|DST")
 _JET = re.compile(r"jet|jt|(?<![a-z])(ak|ca|antikt)\d", re.IGNORECASE)
-_TRUTH = re.compile(r"gen(?!er)|truth|true|(?<![a-z])(ref|mc)|particle", re.IGNORECASE)
+_TRUTH = re.compile(r"gen(?!er)|generated|truth|true|(?<![a-z])(ref|mc)|particle", re.IGNORECASE)
+_NO_JET = re.compile(r"ghost|btagging|secvtx|constituent", re.IGNORECASE)
 _RAW = re.compile(r"raw|uncorr|uncalib", re.IGNORECASE)
 _PT = re.compile(r"(?<![A-Z])P[tT]|pT|pt(?![a-z])|pt(?=raw|gen|true|truth|reco)")
+_PX = re.compile(r"(?:(?<=[pP])|(?<=momentum[._])|(?<=Coordinates\.f)|(?<=fP\.f))[xX](?![a-z])")
 _WEIGHT = re.compile(r"(.*\.)?((gen|mc|event|evt)_?)*(weight|wgt)s?|w", re.IGNORECASE)
 _EVENT = re.compile(r"(.*\.)?(event|evt)_?(num|number|no|id)?", re.IGNORECASE)
 
@@ -19,6 +23,11 @@ _EVENT = re.compile(r"(.*\.)?(event|evt)_?(num|number|no|id)?", re.IGNORECASE)
 def jet_like(names: Sequence[str]) -> list[str]:
     """The names that suggest jets or, if none does, those that suggest a pT."""
     return [name for name in names if _JET.search(name)] or list(filter(_PT.search, names))
+
+
+def likeness_to_jets(names: Sequence[str]) -> tuple[bool, ...]:
+    """To rank trees by: whether they have truth and reco jets, any jets, or any pT."""
+    return any(guess_jets(names)), any(map(_JET.search, names)), any(map(_PT.search, names))
 
 
 def worth_showing(names: Sequence[str], in_use: Sequence[str]) -> list[str]:
@@ -54,14 +63,36 @@ def _raw_version(pt: str, candidates: Sequence[str]) -> str:
     return next((name for name in candidates if _RAW.search(name) and plain(name) == plain(pt)), pt)
 
 
+def _guess_cartesian(names: Sequence[str]) -> Iterator[dict[str, str]]:
+    vectors = []
+    for name in sorted(names, key=len):
+        for found in _PX.finditer(name):
+            axes = "xyz" if found[0].islower() else "XYZ"
+            vector = [name[: found.start()] + axis + name[found.end() :] for axis in axes]
+            if set(vector) <= set(names):
+                vectors.append(vector)
+    vectors = [vector for vector in vectors if _JET.search(vector[0])] or vectors
+    truths = [vector for vector in vectors if _TRUTH.search(vector[0])]
+    for reco in [vector for vector in vectors if vector not in truths][:3]:
+        for truth in truths[:3]:
+            yield cartesian("truth", *truth) | cartesian("reco", *reco)
+
+
 def guess_jets(names: Sequence[str]) -> Iterator[dict[str, str]]:
     """Options for truth, reco and their directions, the most likely first."""
+    yield from _guess_from_pt(names)
+    yield from _guess_cartesian(names)
+
+
+def _guess_from_pt(names: Sequence[str]) -> Iterator[dict[str, str]]:
     pts = list(filter(_PT.search, names))
     of_jets = list(filter(_JET.search, pts))
     # Where no branch mentions jets, the file presumably holds nothing else.
     candidates = of_jets + [name for name in pts if not of_jets or name.lower() == "refpt"]
     # The main collection has a direction and the plainest name; of equals, it is stored first.
     ranked = sorted(candidates, key=lambda name: (not _direction(name, "eta", names), len(name)))
+    # A detector jet's ghost-associated truth, or its tagging, is neither a truth nor a reco jet.
+    ranked = [name for name in ranked if not _NO_JET.search(name)]
     recos = [_raw_version(name, ranked) for name in ranked if not _TRUTH.search(name)]
     truths = list(filter(_TRUTH.search, ranked))
     for reco in list(dict.fromkeys(recos))[:3]:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property, reduce
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.units import UNITS_PER_GEV
@@ -20,7 +21,8 @@ from jetcal.ntuple.expressions.nodes import (
     conjuncts,
 )
 from jetcal.ntuple.expressions.parser import parse
-from jetcal.ntuple.formats.tree import BadFileError, Tree
+from jetcal.ntuple.formats.bad_file import BadFileError
+from jetcal.ntuple.formats.tree import Tree
 from jetcal.ntuple.layouts.detection import has_branches
 from jetcal.ntuple.layouts.skim_note import STORED_COLUMN
 
@@ -49,7 +51,7 @@ class JetExpressions:
 
     @property
     def branches(self) -> list[Branch]:
-        return branches_in(self.value, self.eta, self.phi)
+        return branches_in(self.value, self.eta, self.phi, other_objects=False)
 
 
 @dataclass(frozen=True)
@@ -62,6 +64,8 @@ class Quantities:
         What makes a truth jet a leading one, if only those are wanted.
     cuts
         Each simple condition, with the text of the cut that it is part of.
+    truth_selection, reco_selection
+        What a jet must pass to take part in the matching.
     optional
         Those of the `variables` that are wanted only if every file has them.
     stored, stored_name
@@ -76,6 +80,8 @@ class Quantities:
     match_index: Node | None
     ranking: Node | None
     cuts: tuple[tuple[str, Node], ...]
+    truth_selection: Node | None
+    reco_selection: Node | None
     variables: dict[str, Node] = field(compare=False)
     optional: frozenset[str] = field(default=frozenset(), compare=False)
     stored: Node | None = field(default=None, compare=False)
@@ -92,12 +98,21 @@ class Quantities:
         kept = {name: node for name, node in self.variables.items() if name not in dropped}
         return replace(self, variables=kept, optional=self.optional - dropped)
 
+    def common_with(self, other: "Quantities") -> "Quantities":
+        """Without the optional parts that `other` lacks."""
+        common = self.without(set(self.variables) - set(other.variables))
+        return common if other.stored is not None else replace(common, stored=None, stored_name="")
+
     @property
-    def branches(self) -> list[Branch]:
+    def nodes(self) -> list[Node | None]:
+        jets = [part for jet in (self.truth, self.reco) for part in (jet.value, jet.eta, jet.phi)]
         others = (self.weight, self.event, self.match_index, self.ranking, self.stored)
-        cuts = (node for _, node in self.cuts)
-        jets = (*self.truth.branches, *self.reco.branches)
-        return branches_in(*jets, *others, *cuts, *self.variables.values())
+        cuts = (self.truth_selection, self.reco_selection, *(node for _, node in self.cuts))
+        return [*jets, *others, *cuts, *self.variables.values()]
+
+    @cached_property
+    def branches(self) -> list[Branch]:
+        return branches_in(*self.nodes)
 
 
 def _is_a_branch(tree: Tree, name: str) -> bool:
@@ -107,15 +122,12 @@ def _is_a_branch(tree: Tree, name: str) -> bool:
 
 def _checked(tree: Tree, node: Node, purpose: str) -> Node:
     for branch in branches_in(node):
-        if (
-            branch.name in _REMEDIES
-            and not tree.has(branch.name)
-            and purpose in (_VARIABLES, "--cut")
-        ):
-            raise BadFileError(f"{tree.path}: {branch.name} is unknown; {_REMEDIES[branch.name]}")
         try:
             tree.locate(branch.name)
         except BadFileError as error:
+            if branch.name in _REMEDIES and purpose in (_VARIABLES, "--cut"):
+                remedy = _REMEDIES[branch.name]
+                raise BadFileError(f"{tree.path}: {branch.name} is unknown; {remedy}") from None
             raise BadFileError(f"{error}, needed for {purpose}") from None
     return node
 
@@ -134,7 +146,12 @@ def in_gev(value: Node, options: InputOptions) -> Node:
 def parse_jets(tree: Tree, options: InputOptions, side: Side) -> JetExpressions:
     """The expressions for the truth or the reco jets. `options` have their preset applied."""
     preset, text = PRESETS.get(options.preset or ""), getattr(options, side)
-    if side == "truth" and preset and text == preset.required[side] and not tree.has(text):
+    if (
+        side == "truth"
+        and preset
+        and text == preset.required[side]
+        and not has_branches(tree, text)
+    ):
         raise BadFileError(
             f"{tree.path} has no truth jets (no branch {text!r}): collision data cannot be used; "
             "if it is simulation, name them with --truth"
@@ -224,7 +241,11 @@ def _stored_value(
     preset, name = PRESETS.get(options.preset or ""), options.threshold_on
     if name is None and tree.has(STORED_COLUMN):
         return Branch(STORED_COLUMN), STORED_COLUMN
-    if name is None and preset and options.reco_eta == preset.required.get("reco_eta"):
+    if (
+        name is None
+        and preset
+        and options.reco_eta == {**preset.optional, **preset.required}.get("reco_eta")
+    ):
         name = preset.stored_pt if preset.stored_pt and tree.has(preset.stored_pt) else None
     match parse(options.reco or "", tree.has):
         case Call("*", (Branch(first, None), Call() | Branch())) if name is None:
@@ -233,6 +254,31 @@ def _stored_value(
         return None, ""
     value = in_gev(_checked(tree, parse(name, tree.has), "--threshold-on"), options)
     return (None, "") if value == reco.value else (value, name)
+
+
+def _lepton_vetoes(tree: Tree, options: InputOptions) -> list[str]:
+    if options.lepton_overlap is None:
+        return []
+    preset = PRESETS.get(options.preset or "")
+    if not (
+        preset and preset.leptons and all(has_branches(tree, eta) for eta, _ in preset.leptons)
+    ):
+        raise JetcalError(
+            "--lepton-overlap knows no leptons in this layout; name them, as in "
+            "--select-reco 'mindr(reco_eta, reco_phi, Muon_eta, Muon_phi) > 0.4'"
+        )
+    distance = options.lepton_overlap
+    return [f"mindr(reco_eta, reco_phi, {eta}, {phi}) > {distance}" for eta, phi in preset.leptons]
+
+
+def _selection(
+    tree: Tree, texts: Sequence[str], named: Mapping[str, Node], flag: str
+) -> Node | None:
+    """Here eta is that of the jets which are selected."""
+    own = named.get(f"{flag.removeprefix('--select-')}_eta")
+    named = {**named, "eta": own, "abseta": Call("abs", (own,))} if own else named
+    nodes = [_checked(tree, parse(text, tree.has, named), flag) for text in texts]
+    return reduce(lambda left, right: Call("and", (left, right)), nodes) if nodes else None
 
 
 def parse_quantities(
@@ -255,6 +301,8 @@ def parse_quantities(
     in_cuts = {"weight": weight, **named} if options.weight else named
     known = [name for name in if_known if name in named or _is_a_branch(tree, name)]
     stored, stored_name = _stored_value(tree, options, reco)
+    cuts = [*options.cut, *([f"{options.dr} < {options.max_dr}"] if options.dr else [])]
+    reco_selections = [*options.select_reco, *_lepton_vetoes(tree, options)]
     return Quantities(
         truth=truth,
         reco=reco,
@@ -262,9 +310,11 @@ def parse_quantities(
         event=_option(tree, options, "event"),
         match_index=_option(tree, options, "match_index"),
         ranking=_ranking(tree, options, truth) if options.leading else None,
+        truth_selection=_selection(tree, options.select_truth, named, "--select-truth"),
+        reco_selection=_selection(tree, reco_selections, named, "--select-reco"),
         cuts=tuple(
             (text, part)
-            for text in options.cut
+            for text in cuts
             for part in conjuncts(_checked(tree, parse(text, tree.has, in_cuts), "--cut"))
         ),
         variables=parse_variables(tree, [*known, *variables], named),

@@ -4,7 +4,8 @@ import json
 from dataclasses import asdict, dataclass, field
 
 from jetcal.base.errors import JetcalError
-from jetcal.ntuple.formats.tree import BadFileError, TreeFile
+from jetcal.ntuple.formats.bad_file import BadFileError
+from jetcal.ntuple.formats.tree import TreeFile
 from jetcal.response.thresholds.known import KnownCuts
 
 FORMAT_VERSION = 2

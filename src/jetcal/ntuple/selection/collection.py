@@ -1,6 +1,6 @@
 """Evaluating expressions over the events of a chunk, or over one kind of jet in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -11,23 +11,26 @@ from jetcal.kernels.jagged import fill_parents
 from jetcal.ntuple.expressions.nodes import (
     Branch,
     Call,
+    NearestDistance,
     Node,
     Number,
     OfJet,
+    OverEvent,
     Values,
     apply_operation,
+    as_condition,
+    branches_in,
 )
 from jetcal.ntuple.formats.columns import Column
-from jetcal.ntuple.selection.matching import kernel_floats
+from jetcal.ntuple.selection.matching import Directions, kernel_floats, nearest_distances
 
 
 class Collection:
-    """The objects that the lists among `branches` describe; with no lists, one per entry."""
+    """The objects that the lists in `values` describe; with no lists, one per entry."""
 
-    def __init__(
-        self, columns: Mapping[Branch, Column], entries: int, branches: Sequence[Branch] = ()
-    ) -> None:
-        self._columns = columns
+    def __init__(self, columns: Mapping[Branch, Column], entries: int, *values: Node) -> None:
+        self._columns, self._entries = columns, entries
+        branches = branches_in(*values, other_objects=False)
         self._known: dict[Node, Floats] = {}
         lists = ((b.name, found) for b in branches if (found := columns[b].offsets) is not None)
         self.name, offsets = next(lists, ("", None))
@@ -76,7 +79,36 @@ class Collection:
                 )
             case OfJet(_, value):
                 return self.floats(value)
-        raise AssertionError(f"{node} has a value only once jets are matched")
+            case OverEvent(operation, value):
+                objects = Collection(self._columns, self._entries, value)
+                return self.per_jet(objects._reduced(operation, value))
+            case NearestDistance(direction, others):
+                objects = Collection(self._columns, self._entries, *others)
+                return nearest_distances(self._directions(*direction), objects._directions(*others))
+        raise JetcalError("eta belongs to a pair of jets; use reco_eta or truth_eta here")
+
+    def _directions(self, eta: Node, phi: Node) -> Directions:
+        return Directions(self.offsets, self.floats(eta), self.floats(phi))
+
+    def _reduced(self, operation: str, node: Node) -> Values:
+        """One value per entry. NaN, as in padding, is no object, and max and min of
+        none are NaN.
+        """
+        if not self.jagged:
+            raise JetcalError(
+                f"{operation} of one argument needs lists, such as the jets of an event"
+            )
+        values = self.floats(node)
+        if operation in ("max", "min"):
+            found, filled = np.full(self._entries, np.nan), np.diff(self.offsets) > 0
+            extreme = np.fmax if operation == "max" else np.fmin
+            found[filled] = extreme.reduceat(values, self.offsets[:-1][filled])
+            return found
+        terms = {"sum": np.where(np.isnan(values), 0, values), "all": values == 0}
+        totals = np.bincount(
+            self._parents, terms.get(operation, as_condition(values)), self._entries
+        )
+        return np.asarray({"any": totals > 0, "all": totals == 0}.get(operation, totals))
 
     def _stored(self, branch: Branch) -> Values:
         column = self._columns[branch]

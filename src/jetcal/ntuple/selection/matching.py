@@ -9,6 +9,8 @@ from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.base.errors import JetcalError
 from jetcal.kernels import match
 
+MAX_JETS_PER_EVENT = 10_000
+
 
 class Directions(NamedTuple):
     """The jets of event i are those from ``offsets[i]`` up to ``offsets[i + 1]``."""
@@ -30,6 +32,15 @@ def kernel_floats(values: ArrayLike) -> Floats:
     return np.require(values, np.float64, ["C", "A", "W", "E"])
 
 
+def check_multiplicity(offsets: Ints) -> None:
+    """Matching and ranking take quadratic time."""
+    if offsets[-1] > MAX_JETS_PER_EVENT and (most := np.diff(offsets).max()) > MAX_JETS_PER_EVENT:
+        raise JetcalError(
+            f"an event has {most:,} jets, above the limit of {MAX_JETS_PER_EVENT:,}; if these are "
+            "the jets of many events, store one event or one jet in each entry"
+        )
+
+
 def _checked(jets: Directions) -> tuple[Ints, Floats, Floats]:
     offsets = np.require(jets.offsets, np.int64, ["C", "A", "W", "E"])
     eta, phi = kernel_floats(jets.eta), kernel_floats(jets.phi)
@@ -38,6 +49,7 @@ def _checked(jets: Directions) -> tuple[Ints, Floats, Floats]:
     spans = offsets.ndim == 1 and len(offsets) and offsets[0] == 0 and offsets[-1] == len(eta)
     if not spans or (offsets[1:] < offsets[:-1]).any():
         raise JetcalError(f"offsets must rise from 0 to the number of jets, {len(eta)}")
+    check_multiplicity(offsets)
     return offsets, eta, phi
 
 
@@ -94,3 +106,11 @@ def crowded(jets: Directions, min_dr: float) -> Bools:
     flags = np.zeros(len(eta), np.bool_)
     match.flag_crowded(offsets, eta, phi, float(min_dr), flags)
     return flags
+
+
+def nearest_distances(jets: Directions, others: Directions) -> Floats:
+    """dR from each jet to the nearest of the `others` in its event, or infinity."""
+    own = _checked(jets)
+    distances = np.empty(len(own[1]))
+    match.fill_nearest_distances(*own, *_checked(others), distances)
+    return distances

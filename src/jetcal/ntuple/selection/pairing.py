@@ -17,7 +17,6 @@ from jetcal.ntuple.expressions.nodes import (
     Values,
     apply_operation,
     as_condition,
-    branches_in,
 )
 from jetcal.ntuple.formats.columns import Column
 from jetcal.ntuple.layouts.quantities import JetExpressions
@@ -25,6 +24,7 @@ from jetcal.ntuple.selection.collection import Collection
 from jetcal.ntuple.selection.matching import (
     Directions,
     Matches,
+    check_multiplicity,
     crowded,
     kernel_floats,
     match_by_distance,
@@ -59,6 +59,10 @@ def _finite(collection: Collection, jets: JetExpressions) -> Bools:
     return finite
 
 
+def _selected(collection: Collection, selection: Node | None) -> Bools | bool:
+    return True if selection is None else as_condition(collection.values(selection))
+
+
 def _directions(collection: Collection, jets: JetExpressions, known: bool = True) -> Directions:
     angles = (node if node and known else Number(0.0) for node in (jets.eta, jets.phi))
     return Directions(collection.offsets, *map(collection.floats, angles))
@@ -70,30 +74,38 @@ class _Pairing:
     def __init__(self, plan: ReadPlan, columns: Mapping[Branch, Column], entries: int) -> None:
         self.plan, self.options, self.wanted = plan, plan.options, plan.quantities
         self.events = Collection(columns, entries)
-        self.truth = Collection(columns, entries, branches_in(self.wanted.truth.value))
-        self.reco = Collection(columns, entries, branches_in(self.wanted.reco.value))
+        self.truth = Collection(columns, entries, self.wanted.truth.value)
+        self.reco = Collection(columns, entries, self.wanted.reco.value)
         if plan.jagged != self.truth.jagged or plan.jagged != self.reco.jagged:
             raise JetcalError("some files have lists of jets and others one jet per entry")
         self.truth_value = self.truth.floats(self.wanted.truth.value)
         self.truth_finite = _finite(self.truth, self.wanted.truth)
         self.truth_positive = self.truth_value > 0
+        self.truth_selected = _selected(self.truth, self.wanted.truth_selection)
+        self.reco_selected = _selected(self.reco, self.wanted.reco_selection)
         self.matches = self._match()
         self.has_match = self.matches.reco_of_truth >= 0
 
     def _truth_directions(self, known: bool = True) -> Directions:
         """The directions of the truth jets, with NaN for padding so that it matches nothing."""
         directions = _directions(self.truth, self.wanted.truth, known)
-        usable = self.truth_finite & self.truth_positive
+        usable = self.truth_finite & self.truth_positive & self.truth_selected
         if usable.all():
             return directions
         return directions._replace(eta=np.where(usable, directions.eta, np.nan))
+
+    def _reco_directions(self, known: bool = True) -> Directions:
+        directions = _directions(self.reco, self.wanted.reco, known)
+        if self.reco_selected is True:
+            return directions
+        return directions._replace(eta=np.where(self.reco_selected, directions.eta, np.nan))
 
     def _match(self) -> Matches:
         wanted, max_dr = self.wanted, self.options.max_dr
         if not wanted.matched:
             return self._stored_pairs()
         known = wanted.truth.directed and wanted.reco.directed
-        truth, reco = self._truth_directions(known), _directions(self.reco, wanted.reco, known)
+        truth, reco = self._truth_directions(known), self._reco_directions(known)
         if wanted.match_index is None:
             return match_by_distance(truth, reco, max_dr)
         with_truth = self.plan.level(wanted.match_index) == "truth"
@@ -107,7 +119,7 @@ class _Pairing:
                 "length, so they are not paired; to match them, give --truth-eta, --truth-phi, "
                 "--reco-eta and --reco-phi"
             )
-        paired = self.truth_finite & self.truth_positive
+        paired = self.truth_finite & self.truth_positive & self.truth_selected & self.reco_selected
         if self.plan.skim:
             paired &= self._reco_exists()
         partner = np.where(paired, np.arange(self.truth.size), -1)
@@ -161,10 +173,14 @@ class _Pairing:
     def _select_truth(self, tally: _Survivors) -> None:
         tally.keep(self.truth_finite, "non-finite")
         tally.keep(self.truth_positive, "not positive")
+        if self.truth_selected is not True:
+            tally.keep(self.truth_selected, "not selected")
         if self.wanted.ranking is not None and self.options.leading:
+            check_multiplicity(self.truth.offsets)
             ranks = np.empty(self.truth.size, np.int64)
             values = self.truth.floats(self.wanted.ranking)
-            fill_ranks(self.truth.offsets, np.where(np.isfinite(values), values, -np.inf), ranks)
+            counts = np.isfinite(values) & self.truth_selected
+            fill_ranks(self.truth.offsets, np.where(counts, values, -np.inf), ranks)
             tally.keep(ranks < self.options.leading, "not leading")
         if min_dr := self.options.truth_isolation:
             tally.keep(~crowded(self._truth_directions(), min_dr), "not isolated")
@@ -178,9 +194,10 @@ class _Pairing:
         lower the matching efficiency.
         """
         tests = [("non-finite", _finite(self.reco, self.wanted.reco))]
+        if self.reco_selected is not True:
+            reco.keep(self.reco_selected, "not selected")
         if min_dr := self.options.reco_isolation:
-            directions = _directions(self.reco, self.wanted.reco)
-            tests.append(("not isolated", ~crowded(directions, min_dr)))
+            tests.append(("not isolated", ~crowded(self._reco_directions(), min_dr)))
         tests += [(fate, as_condition(self.reco.values(node))) for fate, node in self._cuts("reco")]
         for fate, passing in tests:
             reco.keep(passing, fate)

@@ -11,6 +11,7 @@ from jetcal.ntuple.chunks import SAMPLE_ENTRIES, entries_per_chunk
 from jetcal.ntuple.expressions.nodes import (
     Branch,
     Call,
+    NearestDistance,
     Node,
     OfJet,
     RecoElseTruth,
@@ -57,7 +58,7 @@ class ReadPlan:
                 return side
             case RecoElseTruth():
                 return "row"
-            case Call(_, arguments):
+            case Call(_, arguments) | NearestDistance(arguments, _):
                 levels = {self.level(argument) for argument in arguments} - {"event"}
                 if len(levels) > 1:
                     return "pair" if levels & {"reco", "pair"} else "row"
@@ -122,9 +123,7 @@ def make_read_plan(
     directions = {*quantities.truth.branches, *quantities.reco.branches} - set(values)
     sample = tree.read([b for b in quantities.branches if b not in directions], 0, entries)
     jets: dict[Side, JetExpressions] = {"truth": quantities.truth, "reco": quantities.reco}
-    collections = {
-        side: Collection(sample, entries, branches_in(jet.value)) for side, jet in jets.items()
-    }
+    collections = {side: Collection(sample, entries, jet.value) for side, jet in jets.items()}
     jagged = collections["truth"].jagged
     if jagged != collections["reco"].jagged:
         raise JetcalError(
@@ -132,7 +131,7 @@ def make_read_plan(
             "per entry and the other a single value"
         )
     sides: dict[Branch, Side] = {}
-    for branch in quantities.branches:
+    for branch in branches_in(*quantities.nodes, other_objects=False):
         listed = jagged if branch in directions else sample[branch].offsets is not None
         own = [side for side, jet in jets.items() if branch in jet.branches]
         if skim and dotted(branch.name) in (*skim.reco_columns, STORED_COLUMN):
@@ -157,8 +156,14 @@ def _refuse_unusable(plan: ReadPlan, jets: Mapping[Side, JetExpressions]) -> Non
         if getattr(options, f"{side}_isolation") and not jet.directed:
             raise JetcalError(f"--{side}-isolation needs --{side}-eta and --{side}-phi")
     directed = all(jet.directed for jet in jets.values())
-    if not directed and options.max_dr != DEFAULT_MAX_DR:
-        raise JetcalError("--max-dr needs --truth-eta, --truth-phi, --reco-eta and --reco-phi")
+    if not (directed or options.dr) and options.max_dr != DEFAULT_MAX_DR:
+        raise JetcalError(
+            "--max-dr needs --truth-eta, --truth-phi, --reco-eta and --reco-phi, or for jets that "
+            "are paired already their distance as --dr"
+        )
+    for side, node in (("truth", quantities.truth_selection), ("reco", quantities.reco_selection)):
+        if node is not None and plan.jagged and plan.level(node) != side:
+            raise JetcalError(f"--select-{side} must have one value for each {side} jet; use --cut")
     of_truth = quantities.stored and plan.level(quantities.stored) in ("truth", "row", "pair")
     if options.threshold_on and of_truth:
         raise JetcalError(f"--threshold-on {options.threshold_on!r} must describe the reco jets")

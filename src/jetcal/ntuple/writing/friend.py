@@ -14,21 +14,25 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, check_writable
+from jetcal.base.own_files import (
+    FRIEND,
+    check_replaceable,
+    claimed_file,
+    refuse_existing,
+    refuse_inputs,
+)
 from jetcal.base.units import UNITS_PER_GEV
+from jetcal.base.urls import is_url
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.chunks import SAMPLE_ENTRIES, entries_per_chunk, entry_ranges
 from jetcal.ntuple.expressions.nodes import branches_in
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.files.friends import with_friends
+from jetcal.ntuple.files.input_file import InputFile, local_paths, without_repeats
 from jetcal.ntuple.formats import INPUT_SUFFIXES
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.ntuple.formats.tree import BadFileError, Tree, errors_name_file
-from jetcal.ntuple.input_files import (
-    InputFile,
-    expand_input_files,
-    is_url,
-    refuse_overwriting,
-    without_repeats,
-)
-from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
+from jetcal.ntuple.formats.bad_file import BadFileError, errors_name_file
+from jetcal.ntuple.formats.tree import Tree
+from jetcal.ntuple.layouts.detection import apply_preset, open_events
 from jetcal.ntuple.layouts.quantities import named_quantities, parse_jets, parse_variables
 from jetcal.ntuple.layouts.skim_note import raw_value, read_skim_note
 from jetcal.ntuple.selection.collection import Collection
@@ -77,7 +81,7 @@ class _Friend:
 
     def batch(self, start: int, stop: int) -> dict[str, Any]:
         columns = self._table.read(self._branches, start, stop)
-        jets = Collection(columns, stop - start, branches_in(self._reco))
+        jets = Collection(columns, stop - start, self._reco)
         variables = {name: jets.floats(node) for name, node in self._variables.items()}
         calibrated, factor = self._calibrate(jets.floats(self._reco), variables)
         members = {
@@ -111,25 +115,27 @@ def write_friends(
     An output that exists is refused before any work unless `force` is set: it may stem from another
     calibration, or from another input of the same name.
     """
-    inputs, _ = without_repeats(
-        [InputFile(item.path, item.tree) for item in expand_input_files(files)]
-    )
+    listed = expand_input_files(files)
+    if partial := next((item for item in listed if item.entries), None):
+        raise JetcalError(f"a friend tree has every entry, so {partial.path} cannot have a range")
+    named = [InputFile(item.address, item.tree) for item in listed]
+    inputs, _ = without_repeats(with_friends(named, options.friend))
     outputs = _output_paths(inputs, Path(directory))
     check_writable(directory)
-    refuse_overwriting(outputs, inputs)
-    if not force and (existing := next(filter(Path.exists, outputs), None)):
-        raise JetcalError(f"{existing} exists; use --force to replace it")
+    refuse_inputs(outputs, local_paths(inputs))
+    for output in outputs:
+        check_replaceable(output, FRIEND, force)
+        refuse_existing(output, force)
     reco_options = InputOptions.parse(options.model_dump(include=_RECO_OPTIONS))
 
     written, failures = [], []
     for done, (item, output) in enumerate(zip(inputs, outputs, strict=True), start=1):
         try:
-            with errors_name_file(item.path), closing(open_tree_file(item.path)) as container:
-                tree = choose_tree(container, item.tree, reco_options)
+            with errors_name_file(item.path), closing(open_events(item, reco_options)) as tree:
                 friend = _Friend(tree, reco_options, variables, calibrate)
                 if check_reco:
-                    check_reco(raw_value(friend.expression, read_skim_note(container, tree.name)))
-                with new_root_file(output) as file:
+                    check_reco(raw_value(friend.expression, read_skim_note(tree.file, tree.name)))
+                with claimed_file(output, FRIEND, force), new_root_file(output) as file:
                     for start, stop in friend.ranges():
                         append(file, FRIEND_TREE, friend.batch(start, stop))
                     file["jetcal_input"] = InputFile(item.path, tree.name).specification

@@ -7,6 +7,8 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
+from jetcal.base.own_files import SIMULATION_NOTE
+from jetcal.base.version import __version__
 from jetcal.ntuple.expressions.nodes import Values
 from jetcal.ntuple.writing.root_writer import append, jet_lists, new_root_file
 
@@ -41,3 +43,4 @@ def write_nanoaod(path: PathLike, batches: Iterable[Mapping[str, Values]]) -> No
             append(directory, "Events", _grouped(batch))
         if "Events" not in directory:
             raise JetcalError(f"there are no events to write to {path}")
+        directory[SIMULATION_NOTE] = __version__

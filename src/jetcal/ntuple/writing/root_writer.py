@@ -9,19 +9,26 @@ import uproot
 
 from jetcal.base.arrays import Ints
 from jetcal.base.files import PathLike, atomic_path
+from jetcal.base.root_records import seal
 from jetcal.ntuple.expressions.nodes import Values
 
 
 @contextmanager
-def new_root_file(path: PathLike) -> Iterator[Any]:
-    """Yield a writable uproot directory that replaces `path` if the block succeeds."""
-    # Given a name and not a stream, uproot would read colons in it as part of a URL.
-    with (
-        atomic_path(path) as scratch,
-        scratch.open("w+b") as stream,
-        uproot.recreate(stream) as directory,
-    ):
-        yield directory
+def new_root_file(path: PathLike, sealed: bool = False, zstd: bool = False) -> Iterator[Any]:
+    """Yield a writable uproot directory that replaces `path` if the block succeeds.
+
+    A file that is `sealed` gets a checksum, which every reader in jetcal verifies.
+    """
+    compression = uproot.ZSTD(1) if zstd else uproot.ZLIB(1)
+    with atomic_path(path) as scratch:
+        # Given a name and not a stream, uproot would read colons in it as part of a URL.
+        with (
+            scratch.open("w+b") as stream,
+            uproot.recreate(stream, compression=compression) as file,
+        ):
+            yield file
+        if sealed:
+            seal(scratch)
 
 
 def jet_lists(offsets: Ints, members: Mapping[str, Values]) -> Any:

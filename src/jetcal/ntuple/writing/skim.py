@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, check_writable
+from jetcal.base.files import PathLike
+from jetcal.base.own_files import SKIM, claimed_file
 from jetcal.base.version import __version__
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import Dataset, open_dataset
 from jetcal.ntuple.expressions.nodes import Values
+from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.files.friends import with_friends
+from jetcal.ntuple.files.input_file import local_paths
 from jetcal.ntuple.formats.tree import dotted
-from jetcal.ntuple.input_files import expand_input_files, refuse_overwriting
 from jetcal.ntuple.layouts.skim_note import (
     NOTE_NAME,
     PAIRS_TREE,
@@ -98,16 +101,15 @@ def skim(
     Both have truth, reco (in GeV), weight and event, the preset's variables where they are known,
     `variables`, and those that the options define. `progress` gets entries done and in total.
     """
-    path = Path(output)
     for name in variables:
         if not re.fullmatch(r"\w[\w./:]*", name, re.ASCII):
             raise JetcalError(f"{name!r} cannot name a branch; define it with --variable NAME=...")
-    refuse_overwriting([path], expand_input_files(files))
-    check_writable(path.parent)
+    inputs = with_friends(expand_input_files(files), options.friend)
     wanted = [name for name in (*variables, *options.variable) if name not in _ALWAYS_STORED]
     with (
+        claimed_file(output, SKIM, force=True, inputs=local_paths(inputs)) as path,
         open_dataset(files, options, wanted, if_known=_STORED_IF_KNOWN) as dataset,
-        new_root_file(path) as directory,
+        new_root_file(path, sealed=True) as directory,
     ):
         cutflow, skipped = _write_trees(directory, dataset, progress)
         _refuse_empty(dataset, cutflow, skipped)

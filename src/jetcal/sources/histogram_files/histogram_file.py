@@ -9,20 +9,23 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import header, parse_versioned
-from jetcal.base.files import PathLike, atomic_path
+from jetcal.base.files import PathLike
+from jetcal.kernels import fill
+from jetcal.kernels.axis import BINS
 from jetcal.response.binning import Binning
 from jetcal.response.histogram import PackedHistogram, table_shapes
 from jetcal.response.histogram_set import HistogramSet, PackedHistogramSet
 from jetcal.response.pairs import Pairs
 from jetcal.sources.histogram_files.migration import from_format_1
 from jetcal.sources.histogram_files.record import FillRecord
-from jetcal.sources.histogram_files.root_file import open_histogram_file
+from jetcal.sources.histogram_files.root_file import damaged_histograms, open_histogram_file
 from jetcal.sources.histogram_files.stored_pairs import write_pairs
 
 FORMAT_VERSION = 2
 
 _RECORD = "jetcal_histograms"
 _BASKET_ROWS = 1 << 20
+_ROUNDING = 1e-6
 
 
 def _write_tree(file: Any, name: str, columns: Mapping[str, Any]) -> None:
@@ -49,7 +52,7 @@ class HistogramFile:
         pairs: Iterable[Pairs] = (),
     ) -> None:
         """`browsable` are boost histograms to store as well, for people to look at in ROOT."""
-        import uproot
+        from jetcal.ntuple.writing.root_writer import new_root_file  # uproot is slow to import.
 
         stored = {
             **header("histogram", FORMAT_VERSION),
@@ -60,12 +63,7 @@ class HistogramFile:
             "profiles": {key: table.shape for key, table in self.packed.profiles.items()},
             "record": self.record.as_dict(),
         }
-        # A file object, because uproot reads a colon in a name as the start of an object's path.
-        with (
-            atomic_path(path) as scratch,
-            scratch.open("w+b") as stream,
-            uproot.recreate(stream, compression=uproot.ZSTD(1)) as file,
-        ):
+        with new_root_file(path, sealed=True, zstd=True) as file:
             file[_RECORD] = json.dumps(stored)
             for name, packed in self.packed.histograms.items():
                 columns = dict(zip(("w", "w2", "jets"), packed.contents.T, strict=True))
@@ -88,6 +86,8 @@ class HistogramFile:
             packed = {
                 name: _read_packed(file[name], binning, version) for name in stored["histograms"]
             }
+            if not all(_is_consistent(each, binning) for each in packed.values()):
+                raise damaged_histograms(path, "its bins do not add up to its sums")
             profiles = {
                 key: file[f"profiles/table{number}/value"].array(library="np").reshape(shape)
                 for number, (key, shape) in enumerate(
@@ -114,10 +114,16 @@ def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistog
     return PackedHistogram(index, np.column_stack([contents, column("bins/jets")]), tables)
 
 
-def is_histogram_file(path: PathLike) -> bool:
-    """False also for a file that cannot be read, since the ntuple reader explains why."""
-    try:
-        with open_histogram_file(path) as file:
-            return _RECORD in file
-    except JetcalError:
+def _is_consistent(packed: PackedHistogram, binning: Binning) -> bool:
+    """Format 1 has no checksum, but the weights of each cell are stored twice: in bins and as a
+    sum.
+    """
+    sums, index = packed.tables["sums"].reshape(-1, fill.SUMS), packed.index
+    if (np.diff(index, prepend=-1) <= 0).any() or index.max(initial=0) >= len(sums) * BINS:
         return False
+    in_bins = [np.bincount(index // BINS, own, len(sums)) for own in packed.contents.T[:2]]
+    sizes = np.bincount(index // BINS, np.abs(packed.contents[:, 0]), len(sums))
+    return bool(
+        (np.abs(in_bins[0] - sums[:, fill.W]) <= _ROUNDING * sizes).all()
+        and np.allclose(in_bins[1], sums[:, fill.W2], rtol=_ROUNDING, atol=0)
+    )

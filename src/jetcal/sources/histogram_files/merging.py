@@ -1,6 +1,7 @@
 """Adding histogram files, once it is certain that they belong together."""
 
 import itertools
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -65,6 +66,20 @@ def _check_entries(inputs: Sequence[tuple[PathLike, InputRecord]]) -> None:
             )
 
 
+def _check_normalisation(inputs: Sequence[tuple[PathLike, InputRecord]]) -> None:
+    """Every shard sums the weights of a whole sample, and they differ if one skipped
+    other files.
+    """
+    first: dict[str, tuple[PathLike, float]] = {}
+    for path, item in inputs:
+        other, factor = first.setdefault(item.sample, (path, item.sample_factor))
+        if not math.isclose(factor, item.sample_factor, rel_tol=1e-9):
+            raise JetcalError(
+                f"{other} and {path} normalise the sample {item.sample} to different sums of "
+                "weights, so they did not find the same files; fill them from one list"
+            )
+
+
 def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> HistogramFile:
     """The sum of the files, read one at a time."""
     reference_path, reference = paths[0], HistogramFile.read(paths[0])
@@ -92,6 +107,7 @@ def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> Histo
             reference_path, reference = path, file
     _check_shards(shards)
     _check_entries(inputs)
+    _check_normalisation(inputs)
 
     settings = reference.record.settings
     if ntuples:

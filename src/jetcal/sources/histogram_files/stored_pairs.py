@@ -50,7 +50,7 @@ class StoredPairs:
     def survey(cls, paths: Sequence[PathLike]) -> tuple["StoredPairs", list[StoredChunk]]:
         chunks, names = [], None
         for path in paths:
-            with open_histogram_file(path) as file:
+            with open_histogram_file(path, verify=False) as file:
                 if _TREE in file:
                     own = json.loads(str(file[_COLUMN_NAMES]))
                     names = own if names is None else [name for name in names if name in own]
@@ -59,7 +59,7 @@ class StoredPairs:
         return cls(tuple(names or ())), chunks
 
     def read(self, chunk: StoredChunk) -> Pairs:
-        with open_histogram_file(chunk.path) as file:
+        with open_histogram_file(chunk.path, verify=False) as file:
             own, tree = json.loads(str(file[_COLUMN_NAMES])), file[_TREE]
             branches = {name: tree[f"column{own.index(name)}"] for name in self.names}
             ends = {"entry_start": chunk.start, "entry_stop": chunk.stop, "library": "np"}

@@ -1,6 +1,7 @@
 """The correction that the option `after` names."""
 
 import gzip
+import io
 import json
 import os
 import zlib
@@ -9,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import read_text, reason
+from jetcal.base.files import as_path, decode, exists, read_bytes, reason
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import variables_of_steps
 from jetcal.calibration.steps.external import ExternalStep
 from jetcal.calibration.steps.step import Step
-from jetcal.calibration.storage import chain_from_text
+from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text
 from jetcal.config.provenance import Provenance
 
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -44,14 +45,14 @@ class ExistingCorrection:
             raise JetcalError(
                 f"after: expected a calibration or a file, got {type(after).__name__}"
             )
-        path, name = Path(after).expanduser().absolute(), None
-        if not path.exists() and ":" in path.name:
+        path, name = as_path(after, "after").absolute(), None
+        if not exists(path) and ":" in path.name:
             stem, _, name = path.name.rpartition(":")
             path = path.with_name(stem)
         text, named = _read_maybe_gzipped(path), f"{path}:{name}" if name else str(path)
         try:
             contents = json.loads(text)
-        except (json.JSONDecodeError, RecursionError):
+        except (ValueError, RecursionError):
             contents = None
         if isinstance(contents, dict) and "schema_version" in contents:
             try:
@@ -69,8 +70,12 @@ class ExistingCorrection:
 
 
 def _read_maybe_gzipped(path: Path) -> str:
+    raw, limit = read_bytes(path, "a correction", MOST_MEGABYTES), MOST_MEGABYTES * 10**6
     try:
-        raw = path.read_bytes()
-        return gzip.decompress(raw).decode() if raw.startswith(_GZIP_MAGIC) else read_text(path)
-    except (OSError, EOFError, zlib.error, UnicodeDecodeError) as error:
-        raise JetcalError(f"after: cannot read {path}: {reason(error)}") from error
+        if raw.startswith(_GZIP_MAGIC):
+            raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(limit + 1)
+    except (OSError, EOFError, zlib.error) as error:
+        raise JetcalError(f"{path} is truncated or damaged: {reason(error)}") from error
+    if len(raw) > limit:
+        raise JetcalError(f"{path} unpacks to more than {MOST_MEGABYTES} MB, which is the limit")
+    return decode(raw, path)

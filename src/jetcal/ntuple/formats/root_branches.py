@@ -1,0 +1,213 @@
+"""The branches of a TTree, each built only when it is used.
+
+uproot builds all of them at once, which takes a second for the 1,500 of a NanoAOD file. Here their
+names are skimmed from the tree's record by its byte counts, and uproot builds the few that are
+asked for. Anything unexpected makes uproot open the tree in its own way.
+"""
+
+import bisect
+import struct
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from typing import Any
+
+from uproot.deserialization import read_object_any
+from uproot.source.chunk import Chunk
+from uproot.source.cursor import Cursor
+
+from jetcal.ntuple.formats.root_baskets import unpack
+
+_WORD, _TWO_WORDS, _HEAD = struct.Struct(">I"), struct.Struct(">II"), struct.Struct(">IH")
+_HAS_BYTE_COUNT, _COUNT_BITS = 0x40000000, 0x3FFFFFFF
+_NEW_CLASS, _KNOWN_CLASS = 0xFFFFFFFF, 0x80000000
+# A reference is the position of its object plus this.
+_MAP_OFFSET = 2
+_IS_REFERENCED = 1 << 4
+# How many classes lie above TBranch, each with its own byte count and version.
+_BRANCH_CLASSES = {b"TBranch": 0, b"TBranchElement": 1, b"TBranchObject": 1}
+# By version of TBranch: the bytes from its name and title to its list of sub-branches. They are
+# TAttFill, five numbers, the I/O features from version 13 on, and seven more numbers.
+_BYTES_TO_SUB_BRANCHES = {12: 10 + 24 + 44, 13: 10 + 24 + 11 + 44}
+
+
+class _UnexpectedError(Exception):
+    pass
+
+
+class _Skimmer:
+    """`origin` is the position in `record` from which references count."""
+
+    def __init__(self, record: bytes, origin: int) -> None:
+        self.record, self.origin = record, origin
+        self._depths: dict[int, int] = {}
+
+    def class_at(self, position: int) -> bytes | None:
+        """The name of the class that is first mentioned here, if one is."""
+        if _WORD.unpack_from(self.record, position)[0] != _NEW_CLASS:
+            return None
+        return self.record[position + 4 : self.record.index(0, position + 4)]
+
+    def _after_object(self, position: int) -> int:
+        """Past a byte count, a version and a TObject."""
+        return position + (18 if self.record[position + 15] & _IS_REFERENCED else 16)
+
+    def _branch_start(self, tag: int, position: int) -> int:
+        """Where the TBranch starts whose class is given by `tag` at `position`."""
+        if tag == _NEW_CLASS:
+            name = self.class_at(position) or b""
+            return position + 5 + len(name) + 6 * _BRANCH_CLASSES[name]
+        if tag not in self._depths:
+            name = self.class_at((tag ^ _KNOWN_CLASS) - _MAP_OFFSET + self.origin) or b""
+            self._depths[tag] = _BRANCH_CLASSES[name]
+        return position + 4 + 6 * self._depths[tag]
+
+    def branches(self, array: int) -> Iterator[tuple[int, list[str]]]:
+        """For each branch in the TObjArray at `array`: its position, and the paths to its ends."""
+        record, two_words, head = self.record, _TWO_WORDS.unpack_from, _HEAD.unpack_from
+        position = self._after_object(array)
+        position += 1 + record[position]
+        size, position = two_words(record, position)[0], position + 8
+        for _ in range(size):
+            count, tag = two_words(record, position)
+            start = self._branch_start(tag, position + 4)
+            named = start + 6
+            text = self._after_object(named)
+            if not count & _HAS_BYTE_COUNT or (length := record[text]) == 255:
+                raise _UnexpectedError
+            name = record[text + 1 : text + 1 + length].decode(errors="surrogateescape")
+            inner = named + 4 + (head(record, named)[0] & _COUNT_BITS)
+            inner += _BYTES_TO_SUB_BRANCHES[record[start + 5]]
+            if head(record, inner) == (_HAS_BYTE_COUNT | 21, 3):  # An empty TObjArray.
+                yield position, [name]
+            else:
+                paths = [f"{name}/{path}" for _, own in self.branches(inner) for path in own]
+                yield position, paths or [name]
+            position += 4 + (count & _COUNT_BITS)
+        count, version = head(record, array)
+        if position != array + 4 + (count & _COUNT_BITS) or version != 3:
+            raise _UnexpectedError
+
+
+class _References(dict[int, Any]):
+    """uproot's table of the classes and objects that it has passed, filled in on demand."""
+
+    def __init__(self, resolve: Callable[[int], None]) -> None:
+        super().__init__()
+        self._resolve = resolve
+
+    def __contains__(self, tag: Any) -> bool:
+        if not super().__contains__(tag):
+            self._resolve(int(tag))
+        return super().__contains__(tag)
+
+
+class _ArraySkipper:
+    """Stands in for the file while the tree itself is read, and passes over its two TObjArrays."""
+
+    def __init__(self, file: Any) -> None:
+        self._file = file
+        self.positions: list[int] = []
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._file, name)
+
+    def class_named(self, name: str, version: Any = None) -> Any:
+        return self if name == "TObjArray" else self._file.class_named(name, version)
+
+    def read(self, chunk: Any, cursor: Any, context: Any, *_: Any, **__: Any) -> list[Any]:
+        self.positions.append(cursor.index)
+        if not cursor.skip_over(chunk, context):
+            raise _UnexpectedError
+        return []
+
+
+class _LazyBranches(Mapping[str, Any]):
+    def __init__(self, key: Any) -> None:
+        self._file, start = key.file, key.data_cursor.index
+        packed = self._file.source.chunk(start, start + key.data_compressed_bytes).raw_data
+        record = unpack(memoryview(packed), key.data_uncompressed_bytes)
+        self._chunk = Chunk.wrap(self._file.source, record)
+        self._skimmer = _Skimmer(record.tobytes(), -key.fKeylen)
+        self._references, self._context = _References(self._resolve), {"TKey": key}
+        self._starts: list[int] = []
+        self._built: dict[int, Any] = {}
+        skipper = _ArraySkipper(self._file)
+        self.tree = self._file.class_named(key.fClassName).read(
+            self._chunk, self._cursor(0), dict(self._context), skipper, self._file, key
+        )
+        self._top_of: dict[str, int] = {}
+        for position, paths in self._skimmer.branches(skipper.positions[0]):
+            self._starts.append(position)
+            for path in paths:
+                self._top_of.setdefault(path, position)
+
+    def _cursor(self, position: int) -> Any:
+        return Cursor(position, self._skimmer.origin, self._references)
+
+    def _resolve(self, tag: int) -> None:
+        """A class is named where it is first used. An object, such as a counter, is in a branch."""
+        position = tag - _MAP_OFFSET + self._skimmer.origin
+        if name := self._skimmer.class_at(position):
+            self._references[tag] = self._file.class_named(name.decode())
+        elif before := bisect.bisect_right(self._starts, position):
+            self._top_branch(self._starts[before - 1])
+
+    def _top_branch(self, position: int) -> Any:
+        if position not in self._built:
+            self._built[position] = None  # A branch may refer to itself.
+            file, cursor = self._file, self._cursor(position)
+            branch = read_object_any(
+                self._chunk, cursor, dict(self._context), file, file, self.tree
+            )
+            self._built[position] = branch
+            self.tree.member("fBranches").append(branch)
+        return self._built[position]
+
+    def __getitem__(self, path: str) -> Any:
+        top = self._top_branch(self._top_of[path])
+        if not top.branches:
+            return top
+        return next(end for name, end in top.iteritems() if f"{top.name}/{name}" == path)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._top_of)
+
+    def __len__(self) -> int:
+        return len(self._top_of)
+
+
+def all_branches(tree: Any) -> dict[str, Any]:
+    return {path: end for path, end in tree.iteritems(recursive=True) if not end.branches}
+
+
+class Branches:
+    """The branches that have no sub-branches, by their paths. `tree` has the tree's own members."""
+
+    def __init__(self, key: Any) -> None:
+        self._key, self._lock = key, threading.Lock()
+        self._branches: Mapping[str, Any]
+        try:
+            self._branches = lazy = _LazyBranches(key)
+            self.tree = lazy.tree
+        except OSError:
+            raise
+        except Exception:  # If the file is at fault, uproot will say so.
+            self._open_fully()
+        self.paths = list(self._branches)
+
+    @property
+    def is_lazy(self) -> bool:
+        return isinstance(self._branches, _LazyBranches)
+
+    def _open_fully(self) -> None:
+        self.tree = self._key.get()
+        self._branches = all_branches(self.tree)
+
+    def __getitem__(self, path: str) -> Any:
+        with self._lock:
+            if self.is_lazy:
+                with suppress(Exception):
+                    return self._branches[path]
+                self._open_fully()
+            return self._branches[path]

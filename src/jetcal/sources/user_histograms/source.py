@@ -1,0 +1,234 @@
+"""A study of a histogram of the response, or of reco, against truth."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from jetcal.base.arrays import Bools, Floats
+from jetcal.base.digest import digest
+from jetcal.base.errors import JetcalError
+from jetcal.base.units import UNITS_PER_GEV
+from jetcal.calibration.chain import Chain
+from jetcal.config.input_options import InputOptions
+from jetcal.config.provenance import InputRecord, Provenance
+from jetcal.config.settings import FileSettings
+from jetcal.execution.engine import Engine
+from jetcal.execution.job import Task
+from jetcal.ntuple.files.input_file import InputFile, local_paths, without_repeats
+from jetcal.response.distributions import ratio
+from jetcal.response.pairs import Pairs
+from jetcal.sources.arrays import Rows, row_ranges
+from jetcal.sources.histogram_files.record import FillRecord
+from jetcal.sources.pairs.existing_correction import ExistingCorrection
+from jetcal.sources.pairs.source import PairSource, choose_binning
+from jetcal.sources.user_histograms.axes import axis_roles
+from jetcal.sources.user_histograms.reading import UserHistogram, read_sum
+from jetcal.sources.user_histograms.stand_ins import MOST_JETS, StandIns, truth_in_bins
+
+# With more of a truth bin's jets beyond the axis, the 68% range would lie there too.
+_MOST_OFF_AXIS = 0.1
+# The mean depends on where such jets are, from this share on.
+_NOTABLE_OFF_AXIS = 1e-3
+# Jets beyond the axis are put into a bin of this share of its length.
+_FLOW_WIDTH = 0.1
+# The resolution is not fitted if the bins widen it by more than the aim for that fit.
+_MOST_WIDENING = 0.02
+_JETS_FOR_A_WIDTH = 100
+
+
+@dataclass(frozen=True)
+class _Table:
+    """The histogram by eta, truth and `quantity`, in GeV. Only the last axis keeps its
+    flow bins.
+    """
+
+    quantity: str
+    eta_name: str | None
+    eta_edges: Floats
+    truth_edges: Floats
+    edges: Floats
+    values: Floats
+    variances: Floats
+
+    @classmethod
+    def of(cls, histogram: UserHistogram, roles: list[str], unit: str) -> "_Table":
+        eta = next((role for role in roles if role.endswith("eta")), None)
+        (quantity,) = set(roles) - {eta, "truth"}
+        order = [roles.index(role) for role in (eta, "truth", quantity) if role]
+        values, variances = (
+            array.transpose(order)[1:-1, 1:-1] if eta else array.transpose(order)[None, 1:-1]
+            for array in (histogram.values, histogram.variances)
+        )
+        truth, edges = (histogram.edges[axis] for axis in order[-2:])
+        edges = {"reco": edges / UNITS_PER_GEV[unit], "response-1": edges + 1}.get(quantity, edges)
+        flow = _FLOW_WIDTH * (edges[-1] - edges[0])
+        edges = np.concatenate([[edges[0] - flow], edges, [edges[-1] + flow]])
+        eta_edges = histogram.edges[order[0]].round(10) if eta else np.zeros(2)
+        truth = np.maximum(truth, 0) / UNITS_PER_GEV[unit]
+        return cls(quantity, eta, eta_edges, truth, edges, values, variances)
+
+    @property
+    def jets(self) -> Floats:
+        """The effective number in each bin of eta and truth."""
+        totals = np.maximum(self.values.sum(axis=2), 0) * (self.truth_edges[1:] > 0)
+        return np.nan_to_num(ratio(totals**2, self.variances.sum(axis=2)))
+
+    @property
+    def off_axis(self) -> Floats:
+        return np.nan_to_num(ratio(self.values[..., [0, -1]].sum(axis=2), self.values.sum(axis=2)))
+
+    def partly_filled(self) -> Bools:
+        """The bins in which the spectrum starts or ends, so that their mean truth is unknown."""
+        filled = np.pad(self.jets > 0, ((0, 0), (1, 1)), constant_values=True)
+        return np.asarray(filled[:, 1:-1] & ~(filled[:, :-2] & filled[:, 2:]))
+
+    def widening(self, truth: Floats, spread: Floats, usable: Bools) -> float:
+        """The most by which the width of the bins adds to the resolution, as a fraction."""
+        centres, widths = np.convolve(self.edges, [0.5, 0.5], "valid"), np.diff(self.edges)
+        shares = np.abs(self.values[usable]) / np.abs(self.values[usable]).sum(
+            axis=1, keepdims=True
+        )
+        mean = shares @ centres
+        variance = shares @ (centres**2 + widths**2 / 12) - mean**2
+        # Spreading jets with a slope restores a width unless that is about one bin or less.
+        added = (shares @ widths**2 / 6) ** 2 / variance
+        if self.quantity == "reco":
+            added += (mean * spread[usable] / truth[usable]) ** 2
+        return float((1 / np.sqrt(np.maximum(1 - added / variance, 0.01)) - 1).max(initial=0))
+
+
+def _check_settings(settings: FileSettings, table: _Table, needed: Sequence[str]) -> None:
+    given = settings.model_dump(
+        include={*InputOptions.model_fields, "holdout", "offset"}, exclude_defaults=True
+    )
+    if unusable := sorted(set(given) - {"tree", "unit"}):
+        raise JetcalError(f"{unusable[0]} needs single jets, and the input is a histogram")
+    known = {None: [], "abseta": ["abseta"], "eta": ["eta", "abseta"]}[table.eta_name]
+    if unknown := [name for name in needed if name not in known]:
+        raise JetcalError(f"the histogram has no axis for {unknown[0]}")
+    for name, edges in settings.by.items():
+        own = np.append(table.eta_edges, 0) if name != table.eta_name else table.eta_edges
+        own = np.abs(own) if name == "abseta" else own
+        inner = [edge for edge in edges if own.min() < edge < own.max()]
+        if off := [edge for edge in inner if not np.isclose(own, edge, atol=1e-6).any()]:
+            raise JetcalError(
+                f"by: {off[0]:g} is no edge of the histogram's axis in {table.eta_name}"
+            )
+
+
+class UserHistogramSource(PairSource):
+    """An axis in eta gives the `by` bins, unless the settings use eta in another way."""
+
+    def __init__(
+        self,
+        settings: FileSettings,
+        inputs: Sequence[InputFile],
+        chains: Sequence[Chain],
+        after: ExistingCorrection,
+    ) -> None:
+        self._inputs, repeats = without_repeats(inputs)
+        histogram = read_sum(self._inputs, settings.tree)
+        roles, self.after = axis_roles(histogram, settings.axes), after
+        self._table = table = _Table.of(histogram, roles, settings.unit or "GeV")
+        needed = [*settings.by, *settings.feature, *after.variables]
+        _check_settings(settings, table, needed + [name for c in chains for name in c.variables])
+        by = {table.eta_name: table.eta_edges.tolist()} if table.eta_name and not needed else {}
+        files = [item.specification for item in self._inputs]
+        settings = settings.model_copy(update={"files": files, "axes": roles})
+        settings = FileSettings.parse(settings.as_dict() | {"by": settings.by or by})
+        notes = self._make_jets(roles, settings)
+        self.binning = choose_binning(settings, self._jets.truth.min(), self._jets.truth.max())
+        identity = digest(histogram.values.tolist())
+        records = [
+            InputRecord(
+                path=item.path,
+                tree=item.tree,
+                identity=identity,
+                entries=len(self._jets),
+                factor=item.factor,
+                origins=[identity],
+            )
+            for item in self._inputs
+        ]
+        record = FillRecord.of_shard(Provenance(settings, tuple(records)))
+        self.record = replace(record, warnings=(*repeats, *notes))
+
+    def _make_jets(self, roles: Sequence[str], settings: FileSettings) -> list[str]:
+        """Returns what the user should know of the histogram's limits."""
+        table, is_reco = self._table, self._table.quantity == "reco"
+        jets = np.where(table.partly_filled() & is_reco, 0, table.jets)
+        rows = zip(table.values.sum(axis=2), jets, strict=True)
+        truth, median, spread = np.stack(
+            [truth_in_bins(table.truth_edges, *row) for row in rows], 1
+        )
+        is_off = (table.off_axis > _MOST_OFF_AXIS) & (jets > 0)
+        jets[is_off] = 0
+        if not np.rint(jets).any():
+            raise JetcalError(
+                f"no truth bin of the histogram has jets within its {table.quantity} axis"
+            )
+        eta = np.convolve(table.eta_edges, [0.5, 0.5], "valid")
+        self._jets = StandIns.of(table.values, jets, table.edges, truth, eta)
+        usable = jets >= min(_JETS_FOR_A_WIDTH, jets.max())
+        widening = table.widening(truth, spread, usable)
+        self.resolves_width = widening <= _MOST_WIDENING
+        widest = (np.diff(table.truth_edges) / truth)[usable].max()
+        notes = [
+            f"the axes of the histogram were read as {', '.join(roles)}. Its truth bins are up to "
+            f"{widest:.0%} wide, and the curve follows nothing finer; a threshold is placed only "
+            "to within a bin, and the efficiency is unknown"
+        ]
+        if is_reco:
+            shift = np.abs(median / truth - 1)[usable].max()
+            notes.append(
+                "where the jets lie within a truth bin is estimated from the spectrum, which can "
+                f"shift the scale by {shift:.1%}; a histogram of reco / truth has no such error"
+            )
+        if not self.resolves_width:
+            notes.append(
+                f"the bins of the histogram widen the resolution by up to {widening:.0%}, so none "
+                "is fitted"
+            )
+        if is_off.any():
+            notes.append(
+                f"{is_off.sum()} truth bin(s) have over {_MOST_OFF_AXIS:.0%} of their jets beyond "
+                f"the {table.quantity} axis, and are left out"
+            )
+        if (
+            "mean" in settings.estimator
+            and (off := table.off_axis[usable].max()) > _NOTABLE_OFF_AXIS
+        ):
+            notes.append(
+                f"up to {off:.1%} of the jets lie beyond the {table.quantity} axis, so the mean "
+                "is a guess"
+            )
+        if jets.sum() > MOST_JETS:
+            notes.append(f"errors are those of {MOST_JETS:,} jets, though the histogram has more")
+        return notes
+
+    @property
+    def files(self) -> Sequence[str]:
+        return local_paths(self._inputs)
+
+    def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
+        return _Reader(self._jets, self._table.quantity, self._table.eta_name), row_ranges(
+            len(self._jets)
+        )
+
+
+@dataclass(frozen=True)
+class _Reader:
+    jets: StandIns
+    quantity: str
+    eta_name: str | None
+
+    def __call__(self, task: Rows) -> Pairs:
+        own, values = self.jets.draw(task.start, task.start + task.entries)
+        truth, eta = self.jets.truth[own], self.jets.eta[own]
+        variables = {self.eta_name: eta, "abseta": np.abs(eta)} if self.eta_name else {}
+        reco = values if self.quantity == "reco" else values * truth
+        events = np.arange(task.start, task.start + task.entries, dtype=np.uint64)
+        cutflow = {"histogram": {"effective entries": task.entries}}
+        return Pairs(truth, reco, self.jets.weight[own], events, variables, cutflow)
