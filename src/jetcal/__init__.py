@@ -12,6 +12,7 @@ TYPE_CHECKING = False
 if TYPE_CHECKING:
     from jetcal import plots
     from jetcal.api.arrays import closure, derive
+    from jetcal.api.comparing import compare
     from jetcal.api.exporting import export
     from jetcal.api.models import calibrated_density, derive_model, predict
     from jetcal.api.ntuples import read_pairs
@@ -33,6 +34,7 @@ __all__ = [
     "calibrated_density",
     "closure",
     "closure_files",
+    "compare",
     "derive",
     "derive_files",
     "derive_model",
@@ -48,6 +50,7 @@ __all__ = [
 # Imported on first use, so that `jetcal --help` waits for neither Numba nor matplotlib.
 _HOMES = {
     "api.arrays": ("closure", "derive"),
+    "api.comparing": ("compare",),
     "api.exporting": ("export",),
     "api.models": ("calibrated_density", "derive_model", "predict"),
     "api.ntuples": ("read_pairs",),

@@ -1,22 +1,30 @@
 """Figures of a study. Each function takes results and returns a matplotlib figure.
 
 `region` numbers the `by` bins from 0, the last variable running fastest. By default the region
-with the most data is drawn.
+with the most data is drawn. Every function takes `ax` and `label`.
 """
 
+from jetcal.report.plots.calibration import correction, offset, response_against_eta, uncertainty
 from jetcal.report.plots.curves import response
 from jetcal.report.plots.features import closure_against, steps
 from jetcal.report.plots.measured import closure, efficiency, resolution
 from jetcal.report.plots.overview import closure_map
+from jetcal.report.plots.samples import flavours, stored_correction
 from jetcal.report.plots.shapes import distributions
 
 __all__ = [
     "closure",
     "closure_against",
     "closure_map",
+    "correction",
     "distributions",
     "efficiency",
+    "flavours",
+    "offset",
     "resolution",
     "response",
+    "response_against_eta",
     "steps",
+    "stored_correction",
+    "uncertainty",
 ]

@@ -8,11 +8,12 @@ from pathlib import Path
 from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import PathLike, as_path, atomic_path, check_writable
 from jetcal.base.own_files import EXPORT, check_replaceable
-from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.execution.blas import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
 from jetcal.exports.options import ExportOptions
 from jetcal.exports.request import ExportRequest
+from jetcal.exports.uncertainty import load_differences
 
 
 def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], dict[Path, bytes]]:
@@ -73,10 +74,7 @@ def export(
     """
     given = {"format": format, "name": name, "quantity": quantity, "difference": difference}
     options, chain = ExportOptions.parse(given), chain_of(calibration)
-    others = {
-        source: chain_of(other if isinstance(other, Calibration) else load(other))
-        for source, other in options.difference.items()
-    }
+    others = load_differences(options)
     target = as_path(path)
     if options.format == "cms-txt" and str(path).endswith("/"):
         check_writable(target)

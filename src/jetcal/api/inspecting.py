@@ -42,17 +42,30 @@ def _calibration(path: str) -> list[Printout | Displayed]:
     ]
 
 
+def histogram_summary(stored: HistogramFile) -> dict[str, Any]:
+    record, histograms = stored.record, stored.packed.histograms.items()
+    return {
+        "jets": {
+            name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms
+        },
+        "shards": record.missing_shards or f"complete, from {len(record.shards)} shard(s)",
+        "cutflow": stored.packed.cutflow,
+        "warnings": [f"Warning: {note}" for note in (*record.warnings, *stored.packed.skipped)],
+    }
+
+
 def histogram_printout(title: str, stored: HistogramFile) -> Printout:
-    record, binning = stored.record, stored.binning
-    histograms = stored.packed.histograms.items()
-    jets = {name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms}
+    summary, binning = histogram_summary(stored), stored.binning
     low, high = binning.bounds((0, binning.cells))
-    notes = [
-        f"{binning.cells} truth cells from {low:g} to {high:g}, {binning.regions.count} region(s)",
-        record.missing_shards or f"complete, from {len(record.shards)} shard(s)",
-        *(f"Warning: {note}" for note in (*record.warnings, *stored.packed.skipped)),
-    ]
-    return _listing(title, ("histogram", "jets"), jets, notes)
+    cells = (
+        f"{binning.cells} truth cells from {low:g} to {high:g}, {binning.regions.count} region(s)"
+    )
+    return _listing(
+        title,
+        ("histogram", "jets"),
+        summary["jets"],
+        [cells, summary["shards"], *summary["warnings"]],
+    )
 
 
 def _is_fileset(path: str) -> bool:

@@ -84,6 +84,7 @@ class _StudyKeywords(_ByKeyword, total=False):
     output: PathLike
     config: PathLike
     report: bool
+    label: str
     force: bool
     resume: bool
     threads: int

@@ -56,13 +56,14 @@ class _Run:
         progress: Progress | None = None,
         **given: Any,
     ) -> None:
-        flags = StudyFlags.parse({"report": report, "force": force, "resume": resume})
         self._output = None if output is None else as_path(output, "output")
-        self._flags, self._client, self._progress = flags, client, progress
+        self._client, self._progress = client, progress
         self._config = [] if config is None else [as_path(config, "config")]
         self._execution: Execution
         self.values, self._execution = split_execution(read_settings(config, given))
-        if flags.resume and output is None:
+        flags = {"report": report, "force": force, "resume": resume}
+        self._flags = StudyFlags.parse(flags | {"label": self.values.pop("label", None)})
+        if self._flags.resume and output is None:
             raise JetcalError("resume needs the output directory of the run")
 
     def _claim(
@@ -103,7 +104,7 @@ class _Run:
             if directory is not None:
                 engine.progress("writing", 0, 1)
                 with directory.publishing() as scratch:
-                    write_study(study, scratch, self._flags.report)
+                    write_study(study, scratch, self._flags.report, self._flags.label)
                 engine.progress("writing", 1, 1)
         return study
 

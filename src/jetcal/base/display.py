@@ -76,6 +76,10 @@ class Printout:
             yield table
         yield from map(Text, notes)
 
+    def as_dict(self) -> dict[str, object]:
+        rows = [dict(zip(self.columns, row, strict=True)) for row in self.rows]
+        return {"title": self.title, "rows": rows, "notes": list(self.notes)}
+
     def text(self) -> str:
         buffer = io.StringIO()
         Console(file=buffer, width=400, color_system=None, force_jupyter=False).print(self)

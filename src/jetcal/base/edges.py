@@ -15,9 +15,10 @@ from pydantic import (
 )
 
 from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
-from jetcal.base.options import as_list
+from jetcal.base.typed_text import as_list
 
 MAX_EDGES = 1001
+_LEAST_TRUTH, _MOST_TRUTH = 1e-12, 1e15
 
 _CMS_ABS_ETA = (
     *(0.0, 0.087, 0.174, 0.261, 0.348, 0.435, 0.522, 0.609, 0.696, 0.783, 0.879, 0.957, 1.044),
@@ -42,6 +43,14 @@ def _check_ascending(edges: list[float]) -> list[float]:
     return edges
 
 
+def check_truth_values(values: list[float]) -> list[float]:
+    if outside := [value for value in values if not _LEAST_TRUTH <= value <= _MOST_TRUTH]:
+        raise ValueError(
+            f"must lie between {_LEAST_TRUTH:g} and {_MOST_TRUTH:g}, not at {outside[0]:g}"
+        )
+    return values
+
+
 def _read_variables(by: Any) -> Any:
     """Take ``name=edges`` texts or a mapping, and spell out named edges."""
     if isinstance(by, str | list | tuple):
@@ -58,7 +67,9 @@ def _read_variables(by: Any) -> Any:
     if not isinstance(by, dict):
         return by
     return {
-        name: _NAMED_EDGES.get((name, edges.lower()), edges) if isinstance(edges, str) else edges
+        name: _NAMED_EDGES.get((name, edges.strip().lower()), edges)
+        if isinstance(edges, str)
+        else edges
         for name, edges in by.items()
     }
 
@@ -102,5 +113,5 @@ TruthValues = Annotated[
     list[PositiveFloat],
     BeforeValidator(as_list),
     Field(min_length=1, max_length=MAX_EDGES),
-    AfterValidator(lambda values: sorted(set(values))),
+    AfterValidator(lambda values: check_truth_values(sorted(set(values)))),
 ]

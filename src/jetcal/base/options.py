@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Mapping
+from functools import cache
 from typing import Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from jetcal.base.errors import JetcalError, suggest
+from jetcal.base.option_errors import describe_error
+from jetcal.base.typed_text import as_number
 
 
 def _choose(value: object, choices: tuple[str, ...]) -> str:
@@ -17,7 +19,9 @@ def _choose(value: object, choices: tuple[str, ...]) -> str:
     for choice in choices:
         if plain(choice) == plain(value):
             return choice
-    raise ValueError(f"{value!r} is not one of {', '.join(choices)}{suggest(str(value), choices)}")
+    # A name of a few letters, such as a unit, is near to others that mean something else.
+    hint = suggest(str(value), choices) if len(str(value)) > 3 else ""
+    raise ValueError(f"{value!r:.60} is not one of {', '.join(choices)}{hint}")
 
 
 def one_of(*choices: str) -> BeforeValidator:
@@ -39,19 +43,25 @@ def normalise_kind(*kinds: str) -> BeforeValidator:
     return BeforeValidator(normalise)
 
 
-def as_list(value: Any) -> Any:
-    """Let a list be given as one value, as comma-separated text or as an array."""
-    if isinstance(value, str):
-        return [item.strip() for item in value.split(",")]
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    return list(value) if isinstance(value, list | tuple | range) else [value]
+@cache
+def _numeric_fields(model: type[BaseModel]) -> set[str]:
+    numbers = (int, float, int | None, float | None)
+    return {name for name, field in model.model_fields.items() if field.annotation in numbers}
 
 
 class Options(BaseModel):
     """A frozen set of options that refuses unknown keys and non-finite numbers."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _read_numbers(cls, values: Any) -> Any:
+        if not isinstance(values, dict):
+            return values
+        return {
+            key: as_number(v) if key in _numeric_fields(cls) else v for key, v in values.items()
+        }
 
     @classmethod
     def parse(cls, values: Mapping[str, Any], source: str = "") -> Self:
@@ -59,23 +69,13 @@ class Options(BaseModel):
         try:
             return cls.model_validate({k: v for k, v in values.items() if v is not None})
         except ValidationError as error:
-            problems = "; ".join(cls._describe(details) for details in error.errors()[:5])
-            raise JetcalError(f"{source}: {problems}" if source else problems) from None
+            problems = {
+                tuple(d["loc"][:1]): describe_error(d, cls.model_fields)
+                for d in reversed(error.errors())
+            }
+            text = "; ".join(list(reversed(problems.values()))[:5])
+            raise JetcalError(f"{source}: {text}" if source else text) from None
 
     def as_dict(self) -> dict[str, Any]:
         """The options as a configuration file holds them, which `parse` reads back."""
         return self.model_dump(exclude_none=True)
-
-    @classmethod
-    def _describe(cls, details: ErrorDetails) -> str:
-        key = ".".join(part for part in details["loc"] if isinstance(part, str))
-        if details["type"] == "extra_forbidden":
-            return f"unknown key {key!r}{suggest(key, cls.model_fields)}"
-        if details["type"] == "missing":
-            return f"{key} is missing"
-        if details["type"] == "value_error":
-            message = str(details["ctx"]["error"])
-        else:
-            message = details["msg"][0].lower() + details["msg"][1:]
-            message += f", got {details['input']!r:.60}"
-        return f"{key}: {message}" if key else message

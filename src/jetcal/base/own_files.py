@@ -37,7 +37,7 @@ _TEXT_STARTS = {
     EXPORT: r'\{\s*"schema_version": ?2,[^{]*?(\{[^{]*?)?(by|inversion,) jetcal \d'
     r"|\{2 JetEta \w+ 1 \w+ (\(\[0\]\+\(\(x-\[1\]\)\*\(\[2\]|\[2\]\+min\(max)"
     r"|(\[Statistical\]\n)?\{[12] JetEta .*\n-99\.0 ",
-    TABLE: r"(.*,)?(estimator,(.*,)?x,.*(closure|response)|truth,reco,weight,event)",
+    TABLE: r"(.*,)?(estimator,(.*,)?x,.*(closure|response)|truth,reco,weight,event|name,eta,reco,)",
     REPORT: r"(?is)<!doctype html>.*?<title>Jet calibration (report|comparison)",
 }
 _HEAD_BYTES = 4096

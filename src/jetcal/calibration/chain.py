@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.non_closure import NonClosure
@@ -120,11 +120,38 @@ class Chain:
             found = {
                 n: np.tile([m[n] for m in middles], len(x)).astype(float) for n in regions.names
             }
-        if eta is not None:
-            same_as_eta = [name for name in self.variables if self.meaning_of(name) == "eta"]
-            found |= dict.fromkeys(same_as_eta, np.full(count * len(x), eta))
-            found["abseta"] = np.full(count * len(x), abs(eta))
-        return found
+        return self._at_eta(found, eta, count * len(x))
+
+    def average_variables(self, x: Floats, eta: float | None) -> dict[str, Floats]:
+        """Those of one average jet at each x, in the middle one of any `by` bins besides eta's."""
+        regions = self.last.regions
+        found = self.typical_jets.average(x, eta) if self.typical_jets else {}
+        found |= {
+            n: np.full(len(x), float(v)) for n, v in regions[regions.count // 2].middle.items()
+        }
+        return self._at_eta(found, eta, len(x))
+
+    def _at_eta(
+        self, variables: dict[str, Floats], eta: float | None, jets: int
+    ) -> dict[str, Floats]:
+        if eta is None:
+            return variables
+        same_as_eta = [name for name in self.variables if self.meaning_of(name) == "eta"]
+        return (
+            variables
+            | dict.fromkeys(same_as_eta, np.full(jets, eta))
+            | {"abseta": np.full(jets, abs(eta))}
+        )
+
+    def is_fitted(self, truth: Floats, variables: Variables) -> Bools:
+        """Whether each value lies within the curve of its region, and is not
+        extrapolated or raw.
+        """
+        parts = self.last.parts
+        ranges = np.array([*(part.fit.curve.x_range for part in parts), [np.nan] * 2])
+        region = self.last.served_regions.locate(variables, len(truth))
+        low, high = ranges[np.minimum(region, len(parts))].T
+        return np.asarray((truth >= low) & (truth <= high))
 
     def meaning_of(self, variable: str) -> str:
         """``eta``, ``phi``, ``rho``, ``area`` or ``npv`` for another name of it; else the name."""

@@ -13,6 +13,7 @@ from pydantic import Field, model_validator
 from jetcal.base.arrays import Floats
 from jetcal.base.options import Options
 from jetcal.calibration.steps.step import Variables
+from jetcal.response.distributions import ratio
 
 _KEPT, _DIGITS = 1500, 4
 # Jets count as neighbours if they are about this near in ln x, and in |eta|.
@@ -53,13 +54,28 @@ class TypicalJets(Options):
     def columns(self) -> dict[str, Floats]:
         return {name: np.array(values, np.float64) for name, values in self.variables.items()}
 
+    def _distances(self, x: Floats, eta: float | None) -> Floats:
+        """Squared, from each x to each jet."""
+        distances = (np.log(x[:, None] / np.array(self.truth)) / _NEAR_IN_LOG_X) ** 2
+        own_eta = self.columns.get("eta", self.columns.get("abseta"))
+        if eta is not None and own_eta is not None:
+            distances += np.nan_to_num((np.abs(own_eta) - abs(eta)) / _NEAR_IN_ETA) ** 2
+        return np.asarray(distances)
+
     def nearest(self, x: Floats, eta: float | None, count: int) -> dict[str, Floats]:
         """The variables of `count` jets for each x, as one row each; near `eta` if that
         is given.
         """
-        distance = (np.log(x[:, None] / np.array(self.truth)) / _NEAR_IN_LOG_X) ** 2
-        own_eta = self.columns.get("eta", self.columns.get("abseta"))
-        if eta is not None and own_eta is not None:
-            distance += np.nan_to_num((np.abs(own_eta) - abs(eta)) / _NEAR_IN_ETA) ** 2
-        rows = np.argsort(distance, axis=1, kind="stable")[:, np.arange(count) % len(self.truth)]
+        order = np.argsort(self._distances(x, eta), axis=1, kind="stable")
+        rows = order[:, np.arange(count) % len(self.truth)]
         return {name: values[rows] for name, values in self.columns.items()}
+
+    def average(self, x: Floats, eta: float | None) -> dict[str, Floats]:
+        """The variables of one average jet for each x. They change smoothly with x and eta."""
+        distances = self._distances(x, eta)
+        # Twice as wide as a neighbourhood, so that single jets leave no mark.
+        weights = np.exp((distances.min(axis=1, keepdims=True) - distances) / 8)
+        return {
+            name: ratio(weights @ np.nan_to_num(values), weights @ np.isfinite(values))
+            for name, values in self.columns.items()
+        }

@@ -1,32 +1,32 @@
 """The command line: one thin module for each command."""
 
 import importlib
+import inspect
+import os
+import re
 import sys
-from typing import Annotated
+from collections.abc import Callable
+from typing import Annotated, Any
 
 import typer
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.files import exists
 from jetcal.base.version import __version__
+from jetcal.cli.grouped_help import COMMAND_GROUPS, GroupedCommands, GroupedFlags
 from jetcal.cli.process import prepare, run_to_the_end
+from jetcal.cli.terminal import Outcome, is_quiet, present
 
-COMMANDS = {
-    "toy": "Run the whole study on toy jets.",
-    "predict": "Predict closure and resolution, with no sampling.",
-    "paper": "Reproduce the six figures of arXiv:1609.05195.",
-    "simulate": "Write toy events in NanoAOD layout.",
-    "inspect": "Show what an ntuple, histogram file or calibration holds.",
-    "skim": "Write matched jets as a flat tree.",
-    "derive": "Derive a calibration from ntuples, and measure its closure.",
-    "closure": "Measure a saved calibration's closure on other files.",
-    "apply": "Write friend trees with calibrated jets.",
-    "export": "Write a calibration for correctionlib or as CMS text.",
-    "fill": "Histogram one shard of the input.",
-    "merge": "Add histogram files.",
-    "scan": "Repeat a study over a grid of settings.",
-}
+COMMANDS = {name: text for group in COMMAND_GROUPS.values() for name, text in group.items()}
 
 BAD_INPUT = 2
+
+_SHARED_FLAGS = {
+    "as_json": typer.Option("--json", help="Print the summary as JSON."),
+    "quiet": typer.Option("-q", "--quiet", help="Print no table and no progress, only warnings."),
+}
+_LIST_FLAGS = ("--bins", "--points", "--corrected-parameters", "--by")
+_PART_OF_A_LIST = re.compile(r"[-−]?(inf|[\d.][-+−\d.,eE]*(inf)?)[,\]]*|[,\]]")
 
 
 def _show_version(wanted: bool) -> None:
@@ -46,10 +46,30 @@ def _root(
     """
 
 
+def _presented(run: Callable[..., Outcome]) -> Callable[..., None]:
+    """The command with --json and --quiet."""
+
+    def command(*, as_json: bool, quiet: bool, **arguments: Any) -> None:
+        is_quiet.set(quiet)
+        present(outcome := run(**arguments), as_json, quiet)
+        raise typer.Exit(outcome.status)
+
+    shared = [
+        inspect.Parameter(
+            name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, option]
+        )
+        for name, option in _SHARED_FLAGS.items()
+    ]
+    parameters = [*inspect.signature(run).parameters.values(), *shared]
+    setattr(command, "__signature__", inspect.Signature(parameters))  # noqa: B010
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return command
+
+
 def _app(chosen: str | None) -> typer.Typer:
     """Only the chosen command is imported; the others need just their line in the help."""
     app = typer.Typer(
-        add_completion=False,
+        cls=GroupedCommands,
         no_args_is_help=True,
         pretty_exceptions_enable=False,
         rich_markup_mode=None,
@@ -59,17 +79,38 @@ def _app(chosen: str | None) -> typer.Typer:
     for name, summary in COMMANDS.items():
         if name == chosen:
             module = importlib.import_module(f"jetcal.cli.{name}")
-            app.command(name, help=summary, epilog=f"\b\nExample:\n  {module.EXAMPLE}")(module.run)
+            example = f"\b\nExample:\n  {module.EXAMPLE}"
+            app.command(name, cls=GroupedFlags, help=summary, epilog=example)(
+                _presented(module.run)
+            )
         else:
             app.command(name, help=summary, short_help=summary)(lambda: None)
     return app
 
 
+def _with_lists_joined(words: list[str]) -> list[str]:
+    """The shell hands over ``--bins 30 50 80`` as four words."""
+    joined: list[str] = []
+    for word in words:
+        in_a_list = any(
+            joined[-2:-1] == [flag] or "".join(joined[-1:]).startswith(f"{flag}=")
+            for flag in _LIST_FLAGS
+        )
+        if in_a_list and _PART_OF_A_LIST.fullmatch(word) and not exists(word):
+            joined[-1] += f" {word}"
+        else:
+            joined.append(word)
+    return joined
+
+
 def main() -> None:
     prepare()
-    chosen = next((word for word in sys.argv[1:] if not word.startswith("-")), None)
+    # A shell that asks for completions passes the words so far in one of these variables.
+    typed = (os.environ.get("COMP_WORDS") or os.environ.get("_TYPER_COMPLETE_ARGS", "")).split()
+    words = typed[1:] if "_JETCAL_COMPLETE" in os.environ else _with_lists_joined(sys.argv[1:])
+    chosen = next((word for word in words if not word.startswith("-")), None)
     try:
-        _app(chosen)(prog_name="jetcal")
+        _app(chosen)(words, prog_name="jetcal")
     except JetcalError as error:
         print(f"Error: {error}", file=sys.stderr)
         sys.exit(BAD_INPUT)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import progress_display
+from jetcal.cli.terminal import Outcome, progress_display
 from jetcal.config.input_options import InputOptions
 
 EXAMPLE = "jetcal apply out/calibration_median.json data*.root -o friends"
@@ -23,7 +23,7 @@ def run(
     force: flags.Force = False,
     outside: Annotated[str | None, typer.Option(metavar="NAME", help=_OUTSIDE_HELP)] = None,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.ntuples import apply_to_files
     from jetcal.calibration.calibration import load
 
@@ -36,6 +36,4 @@ def run(
             progress,
             flags.given(settings),
         )
-    for path in paths:
-        print(f"Wrote {path}")
-    print(counts)
+    return Outcome({"written": paths, "jets": counts}, [*(f"Wrote {p}" for p in paths), counts])

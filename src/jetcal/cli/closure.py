@@ -8,7 +8,8 @@ from jetcal.base.files import as_path, exists
 from jetcal.base.own_files import CALIBRATION, own_kind
 from jetcal.base.urls import is_url
 from jetcal.cli import flags
-from jetcal.cli.terminal import run_study
+from jetcal.cli.studies import FullTable, run_study
+from jetcal.cli.terminal import Outcome
 from jetcal.config.execution import Execution
 from jetcal.config.settings import FIXED_BY_CALIBRATION, FileSettings, SampleSettings
 from jetcal.config.study_flags import StudyFlags
@@ -28,8 +29,9 @@ def run(
     calibration: flags.CalibrationFile,
     output: flags.OutputDirectory,
     files: flags.OptionalFiles = None,
+    table: FullTable = False,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.studies import closure_files
 
     if files and _is_calibration(files[-1]) and not str(calibration).lower().endswith(".json"):
@@ -38,4 +40,4 @@ def run(
         )
     further = list(takewhile(_is_calibration, files or []))
     inputs = {"calibration": [calibration, *further], "files": (files or [])[len(further) :]}
-    run_study(closure_files, output, {**inputs, **flags.given(settings)})
+    return run_study(closure_files, output, table, {**inputs, **flags.given(settings)})

@@ -3,7 +3,8 @@
 from typing import Any
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import run_study
+from jetcal.cli.studies import FullTable, run_study
+from jetcal.cli.terminal import Outcome
 from jetcal.config.execution import Execution
 from jetcal.config.settings import FileSettings, SampleSettings
 from jetcal.config.study_flags import StudyFlags
@@ -12,7 +13,12 @@ EXAMPLE = "jetcal derive nano*.root --bins 30,50,80,120,200,800 --by abseta=0,1.
 
 
 @flags.flags_of(SampleSettings, FileSettings, StudyFlags, Execution)
-def run(output: flags.OutputDirectory, files: flags.OptionalFiles = None, **settings: Any) -> None:
+def run(
+    output: flags.OutputDirectory,
+    files: flags.OptionalFiles = None,
+    table: FullTable = False,
+    **settings: Any,
+) -> Outcome:
     from jetcal.api.studies import derive_files
 
-    run_study(derive_files, output, {"files": files, **flags.given(settings)})
+    return run_study(derive_files, output, table, {"files": files, **flags.given(settings)})

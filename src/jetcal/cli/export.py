@@ -6,6 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jetcal.cli import flags
+from jetcal.cli.terminal import Outcome
 from jetcal.exports.options import ExportOptions
 
 EXAMPLE = "jetcal export out/calibration_median.json --format correctionlib -o jec.json.gz"
@@ -24,10 +25,10 @@ def run(
         ),
     ],
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.exporting import export
     from jetcal.calibration.calibration import load
 
     flags.refuse_replacing_results(Path(output))
-    for path in export(load(calibration), output, **flags.given(settings)):
-        print(f"Wrote {path}")
+    paths = export(load(calibration), output, **flags.given(settings))
+    return Outcome({"written": paths}, [f"Wrote {path}" for path in paths])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import progress_display, show
+from jetcal.cli.terminal import Outcome, progress_display
 from jetcal.config.execution import Execution
 from jetcal.config.settings import FileSettings, SampleSettings, ToySettings
 
@@ -29,9 +29,9 @@ def run(
     config: flags.Config = None,
     force: flags.Force = False,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.batch import fill
-    from jetcal.api.inspecting import histogram_printout
+    from jetcal.api.inspecting import histogram_printout, histogram_summary
 
     with progress_display() as progress:
         stored = fill(
@@ -44,4 +44,5 @@ def run(
             files=files or None,
             **flags.given(settings),
         )
-    show(histogram_printout(f"Wrote {output}", stored))
+    summary = {"written": [output], **histogram_summary(stored)}
+    return Outcome(summary, [histogram_printout(f"Wrote {output}", stored)], summary["warnings"])

@@ -15,7 +15,7 @@ from jetcal.base.options import Options
 from jetcal.config.study_flags import CONFIG_HELP
 from jetcal.report.directory import is_result
 
-Command = TypeVar("Command", bound=Callable[..., None])
+Command = TypeVar("Command", bound=Callable[..., Any])
 
 OutputDirectory = Annotated[
     Path, typer.Option("-o", "--output", metavar="DIR", help="The directory for the results.")
@@ -45,6 +45,7 @@ _REPEATABLE = (
     "friend",
     "select_truth",
     "select_reco",
+    "at",
 )
 _METAVARS = {
     "N": ("jets", "events", "seed", "threads", "workers", "iterations", "leading"),
@@ -61,6 +62,8 @@ _METAVARS = {
         "name",
         "quantity",
     ),
+    "NAME=X": ("at",),
+    "TEXT": ("label",),
     "NAME,...": ("axes",),
     "TREE|FILES": ("friend",),
     "X,X,...": ("bins", "points", "corrected_parameters"),

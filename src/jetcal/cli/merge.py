@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import show
+from jetcal.cli.terminal import Outcome
 
 EXAMPLE = "jetcal merge shards/*.root -o merged.root"
 
@@ -17,8 +17,10 @@ def run(
         bool, typer.Option("--allow-missing", help="Go on without missing shards, and record them.")
     ] = False,
     force: flags.Force = False,
-) -> None:
+) -> Outcome:
     from jetcal.api.batch import merge
-    from jetcal.api.inspecting import histogram_printout
+    from jetcal.api.inspecting import histogram_printout, histogram_summary
 
-    show(histogram_printout(f"Wrote {output}", merge(files, output, allow_missing, force)))
+    stored = merge(files, output, allow_missing, force)
+    summary = {"written": [output], **histogram_summary(stored)}
+    return Outcome(summary, [histogram_printout(f"Wrote {output}", stored)], summary["warnings"])

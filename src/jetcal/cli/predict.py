@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import show
+from jetcal.cli.terminal import Outcome
 from jetcal.config.settings import ModelSettings
 
 EXAMPLE = "jetcal predict --sigma 9.8 --points 20,25,30 --method exact"
@@ -26,7 +26,7 @@ def run(
     ] = None,
     force: flags.Force = False,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.models import predict_with_calibrations, save_calibrations_in
     from jetcal.calibration.calibration import load
     from jetcal.study.result import describe_method
@@ -38,9 +38,9 @@ def run(
         save_calibrations_in(save_calibrations, calibrations, force)
     if output:
         table.save(output)
-    show(table)
-    for step in (chain.last for chain in calibrations):
-        for note in describe_method(step):
-            print(note)
+    steps = [chain.last for chain in calibrations]
+    notes = [note for step in steps for note in describe_method(step)]
+    for step in steps:
         for shortfall in {part.method_result.shortfall for part in step.parts} - {""}:
             print(f"Warning: {step.estimator.name}: {shortfall}", file=sys.stderr)
+    return Outcome({name: table[name].tolist() for name in table}, [table, *notes])

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from jetcal.cli import flags
-from jetcal.cli.terminal import progress_display
+from jetcal.cli.terminal import Outcome, progress_display
 from jetcal.config.execution import Execution
 
 EXAMPLE = "jetcal scan data/scans/pileup.toml --workers 4 -o scan"
@@ -24,11 +24,14 @@ def run(
         bool, typer.Option("--resume", help="Changes nothing: a scan always resumes.")
     ] = False,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.api.scanning import scan
 
     with progress_display() as progress:
         table = scan(
             file, output, force=force, report=report, progress=progress, **flags.given(settings)
         )
-    print(f"Wrote {len(table):,} rows to {output / 'scan.csv'}")
+    path = output / "scan.csv"
+    return Outcome(
+        {"written": [path], "rows": len(table)}, [f"Wrote {len(table):,} rows to {path}"]
+    )

@@ -9,7 +9,7 @@ import typer
 from jetcal.base.files import as_path
 from jetcal.base.own_files import refuse_existing
 from jetcal.cli import flags
-from jetcal.cli.terminal import progress_display, show
+from jetcal.cli.terminal import Outcome, progress_display
 from jetcal.config.input_options import InputOptions
 
 EXAMPLE = "jetcal skim nano*.root --cut 'abseta < 2.5' --keep Jet_area -o pairs.root"
@@ -24,7 +24,7 @@ def run(
     ] = None,
     force: flags.Force = False,
     **settings: Any,
-) -> None:
+) -> Outcome:
     from jetcal.base.display import cutflow_printout
     from jetcal.ntuple.writing.skim import skim
 
@@ -32,7 +32,7 @@ def run(
     refuse_existing(as_path(output), force)
     with progress_display() as progress:
         result = skim(files, output, options, keep or (), partial(progress, "skimming"))
-    show(cutflow_printout(result.cutflow))
     for warning in (*result.warnings, *(f"skipped: {reason}" for reason in result.skipped)):
         print(f"Warning: {warning}", file=sys.stderr)
-    print(f"Wrote {result.pairs:,} pairs to {output}")
+    shown = [cutflow_printout(result.cutflow), f"Wrote {result.pairs:,} pairs to {output}"]
+    return Outcome({"written": [output], "pairs": result.pairs, "cutflow": result.cutflow}, shown)

@@ -1,31 +1,71 @@
-"""What commands print: results on standard output, and progress on standard error."""
+"""What commands print: results on standard output, and progress and warnings on standard error."""
 
+import json
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
 
-import typer
+from jetcal.base.file_header import spell_infinities
+from jetcal.base.progress import COMPILING, Progress, announcing_compilation, no_progress
 
-if TYPE_CHECKING:
-    from jetcal.study.result import Study
-
-OUTSIDE_TOLERANCE = 3
+is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
 
 _SECONDS_BETWEEN_LINES = 10
 
 
-def show(*results: Any) -> None:
-    """Print results, fitted to the terminal's width. In a log file, tables keep their own width."""
+@dataclass(frozen=True)
+class Outcome:
+    """What a command has to say.
+
+    Attributes
+    ----------
+    summary
+        What --json prints.
+    shown
+        Tables and lines of text, which --quiet leaves out.
+    warnings
+        Those of `shown` that --quiet and --json must not hide.
+    """
+
+    summary: Mapping[str, Any]
+    shown: Sequence[Any] = ()
+    warnings: Sequence[str] = ()
+    status: int = 0
+
+
+def _without_nan(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and value != value else value
+
+
+def _show(results: Sequence[Any]) -> None:
+    """Fitted to the terminal's width. In a log file, tables keep their own width."""
     from rich.console import Console
 
     console = Console(width=None if sys.stdout.isatty() else 1000, highlight=False)
     for number, result in enumerate(results):
+        if isinstance(result, str):
+            print(result)
+            continue
         if number:
-            console.print()
+            print()
         console.print(result)
+
+
+def present(outcome: Outcome, as_json: bool, quiet: bool) -> None:
+    if as_json:
+        print(json.dumps(spell_infinities(_without_nan(outcome.summary)), indent=1, default=str))
+    elif not quiet:
+        _show(outcome.shown)
+    for warning in outcome.warnings if as_json or quiet else ():
+        print(warning, file=sys.stderr)
 
 
 class _LogLines:
@@ -40,15 +80,11 @@ class _LogLines:
 
 
 @contextmanager
-def progress_display() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar on a terminal, and plain lines anywhere else."""
-    if not sys.stderr.isatty():
-        yield _LogLines()
-        return
+def _progress_bar() -> Iterator[Progress]:
     from rich.console import Console
-    from rich.progress import Progress
+    from rich.progress import Progress as Bar
 
-    with Progress(console=Console(stderr=True), transient=True) as bar:
+    with Bar(console=Console(stderr=True), transient=True) as bar:
         task, current = bar.add_task("starting", total=None), ""
 
         def update(stage: str, done: int, total: int) -> None:
@@ -61,13 +97,14 @@ def progress_display() -> Iterator[Callable[[str, int, int], None]]:
         yield update
 
 
-def run_study(function: Callable[..., "Study"], output: Path, settings: dict[str, Any]) -> None:
-    from jetcal.study.result import has_earlier_steps
-
-    with progress_display() as progress:
-        study = function(output=output, progress=progress, **settings)
-    show(*([study.steps, study] if has_earlier_steps(study) else [study]))
-    start = f"; start with {output / 'report.html'}" if settings.get("report", True) else ""
-    print(f"Results are in {output}{start}")
-    if study.verdict.passed is False:
-        raise typer.Exit(OUTSIDE_TOLERANCE)
+@contextmanager
+def progress_display() -> Iterator[Progress]:
+    """A bar on a terminal, and plain lines anywhere else."""
+    if is_quiet.get():
+        yield no_progress
+        return
+    with ExitStack() as stack:
+        stack.enter_context(
+            announcing_compilation(lambda: print(COMPILING, file=sys.stderr, flush=True))
+        )
+        yield stack.enter_context(_progress_bar()) if sys.stderr.isatty() else _LogLines()

@@ -10,7 +10,7 @@ MAX_OPERATORS = 100
 
 def check_limits(text: str) -> str:
     """Return the trimmed text, or raise ValueError if it is empty or past a limit."""
-    text = text.strip()
+    text = text.strip().replace("\u2212", "-")
     if not text:
         raise ValueError("the expression is empty")
     if len(text) > MAX_LENGTH:

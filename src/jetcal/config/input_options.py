@@ -110,7 +110,7 @@ class InputOptions(Options):
         ),
     )
     unit: Annotated[str, one_of(*UNITS_PER_GEV)] | None = Field(
-        default=None, description="Unit of truth and reco in the files: MeV or GeV."
+        default=None, description="Unit of truth and reco in the files: MeV, GeV or TeV."
     )
     max_dr: float = Field(
         default=DEFAULT_MAX_DR, gt=0, description="Jets match only below this dR."
@@ -137,7 +137,10 @@ class InputOptions(Options):
         "Presets know theirs.",
     )
     leading: int | None = Field(
-        default=None, ge=1, description="Use only this many leading truth jets of each event."
+        default=None,
+        ge=1,
+        le=10**9,
+        description="Use only this many leading truth jets of each event.",
     )
     event: Expression | None = Field(
         default=None,

@@ -9,7 +9,7 @@ from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, exists, read_toml
-from jetcal.base.options import as_list
+from jetcal.base.typed_text import as_list
 from jetcal.config.execution import Execution
 from jetcal.config.file_names import InMemory, as_file_names
 from jetcal.config.input_options import DEFAULT_MAX_DR

@@ -1,5 +1,6 @@
 """Every setting of a study. A key here is a keyword, a configuration key and a flag."""
 
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -15,9 +16,10 @@ from jetcal.base.choices import (
     MethodName,
     Outside,
 )
-from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues
+from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues, check_truth_values
 from jetcal.base.errors import JetcalError
-from jetcal.base.options import Options, as_list, one_of
+from jetcal.base.options import Options, one_of
+from jetcal.base.typed_text import as_list, with_plain_minus
 from jetcal.config.file_names import as_file_names
 from jetcal.config.input_options import Expression, InputOptions, as_definitions
 from jetcal.config.presets import PRESETS
@@ -28,17 +30,16 @@ MAX_EVENTS = 10**9
 AXIS_ROLES = ("truth", "response", "response-1", "reco", "eta", "abseta")
 
 
-def _whole_number(value: Any) -> Any:
-    """Let 1e7 stand for 10000000."""
-    return float(value) if isinstance(value, str) and "e" in value.lower() else value
-
-
 def _names(value: Any) -> Any:
     return [name for item in as_list(value) for name in as_list(item)]
 
 
+def _unless_automatic(value: Any) -> Any:
+    return None if isinstance(value, str) and value.strip().lower() == "auto" else value
+
+
 def _threshold(value: Any) -> float | str:
-    word = str(value).strip().lower()
+    word = with_plain_minus(str(value)).strip().lower()
     try:
         return word if word in ("auto", "none") else float(word)
     except ValueError:
@@ -81,7 +82,7 @@ def _check_features(features: dict[str, str]) -> dict[str, str]:
     return features
 
 
-Count = Annotated[int, BeforeValidator(_whole_number), Field(ge=1, le=10**13)]
+Count = Annotated[int, Field(ge=1, le=10**12)]
 Estimators = Annotated[
     list[EstimatorName],
     BeforeValidator(_names),
@@ -140,8 +141,9 @@ class MethodSettings(Options):
 class StudySettings(MethodSettings):
     """How jets are binned, fitted and judged."""
 
-    bins: Edges | None = Field(
-        default=None, description="Truth edges, such as 30,50,80. Automatic by default."
+    bins: Annotated[Edges | None, BeforeValidator(_unless_automatic)] = Field(
+        default=None,
+        description="Truth edges, such as 30,50,80 or log:20:2000:12. By default auto.",
     )
     extrapolation: Extrapolation = Field(
         default="constant",
@@ -161,13 +163,16 @@ class StudySettings(MethodSettings):
     recover: bool = Field(
         default=False, description="Recover the median and the mode in bins cut by the threshold."
     )
-    seed: int = Field(default=0, ge=0, description="Seeds toy jets, and the held-out events.")
+    seed: int = Field(
+        default=0, ge=0, lt=2**64, description="Seeds toy jets, and the held-out events."
+    )
 
     @field_validator("bins")
     @classmethod
     def _check_bins(cls, bins: list[float] | None) -> list[float] | None:
         if bins is not None and bins[0] < 0:
             raise ValueError("truth edges cannot be negative")
+        check_truth_values([edge for edge in bins or () if 0 < edge < math.inf])
         return bins
 
 
@@ -178,7 +183,10 @@ class SampleSettings(StudySettings):
         default=0.0, ge=0, lt=1, description="Fraction of events kept out of the fit, for closure."
     )
     response_scale: float = Field(
-        default=1.0, gt=0, description="The typical reco / truth, if that is far from 1."
+        default=1.0,
+        ge=1e-30,
+        le=1e30,
+        description="The typical reco / truth, if that is far from 1.",
     )
     feature: Annotated[
         dict[str, Expression], BeforeValidator(_features), AfterValidator(_check_features)
@@ -257,7 +265,10 @@ class ModelChoice(Options):
         description="A TOML file, or paper, linear, cuberoot, calorimeter, pileup or tabulated.",
     )
     sigma: float | None = Field(
-        default=None, gt=0, description="A constant resolution in GeV, in place of the model's."
+        default=None,
+        gt=0,
+        le=1e6,
+        description="A constant resolution in GeV, in place of the model's.",
     )
 
 
@@ -265,7 +276,7 @@ class ModelSettings(ModelChoice, MethodSettings):
     """Predictions for a toy detector, with no sampling."""
 
     estimator: Estimators = Field(default=list(ESTIMATORS), description=_ESTIMATOR_HELP)
-    points: TruthValues | None = Field(
+    points: Annotated[TruthValues | None, BeforeValidator(_unless_automatic)] = Field(
         default=None, description="Truth values, such as 20,25. The model's by default."
     )
 
@@ -287,15 +298,15 @@ class ToySettings(ModelSettings, StudySettings):
 
 
 class SimulationSettings(ModelChoice):
-    events: Annotated[Count, Field(le=MAX_EVENTS)] = Field(
-        default=100_000, description="Events, of seven truth jets on average."
+    events: int = Field(
+        default=100_000, ge=1, le=MAX_EVENTS, description="Events, of seven truth jets on average."
     )
-    seed: int = Field(default=0, ge=0, description="Seeds the events.")
+    seed: int = Field(default=0, ge=0, lt=2**64, description="Seeds the events.")
 
 
 class PaperSettings(Options):
     jets: Count = Field(default=10_000_000, description="Jets for each Monte Carlo point.")
-    seed: int = Field(default=0, ge=0, description="Seeds the jets.")
+    seed: int = Field(default=0, ge=0, lt=2**64, description="Seeds the jets.")
 
 
 ANALYSIS_KEYS = frozenset(

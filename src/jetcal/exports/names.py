@@ -1,4 +1,4 @@
-"""The names in an export: of its corrections, of its inputs, and of the quantity calibrated."""
+"""The names in an export: of its corrections and of its inputs."""
 
 import re
 from dataclasses import dataclass
@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.correctionlib_names import VARIABLE_INPUTS
-from jetcal.config.settings import FileSettings
 
 RESOLUTION = "PtResolution"
 UNCERTAINTY_LEVELS = ("Uncertainty", "UncertaintySources")
@@ -15,12 +14,6 @@ _FOREIGN_LEVELS = ("SF", "ScaleFactor", "EtaResolution", "PhiResolution")
 
 _LEVEL = "|".join([r"L\d[A-Za-z0-9]*", RESOLUTION, *UNCERTAINTY_LEVELS, *_FOREIGN_LEVELS])
 _OFFICIAL = re.compile(rf"(?P<tag>(?:[^_.]+_){{3,4}})(?P<level>{_LEVEL})_(?P<jets>[^_.]+)")
-
-# The ends of branch names, such as Jet_mass, Jet.fM, MCJetE and refe.
-_QUANTITIES = {
-    "mass": r"(?i:mass|msoftdrop|[._]f?m\b|\b(ref|jt|raw|jet)m\b)|[a-z]M\b",
-    "energy": r"(?i:energy|cosh|[._]f?e\b|\b(ref|jt|raw|jet)?e\b|\be_)|[a-z]E\b",
-}
 
 
 @dataclass(frozen=True)
@@ -51,20 +44,6 @@ class OfficialName:
 
     def __str__(self) -> str:
         return self.at(self.level)
-
-
-def calibrated_quantity(chain: Chain) -> str:
-    """pt, energy or mass, as far as the names of the truth and the reco branch tell."""
-    settings, inputs = chain.provenance.settings, chain.provenance.inputs
-    if not isinstance(settings, FileSettings):
-        return "pt"
-    truth = next((item.truth for item in inputs if item.truth), settings.truth or "")
-    for text in (truth, *chain.provenance.raw_values):
-        if found := [name for name, pattern in _QUANTITIES.items() if re.search(pattern, text)]:
-            return found[0]
-        if re.search(r"(?i)pt", text):
-            break
-    return "pt"
 
 
 def input_name(chain: Chain, variable: str) -> str:

@@ -7,9 +7,10 @@ from pathlib import Path
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.correctionlib_names import RECO_INPUTS
+from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.config.settings import ModelSettings
-from jetcal.exports.names import RESOLUTION, OfficialName, calibrated_quantity, input_name
+from jetcal.exports.names import RESOLUTION, OfficialName, input_name
 from jetcal.exports.options import ExportOptions
 
 

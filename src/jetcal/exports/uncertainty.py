@@ -1,12 +1,13 @@
 """Uncertainty sources, as fractions of the calibrated value by eta and by that value."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.calibration.calibration import Calibration, chain_of, load
 from jetcal.calibration.chain import Chain, apply_steps
 from jetcal.exports.eta_bins import (
     all_eta,
@@ -15,7 +16,7 @@ from jetcal.exports.eta_bins import (
     signed_edges,
     smooth_eta_knots,
 )
-from jetcal.exports.options import NON_CLOSURE, STATISTICAL, TOTAL
+from jetcal.exports.options import NON_CLOSURE, STATISTICAL, TOTAL, ExportOptions
 from jetcal.exports.request import ExportRequest
 from jetcal.response.distributions import ratio
 
@@ -51,41 +52,48 @@ def _eta_edges(chains: Sequence[Chain]) -> list[float]:
     return all_eta(*lists)
 
 
-def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
-    """Any other variable is averaged in quadrature, over typical jets.
+def sources_at(
+    chain: Chain, others: Mapping[str, Chain], x: Floats, eta: float, jets: int = _JETS
+) -> dict[str, Floats]:
+    """Any other variable is averaged in quadrature, over so many typical `jets`.
 
     Where the calibration leaves jets raw it knows nothing of them, and the sources are zero.
     """
+    truth, variables = np.repeat(x, jets), chain.typical_variables(x, eta, jets)
+    raw = truth * chain.response(truth, variables)
+    found = {STATISTICAL: _rms_over_jets(chain.error(raw, variables) / truth, len(x))}
+    is_calibrated = np.isfinite(found[STATISTICAL])
+    if chain.non_closure:
+        found[NON_CLOSURE] = chain.non_closure(eta, x)
+    own = apply_steps(chain.steps, raw, variables)
+    for name, other in others.items():
+        theirs = apply_steps(other.steps, raw, other.typical_variables(x, eta, jets) | variables)
+        found[name] = _rms_over_jets((theirs - own) / truth, len(x))
+    found = {name: np.nan_to_num(values) * is_calibrated for name, values in found.items()}
+    return found | {TOTAL: np.linalg.norm(list(found.values()), axis=0)}
+
+
+def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
     chain, others = request.chain, request.differences
     ranges = np.array(
         [part.fit.points.x[[0, -1]] for part in chain.last.parts if len(part.fit.points)]
     )
     low, high = ranges.min() / _REACH, ranges.max() * _REACH
     knots = np.geomspace(low, high, math.ceil(_KNOTS_PER_DECADE * math.log10(high / low)) + 1)
-    x, edges = (
-        np.array([float(f"{knot:.4g}") for knot in knots]),
-        _eta_edges([chain, *others.values()]),
-    )
-    truth, rows = np.repeat(x, _JETS), []
-    for eta in bin_middles(edges):
-        variables = chain.typical_variables(x, eta, _JETS)
-        raw = truth * chain.response(truth, variables)
-        row = {STATISTICAL: _rms_over_jets(chain.error(raw, variables) / truth, len(x))}
-        is_calibrated = np.isfinite(row[STATISTICAL])
-        if chain.non_closure:
-            row[NON_CLOSURE] = chain.non_closure(eta, x)
-        own = apply_steps(chain.steps, raw, variables)
-        for name, other in others.items():
-            theirs = apply_steps(
-                other.steps, raw, other.typical_variables(x, eta, _JETS) | variables
-            )
-            row[name] = _rms_over_jets((theirs - own) / truth, len(x))
-        rows.append({name: np.nan_to_num(values) * is_calibrated for name, values in row.items()})
+    x = np.array([float(f"{knot:.4g}") for knot in knots])
+    edges = _eta_edges([chain, *others.values()])
+    rows = [sources_at(chain, others, x, eta) for eta in bin_middles(edges)]
     if chain.non_closure is None:
         request.notes.append(
             f"there is no source {NON_CLOSURE}: the calibration is from jetcal 1.0"
         )
-    sources = {name: np.array([row[name] for row in rows]) for name in rows[0]}
     return UncertaintyTable(
-        edges, x, sources | {TOTAL: np.linalg.norm(list(sources.values()), axis=0)}
+        edges, x, {name: np.array([row[name] for row in rows]) for name in rows[0]}
     )
+
+
+def load_differences(options: ExportOptions) -> dict[str, Chain]:
+    return {
+        source: chain_of(other if isinstance(other, Calibration) else load(other))
+        for source, other in options.difference.items()
+    }

@@ -9,7 +9,9 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import entrypoints
+from numba.core import entrypoints, event
+
+from jetcal.base.progress import compilation_starts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -22,6 +24,20 @@ cast(Any, entrypoints).init_all()
 
 # No flag here lets the compiler assume that NaN or infinity cannot occur.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+
+
+class _Announcer(event.Listener):
+    """Numba raises this event only where its cache has no code."""
+
+    def on_start(self, started: Any) -> None:
+        if started.data["dispatcher"].py_func.__module__.startswith("jetcal."):
+            compilation_starts()
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+cast(Any, event).register("numba:compile", _Announcer())
 
 
 def _private_scratch_directory() -> str | None:

@@ -1,9 +1,7 @@
 """report.html: one page that needs no other file and no network."""
 
 import base64
-import re
 import shlex
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,51 +15,25 @@ from jetcal.base.table import Table
 from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
 from jetcal.report.bin_shapes import bin_shapes
-from jetcal.report.plots import curves, features, measured, overview, shapes
+from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
 from jetcal.report.plots.saving import save_figure
 from jetcal.report.table_rows import by_estimator, regions_by_size
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels, region_labels, regions_in
 from jetcal.study.feature_closure import rows_for_verdict
+from jetcal.study.overview import overview
 from jetcal.study.result import (
     Study,
     closure_note,
     has_earlier_steps,
     method_notes,
+    quantity_of,
     resolution_notes,
     validity_notes,
 )
 from jetcal.study.verdict import failing_rows
 
 _MOST_LISTED = 200
-
-
-def _figures(study: Study) -> Iterator[tuple[str, Figure]]:
-    """The figures by name. Of many regions, a full one and a sparse one are shown."""
-    ranked, many = regions_by_size(study.closure), study._histograms.binning.regions.count > 1
-    if many:
-        for name in study.calibrations:
-            yield f"closure_map_{name}", overview.closure_map(study, name)
-    same_regions = (
-        next(iter(study.calibrations.values())).by == study._histograms.binning.regions.as_dict()
-    )
-    for region in dict.fromkeys([ranked[0], ranked[3 * len(ranked) // 4]]):
-        suffix = "" if region == ranked[0] else f"_region_{region}"
-        yield f"closure{suffix}", measured.closure(study, region)
-        if same_regions or not suffix:
-            yield f"response{suffix}", curves.response(study, region if same_regions else None)
-        yield f"resolution{suffix}", measured.resolution(study, region)
-    for name in study.calibrations:
-        suffix = f"_{name}" if len(study.calibrations) > 1 else ""
-        if len(study.calibrations[name].steps) > 1 and len(study.steps):
-            yield f"steps{suffix}", features.steps(study, name)
-        for variable in features.plotted_variables(study):
-            safe = re.sub(r"\W", "_", variable)
-            yield f"closure_against_{safe}{suffix}", features.closure_against(study, variable, name)
-    if np.isfinite(study.closure["efficiency"]).any():
-        yield "efficiency", measured.efficiency(study)
-    for name in study.calibrations:
-        yield f"distributions_{name}", shapes.distributions(study, estimator=name)
 
 
 def _attention(study: Study) -> list[dict[str, str]]:
@@ -124,12 +96,12 @@ def _browser_data(study: Study) -> dict[str, Any] | None:
     return {"regions": labels, "first": regions_by_size(study.closure)[0], "panels": panels}
 
 
-def write_report(study: Study, directory: Path, config_text: str) -> None:
-    """Write the plots, and the page with the plots inside it."""
-    images = {
-        name: base64.b64encode(save_figure(figure, directory / "plots", name).read_bytes()).decode()
-        for name, figure in _figures(study)
-    }
+def embedded(figure: Figure, directory: Path, name: str) -> str:
+    """Write the figure's files, and return its picture as text for a page."""
+    return base64.b64encode(save_figure(figure, directory / "plots", name).read_bytes()).decode()
+
+
+def write_page(directory: Path, template: str, **contents: Any) -> None:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jetcal.report"),
         autoescape=True,
@@ -138,21 +110,34 @@ def write_report(study: Study, directory: Path, config_text: str) -> None:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    page = environment.get_template("report.html").render(
+    page = environment.get_template(template).render(version=__version__, **contents)
+    write_text(directory / "report.html", page)
+
+
+def write_report(study: Study, directory: Path, config_text: str, label: str | None) -> None:
+    """Write the plots, and the page with the plots inside it."""
+    images = {
+        heading: {
+            name: embedded(draw(study, label=label), directory, name)
+            for name, draw in figures.items()
+        }
+        for heading, figures in figures_by_heading(study).items()
+    }
+    write_page(
+        directory,
+        "report.html",
         study=study,
-        notes=[
-            closure_note(study),
-            *method_notes(study),
-            *validity_notes(study),
-            *resolution_notes(study),
-        ],
+        label=label,
+        closure_note=closure_note(study),
+        notes=[*method_notes(study), *validity_notes(study), *resolution_notes(study)],
+        distributions=images.pop(DISTRIBUTIONS),
         images=images,
+        overview=overview(study.closure, quantity_of(study)),
         steps=study.steps._printout() if has_earlier_steps(study) else None,
         attention=_attention(study),
+        quantity=quantity_of(study),
         most_listed=_MOST_LISTED,
         browser=_browser_data(study),
         command=shlex.join(["jetcal", *study.command, "--config", "config.toml", "-o", "again"]),
         config_text=config_text,
-        version=__version__,
     )
-    write_text(directory / "report.html", page)

@@ -18,6 +18,7 @@ from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.sources.histogram_files.histogram_file import HistogramFile
+from jetcal.study.overview import overview_rows
 from jetcal.study.result import Study
 
 SUMMARY_VERSION = 1
@@ -65,7 +66,7 @@ def _resolution(chain: Chain) -> dict[str, Any] | None:
     return {"variables": chain.resolution_variables, "chi2": chi2, "ndf": ndf}
 
 
-def _summary(study: Study) -> dict[str, Any]:
+def study_summary(study: Study) -> dict[str, Any]:
     def regions(estimator: str) -> list[dict[str, Any]]:
         step = chain_of(study.calibrations[estimator]).last
         return [
@@ -78,10 +79,11 @@ def _summary(study: Study) -> dict[str, Any]:
             for index, part in enumerate(step.parts)
         ]
 
-    return {
+    summary = {
         **header("summary", SUMMARY_VERSION),
         "verdict": asdict(study.verdict),
         "warnings": study.warnings,
+        "overview": overview_rows(study.closure),
         "closure_sample": study.closure_sample,
         "jet_by_jet": study.jet_by_jet,
         "cutflow": study.cutflow,
@@ -93,18 +95,19 @@ def _summary(study: Study) -> dict[str, Any]:
         },
         "calibrations": {estimator: regions(estimator) for estimator in study.calibrations},
     }
+    return dict(spell_infinities(summary))
 
 
-def write_study(study: Study, directory: Path, report: bool) -> None:
+def write_study(study: Study, directory: Path, report: bool, label: str | None = None) -> None:
     for name, calibration in study.calibrations.items():
         calibration.save(directory / f"calibration_{name}.json")
     study.closure.save(directory / "closure.csv")
     for name, table in {"feature_closure": study.feature_closure, "steps": study.steps}.items():
         if len(table):
             table.save(directory / f"{name}.csv")
-    config_text = tomli_w.dumps(study.config)
+    config_text = tomli_w.dumps(study.config | ({"label": label} if label else {}))
     write_text(directory / "config.toml", config_text)
-    summary = json.dumps(spell_infinities(_summary(study)), indent=1)
+    summary = json.dumps(study_summary(study), indent=1)
     write_text(directory / "summary.json", summary + "\n")
     filled = study._histograms
     stored = HistogramFile(filled.binning, filled.pack(), study._record)
@@ -112,4 +115,4 @@ def write_study(study: Study, directory: Path, report: bool) -> None:
     if report:
         from jetcal.report.page import write_report  # matplotlib is slow to import.
 
-        write_report(study, directory, config_text)
+        write_report(study, directory, config_text, label)

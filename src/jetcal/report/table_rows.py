@@ -2,14 +2,47 @@
 
 import numpy as np
 
+from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.response.regions import check_region
-from jetcal.study.closure_table import regions_in
+from jetcal.study.closure_table import COLUMNS, regions_in
 from jetcal.study.result import Study
 
 
 def closure_of(result: Study | Table) -> Table:
-    return result.closure if isinstance(result, Study) else result
+    if isinstance(result, Study):
+        return result.closure
+    if not (isinstance(result, Table) and set(COLUMNS) <= set(result) and len(result)):
+        raise JetcalError(f"expected a study or its closure table, got {type(result).__name__}")
+    return result
+
+
+def checked_study(study: Study) -> Study:
+    if not isinstance(study, Study):
+        raise JetcalError(f"expected a study, got {type(study).__name__}")
+    return study
+
+
+def estimator_of(study: Study, estimator: str | None) -> str:
+    """By default the first."""
+    names = list(checked_study(study).calibrations)
+    if not (estimator is None or (isinstance(estimator, str) and estimator in names)):
+        raise JetcalError(f"the study has no {estimator}, only {', '.join(names)}")
+    return estimator or names[0]
+
+
+def chain_in(result: Study | Calibration, estimator: str | None = None) -> Chain:
+    if isinstance(result, Study):
+        return chain_of(result.calibrations[estimator_of(result, estimator)])
+    return chain_of(result)
+
+
+def symbol_of(result: Study | Calibration | Table) -> str:
+    """pT, E or mass. A table does not say, and is most likely of pT."""
+    return "pT" if isinstance(result, Table) else SYMBOLS[calibrated_quantity(chain_in(result))]
 
 
 def regions_by_size(table: Table) -> list[int]:

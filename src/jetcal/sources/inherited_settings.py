@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.options import as_list
+from jetcal.base.typed_text import as_list
 from jetcal.calibration.chain import Chain
 from jetcal.config.resolve_settings import override
 from jetcal.config.settings import FIXED_BY_CALIBRATION, MethodSettings, SampleSettings

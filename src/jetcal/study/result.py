@@ -9,6 +9,7 @@ from jetcal.base.display import Displayed, Printout
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
 from jetcal.response.histogram_set import HistogramSet
@@ -156,3 +157,8 @@ def resolution_notes(study: Study) -> list[str]:
     return [
         note for each in study.calibrations.values() for note in describe_resolution(chain_of(each))
     ]
+
+
+def quantity_of(study: Study) -> str:
+    """pT, E or mass."""
+    return SYMBOLS[calibrated_quantity(chain_of(next(iter(study.calibrations.values()))))]

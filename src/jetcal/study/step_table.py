@@ -44,7 +44,9 @@ class StepTable(Table):
         kinds = ["σ", "q−g"] if has_gap else ["σ"]
         heads = [f"{kind} {low:g}-{high:g}" for kind in kinds for low, high in shown]
         title = (
-            "Resolution σ" + (" and quark-gluon gap" if has_gap else "") + " after each step, by x"
+            "Resolution σ"
+            + (" and quark-gluon gap" if has_gap else "")
+            + " after each step, by truth value"
         )
         return Printout(title, ["estimator", "step", *heads], rows)
 

@@ -10,7 +10,8 @@ from scipy.interpolate import CubicSpline
 
 from jetcal.base.arrays import Floats
 from jetcal.base.edges import Edges
-from jetcal.base.options import Options, as_list, normalise_kind
+from jetcal.base.options import Options, normalise_kind
+from jetcal.base.typed_text import as_list
 
 
 class _Response(Options):

@@ -39,7 +39,9 @@ def _parse(corrections: Mapping[str, Any]) -> Any:
 def _choose_name(names: Sequence[str], compounds: Sequence[str], wanted: str | None) -> str:
     if wanted and wanted in names:
         return wanted
-    for candidates in () if wanted else (names, compounds):
+    for candidates in (
+        () if wanted else (names, compounds, [name for name in compounds if "_MC_" in name])
+    ):
         if len(candidates) == 1:
             return candidates[0]
     likeliest = sorted(names, key=lambda name: ("_MC_" not in name, name not in compounds))

@@ -1,5 +1,7 @@
 """The fitted response."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -13,13 +15,19 @@ from jetcal.report.plots.style import (
     styled,
     truth_axis,
 )
-from jetcal.report.table_rows import titled
+from jetcal.report.table_rows import chain_in, symbol_of, titled
 from jetcal.response.regions import check_region
 from jetcal.study.result import Study
 
 
 @styled
-def response(result: Study | Calibration, region: int | None = None) -> Figure:
+def response(
+    result: Study | Calibration,
+    region: int | None = None,
+    *,
+    ax: Any = None,
+    label: str | None = None,
+) -> Figure:
     """The measured response with the fitted curve and its ±1σ band, and the pulls below.
 
     Parameters
@@ -69,8 +77,12 @@ def response(result: Study | Calibration, region: int | None = None) -> Figure:
             draw_points(top, name, points.x, points.response, points.response_error, label=name)
             draw_points(bottom, name, points.x, fit.pulls, None, markersize=3)
             reach = max(reach, 1.15 * np.abs(fit.pulls).max())
-    top.set_ylabel("Response f(x) / x")
+    top.set_ylabel(
+        "Response: reco / truth"
+        if len(chain_in(result).steps) == 1
+        else "Response after the earlier steps"
+    )
     top.legend(title="points, fit and ±1σ band", title_fontsize=9.5)
     bottom.set(ylabel="Pull", ylim=(-reach, reach))
-    truth_axis(bottom, x)
+    truth_axis(bottom, x, symbol_of(result))
     return figure

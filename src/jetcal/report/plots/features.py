@@ -1,22 +1,23 @@
 """Closure against features, and what each step gains."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.figure import Figure
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
 from jetcal.report.plots import style
+from jetcal.report.plots.resolution_fit import RESOLUTION_FIT, draw_resolution_fit
 from jetcal.report.plots.style import styled
-from jetcal.study.closure_table import usable_rows
+from jetcal.report.table_rows import chain_in, estimator_of, symbol_of
+from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
 
+TRUTH = "pt"
+
 _MOST_TRUTH_BINS = 4
-
-
-def _estimator_of(study: Study, estimator: str | None) -> str:
-    if estimator not in (None, *study.calibrations):
-        raise JetcalError(f"the study has no {estimator}, only {', '.join(study.calibrations)}")
-    return estimator or next(iter(study.calibrations))
+_MOST_REGIONS = 6
 
 
 def plotted_variables(study: Study) -> list[str]:
@@ -37,8 +38,45 @@ def _spread_out(rows: Table) -> list[float]:
     return [float(lows[round(k)]) for k in picked]
 
 
+def _reach(table: Table) -> tuple[float, float]:
+    """An outer bin runs to the rarest value, so it is drawn at most twice as wide as the next."""
+    edges = np.unique(style.drawable(table["low"], table["high"]))
+    if len(edges) < 4:
+        return edges.min(initial=np.inf), edges.max(initial=-np.inf)
+    return max(edges[0], 3 * edges[1] - 2 * edges[2]), min(edges[-1], 3 * edges[-2] - 2 * edges[-3])
+
+
+def _against_truth(study: Study, estimator: str) -> Figure:
+    table = study.closure.where(usable_rows(study.closure), estimator=estimator)
+    figure, (top, bottom) = style.panels(
+        f"The {estimator} before and after calibration", (1, 1), main=1
+    )
+    style.tolerance_band(bottom, study.verdict.tolerance)
+    numbers, regions = regions_in(table)
+    shown = np.unique(np.linspace(0, len(regions) - 1, min(len(regions), _MOST_REGIONS)).round())
+    for number, look in zip(shown.astype(int), style.series_looks(), strict=False):
+        rows, name = table.where(numbers == number), regions[number].label or None
+        for axes, column in ((top, "response"), (bottom, "closure")):
+            errors = rows[f"{column}_error"]
+            axes.errorbar(
+                rows["x"], rows[column], errors, linestyle="", elinewidth=0.8, label=name, **look
+            )
+    top.set_ylabel("Raw response")
+    bottom.set_ylabel("Closure")
+    style.legend_above_data(bottom if len(style.given_axes()) == 1 else top, ncols=3)
+    style.truth_axis(bottom, table["x"], symbol_of(study))
+    return figure
+
+
 @styled
-def closure_against(study: Study, variable: str, estimator: str | None = None) -> Figure:
+def closure_against(
+    study: Study,
+    variable: str,
+    estimator: str | None = None,
+    *,
+    ax: Any = None,
+    label: str | None = None,
+) -> Figure:
     """The response before the calibration and the closure after it, against one variable.
 
     Parameters
@@ -46,7 +84,8 @@ def closure_against(study: Study, variable: str, estimator: str | None = None) -
     study
         The result of a study of single jets.
     variable
-        A feature, ``rho`` for an offset, or ``abseta`` or ``pileup`` where the files have them.
+        ``pt`` for the truth value, a feature, ``rho`` for an offset, or ``abseta`` or ``pileup``
+        where the files have them.
     estimator
         By default the first of the study.
 
@@ -60,15 +99,20 @@ def closure_against(study: Study, variable: str, estimator: str | None = None) -
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.closure_against(study, "eta").savefig("eta.png")
     """
-    estimator, known = _estimator_of(study, estimator), plotted_variables(study)
-    if variable not in known:
+    estimator, known = estimator_of(study, estimator), plotted_variables(study)
+    if not isinstance(variable, str) or variable not in (*known, TRUTH):
         raise JetcalError(
-            f"closure was not measured against {variable!r}; there is {', '.join(known) or 'none'}"
+            f"closure was not measured against {variable!r}; there is {', '.join([TRUTH, *known])}"
         )
+    if variable not in known:
+        return _against_truth(study, estimator)
     table = study.feature_closure.where(estimator=estimator, variable=variable, category="")
     table = table.where(usable_rows(table))
-    figure, (top, bottom) = style.panels(f"The {estimator} against {variable}", (1, 1))
+    figure, (top, bottom) = style.panels(
+        f"The {estimator} before and after calibration", (1, 1), main=1
+    )
     style.tolerance_band(bottom, study.verdict.tolerance)
+    reach = _reach(table)
     final = table.where(stage=table["stage"].max(initial=0))
     for x_low, look in zip(
         _spread_out(final) if len(final) else (), style.series_looks(), strict=False
@@ -76,8 +120,8 @@ def closure_against(study: Study, variable: str, estimator: str | None = None) -
         for axes, stage in ((top, 0), (bottom, final["stage"][0])):
             rows = table.where(stage=stage, x_low=x_low)
             if len(rows):
-                low, high = style.drawable(rows["low"], rows["high"])
-                label = f"{x_low:g} to {rows['x_high'][0]:g} GeV"
+                low, high = (np.clip(rows[end], *reach) for end in ("low", "high"))
+                name = f"{x_low:g} to {rows['x_high'][0]:g} GeV"
                 errors = (rows["closure_error"], (high - low) / 2)
                 axes.errorbar(
                     (low + high) / 2,
@@ -85,17 +129,22 @@ def closure_against(study: Study, variable: str, estimator: str | None = None) -
                     *errors,
                     linestyle="",
                     elinewidth=0.8,
-                    label=label,
+                    label=name,
                     **look,
                 )
     top.set_ylabel("Raw response")
     style.legend_above_data(top, ncols=_MOST_TRUTH_BINS)
-    bottom.set(xlabel=variable, ylabel="Closure")
+    bottom.set_ylabel("Closure")
+    style.label_x(bottom, style.variable_label(variable))
+    if len(style.given_axes()) == 1:
+        style.legend_above_data(bottom, ncols=2)
     return figure
 
 
 @styled
-def steps(study: Study, estimator: str | None = None) -> Figure:
+def steps(
+    study: Study, estimator: str | None = None, *, ax: Any = None, label: str | None = None
+) -> Figure:
     """The resolution after each step and, if flavours are known, the quark-gluon gap.
 
     Parameters
@@ -115,7 +164,7 @@ def steps(study: Study, estimator: str | None = None) -> Figure:
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.steps(study).savefig("steps.png")
     """
-    estimator, table = _estimator_of(study, estimator), study.steps
+    estimator, table = estimator_of(study, estimator), study.steps
     if not len(table):
         raise JetcalError("the study has no steps to show: it needs a feature, an offset or after")
     table = table.where(usable_rows(table) & (table["stage"] > 0), estimator=estimator)
@@ -138,9 +187,13 @@ def steps(study: Study, estimator: str | None = None) -> Figure:
             panels[1].errorbar(rows["x"], gap, error, linewidth=1, **look)
     panels[0].set(ylabel="Resolution", ylim=(0, None))
     if len(table):
+        if draw_resolution_fit(
+            panels[0], chain_in(study, estimator), table["x"], {}, look["color"]
+        ):
+            style.key(panels[0], RESOLUTION_FIT, linewidth=4, alpha=0.3, color=look["color"])
         panels[0].legend(ncols=2, loc="upper right")
     if has_gap:
         panels[1].axhline(0, color=style.GREY, linewidth=0.8)
         panels[1].set_ylabel("Quark − gluon [%]")
-    style.truth_axis(panels[-1], table["x"])
+    style.truth_axis(panels[-1], table["x"], symbol_of(study))
     return figure

@@ -1,20 +1,27 @@
 """Columns of the closure table against the truth value."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from pydantic import Field
 
+from jetcal.base.options import Options
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import chain_of
 from jetcal.report.plots import style
+from jetcal.report.plots.resolution_fit import RESOLUTION_FIT, draw_resolution_fit
 from jetcal.report.plots.style import COLOURS, GREY, styled
-from jetcal.report.table_rows import by_estimator, closure_of, region_rows, titled
+from jetcal.report.table_rows import by_estimator, closure_of, region_rows, symbol_of, titled
 from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
 
 _PREDICTIONS = {"exact": ("exact prediction", "-"), "first_order": ("first order", "--")}
 
-_TYPICAL_JETS = 200
+
+class _Band(Options):
+    tolerance: float | None = Field(default=None, ge=0)
 
 
 def _draw_beside_predictions(
@@ -23,8 +30,9 @@ def _draw_beside_predictions(
     """Usable bins set the scale; the others are drawn hollow where they fall inside it."""
     for name, rows in by_estimator(table.where(usable_rows(table))):
         for suffix, (_, dashes) in lines.items():
-            axes.plot(
-                rows["x"], rows[f"{column}_{suffix}"], dashes, color=COLOURS[name], alpha=0.75
+            look = {"linestyle": dashes, "color": COLOURS[name], "alpha": 0.75}
+            style.draw_smooth(
+                axes, rows["x"], rows[f"{column}_{suffix}"], rows[f"{column}_error"], **look
             )
         style.draw_points(axes, name, rows["x"], rows[column], rows[f"{column}_error"], label=name)
     for suffix, (label, dashes) in lines.items():
@@ -47,34 +55,28 @@ def _draw_beside_predictions(
     if len(flagged):
         style.key(axes, "biased by a reco cut", marker="o", markerfacecolor="white", linestyle="")
     axes.set_ylim(low, high + 0.3 * (high - low))
-    style.truth_axis(axes, table["x"])
     if axes.get_legend_handles_labels()[0]:
         axes.legend(ncols=2, loc="upper right")
 
 
 def _draw_resolution_fits(axes: Axes, study: Study, table: Table) -> None:
-    """Where a fit depends on more than the table's region, it is averaged over typical jets."""
     box = regions_in(table)[1][0]
     for name, rows in by_estimator(table.where(usable_rows(table))):
-        chain = chain_of(study.calibrations[name])
-        if chain.resolution is None:
-            continue
-        x = np.geomspace(rows["x"].min(), rows["x"].max(), 60)
-        variables = chain.typical_variables(x, None, _TYPICAL_JETS)
-        variables |= {
-            key: np.full(len(x) * _TYPICAL_JETS, value) for key, value in box.middle.items()
-        }
-        widths = chain.resolution_and_error(np.repeat(x, _TYPICAL_JETS), variables)[0]
-        if np.isfinite(widths).all():
-            mean = np.exp(np.log(widths).reshape(len(x), -1).mean(axis=1))
-            axes.plot(x, mean, color=COLOURS[name], linewidth=4, alpha=0.3, zorder=1)
+        draw_resolution_fit(
+            axes, chain_of(study.calibrations[name]), rows["x"], box.middle, COLOURS[name]
+        )
     if axes.lines:
-        style.key(axes, "N ⊕ S ⊕ C fit", linewidth=4, alpha=0.3)
+        style.key(axes, RESOLUTION_FIT, linewidth=4, alpha=0.3)
 
 
 @styled
 def closure(
-    result: Study | Table, region: int | None = None, tolerance: float | None = None
+    result: Study | Table,
+    region: int | None = None,
+    tolerance: float | None = None,
+    *,
+    ax: Any = None,
+    label: str | None = None,
 ) -> Figure:
     """The measured closure against the truth value, with its predictions.
 
@@ -97,17 +99,21 @@ def closure(
     >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
     >>> jetcal.plots.closure(study, region=1).savefig("closure.png")
     """
-    table, label = region_rows(closure_of(result), region)
+    table, where = region_rows(closure_of(result), region)
+    tolerance = _Band.parse({"tolerance": tolerance}).tolerance
     tolerance = tolerance or (result.verdict.tolerance if isinstance(result, Study) else None)
-    figure, (axes,) = style.panels(titled("Closure", f"{table['method'][0]} method", label))
+    figure, (axes,) = style.panels(titled("Closure", f"{table['method'][0]} method", where))
     style.tolerance_band(axes, tolerance, labelled=True)
     axes.set_ylabel("Closure: centre of calibrated / truth")
     _draw_beside_predictions(axes, table, "closure", _PREDICTIONS)
+    style.truth_axis(axes, table["x"], symbol_of(result))
     return figure
 
 
 @styled
-def resolution(result: Study | Table, region: int | None = None) -> Figure:
+def resolution(
+    result: Study | Table, region: int | None = None, *, ax: Any = None, label: str | None = None
+) -> Figure:
     """The resolution of calibrated jets, beside σ / f' and the misleading σ / R.
 
     Parameters
@@ -127,19 +133,22 @@ def resolution(result: Study | Table, region: int | None = None) -> Figure:
     >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
     >>> jetcal.plots.resolution(study).savefig("resolution.png")
     """
-    table, label = region_rows(closure_of(result), region)
-    figure, (axes,) = style.panels(titled("Resolution", label))
-    axes.set_ylabel("Width of calibrated / truth")
+    table, where = region_rows(closure_of(result), region)
+    figure, (axes,) = style.panels(titled("Resolution", where))
+    axes.set_ylabel("Resolution: width of calibrated / truth")
     lines = {**_PREDICTIONS, "first_order": ("σ / f'", "--"), "divide_by_r": ("σ / R", ":")}
     if isinstance(result, Study):
         _draw_resolution_fits(axes, result, table)
     _draw_beside_predictions(axes, table, "resolution", lines)
     axes.set_ylim(bottom=0)
+    style.truth_axis(axes, table["x"], symbol_of(result))
     return figure
 
 
 @styled
-def efficiency(result: Study | Table, region: int | None = None) -> Figure:
+def efficiency(
+    result: Study | Table, region: int | None = None, *, ax: Any = None, label: str | None = None
+) -> Figure:
     """The fraction of truth jets that have a reconstructed partner.
 
     Parameters
@@ -159,9 +168,9 @@ def efficiency(result: Study | Table, region: int | None = None) -> Figure:
     >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
     >>> jetcal.plots.efficiency(study).savefig("efficiency.png")
     """
-    table, label = region_rows(closure_of(result), region)
+    table, where = region_rows(closure_of(result), region)
     rows = by_estimator(table)[0][1]
-    figure, (axes,) = style.panels(titled("Matching efficiency", label))
+    figure, (axes,) = style.panels(titled("Matching efficiency", where))
     axes.axhline(1, color=GREY, linewidth=0.8)
     reach = np.array([rows["x"] - rows["x_low"], style.drawable_top(rows) - rows["x"]])
     style.draw_points(
@@ -172,5 +181,5 @@ def efficiency(result: Study | Table, region: int | None = None) -> Figure:
             0.5, 0.5, "no unmatched truth jets are known", ha="center", transform=axes.transAxes
         )
     axes.set(ylabel="Matched / all truth jets", ylim=(0, 1.08))
-    style.truth_axis(axes, rows["x"])
+    style.truth_axis(axes, rows["x"], symbol_of(result))
     return figure

@@ -1,5 +1,7 @@
 """Closure in every region at once."""
 
+from typing import Any
+
 import matplotlib as mpl
 import numpy as np
 from matplotlib.collections import PolyCollection
@@ -9,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
 from jetcal.report.plots import style
-from jetcal.report.table_rows import closure_of
+from jetcal.report.table_rows import closure_of, symbol_of
 from jetcal.study.closure_table import NARROW, regions_in, usable_rows, variables_of
 from jetcal.study.result import Study
 
@@ -17,7 +19,9 @@ _NOT_MEASURED = "#8C8C8C"
 
 
 @style.styled
-def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
+def closure_map(
+    result: Study | Table, estimator: str | None = None, *, ax: Any = None, label: str | None = None
+) -> Figure:
     """Closure - 1 over the truth value and eta, or whatever else the study is binned by.
 
     Parameters
@@ -38,7 +42,7 @@ def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
     >>> jetcal.plots.closure_map(study).savefig("closure_map.png")
     """
     table = closure_of(result)
-    estimator = estimator or str(table["estimator"][0])
+    estimator = str(table["estimator"][0] if estimator is None else estimator)
     rows, variables = table.where(estimator=estimator), variables_of(table)
     if not (variables and len(rows)):
         raise JetcalError(f"a closure map needs `by` bins, and results for the {estimator}")
@@ -50,7 +54,7 @@ def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
         axes.set_yticks([], minor=True)
     elif len(variables) == 1:
         bottom, top = style.drawable(rows[f"{variables[0]}_low"], rows[f"{variables[0]}_high"])
-        axes.set_ylabel(variables[0])
+        axes.set_ylabel(style.variable_label(variables[0]))
     else:
         bottom, top = numbers.astype(np.float64) - 0.5, numbers.astype(np.float64) + 0.5
         axes.set_ylabel(f"Region number ({', then '.join(variables)})")
@@ -78,7 +82,7 @@ def closure_map(result: Study | Table, estimator: str | None = None) -> Figure:
     )
     axes.add_collection(boxes)
     filled = rows["jets"] > 0
-    style.truth_axis(axes, np.append(left[filled], right[filled]))
+    style.truth_axis(axes, np.append(left[filled], right[filled]), symbol_of(result))
     axes.set(
         xlim=(left[filled].min(), right[filled].max()),
         ylim=(bottom.min(), top.max()),

@@ -36,7 +36,7 @@ def _sampled(
 def _finish(figure: Figure, axes: list[Axes], *labels: str) -> Figure:
     for panel, label in zip(axes, labels, strict=True):
         panel.set_ylabel(label)
-    axes[-1].set_xlabel(style.TRUTH_LABEL)
+    axes[-1].set_xlabel("Truth jet pT [GeV]")
     if axes[0].get_legend_handles_labels()[0]:
         axes[0].legend()
     return figure

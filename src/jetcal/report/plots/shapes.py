@@ -1,16 +1,16 @@
 """Every bin's distribution with its fit."""
 
 import math
+from typing import Any, cast
 
 import numpy as np
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
-from jetcal.base.errors import JetcalError
 from jetcal.calibration.calibration import chain_of
 from jetcal.report.bin_shapes import SLICES, bin_shapes
-from jetcal.report.plots.style import COLOURS, GREY, styled
-from jetcal.report.table_rows import region_rows, regions_by_size, titled
+from jetcal.report.plots.style import COLOURS, GREY, ShownFigure, given_axes, styled
+from jetcal.report.table_rows import estimator_of, region_rows, regions_by_size, symbol_of, titled
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels
 from jetcal.study.result import Study
@@ -22,7 +22,14 @@ _DRAWN_SIGMAS = 1.5
 
 
 @styled
-def distributions(study: Study, region: int | None = None, estimator: str | None = None) -> Figure:
+def distributions(
+    study: Study,
+    region: int | None = None,
+    estimator: str | None = None,
+    *,
+    ax: Any = None,
+    label: str | None = None,
+) -> Figure:
     """The raw response in each bin, with the Gaussian that has the measured centre and width.
 
     Parameters
@@ -44,26 +51,29 @@ def distributions(study: Study, region: int | None = None, estimator: str | None
     >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
     >>> jetcal.plots.distributions(study).savefig("distributions.png")
     """
-    estimator = estimator or next(iter(study.calibrations))
-    if estimator not in study.calibrations:
-        raise JetcalError(f"the study has no {estimator}, only {', '.join(study.calibrations)}")
+    estimator = estimator_of(study, estimator)
     region = regions_by_size(study.closure)[0] if region is None else region
-    table, label = region_rows(study.closure, region)
+    table, where = region_rows(study.closure, region)
     shapes = bin_shapes(study, table.where(estimator=estimator), region)
     rows, count = shapes.rows, len(shapes.rows)
     across = min(max(math.ceil(math.sqrt(count)), 4), 7)
     down = max(math.ceil(count / across), 1)
 
     # All panels share one Axes: dozens of real ones would take seconds to lay out.
-    figure = Figure(figsize=(1.65 * across, 1.25 * down + 0.45), dpi=110)
-    axes = figure.add_axes((0, 0, 1, 1.25 * down / (1.25 * down + 0.45)))
+    figure: Any = ShownFigure(figsize=(1.65 * across, 1.25 * down + 0.45), dpi=110)
+    axes = (given_axes() or [figure.add_axes((0, 0, 1, 1.25 * down / (1.25 * down + 0.45)))])[0]
     axes.set(xlim=(0, across), ylim=(-down, 0))
     axes.set_axis_off()
-    figure.suptitle(
-        titled(f"Raw reco / truth by x [GeV], with the {estimator} and its width", label),
+    about = (
+        f"Raw reco / truth by truth {symbol_of(study)} [GeV], with the {estimator} and its width"
+    )
+    axes.set_title(
+        "\n".join(filter(None, (about, titled(label or "", where)))),
         x=0.01,
-        ha="left",
-        fontsize=11,
+        y=1,
+        pad=4,
+        loc="left",
+        fontsize=10,
     )
     window = chain_of(study.calibrations[estimator]).estimator.window
     reach = window if math.isfinite(window) else _DRAWN_SIGMAS
@@ -87,4 +97,4 @@ def distributions(study: Study, region: int | None = None, estimator: str | None
     axes.add_collection(PolyCollection(bars, facecolors="#CCCCCC", linewidths=0))
     axes.add_collection(LineCollection(bases, colors=GREY, linewidths=0.6))
     axes.add_collection(LineCollection(fits, colors=COLOURS[estimator], linewidths=1.3))
-    return figure
+    return cast(Figure, axes.figure.figure)

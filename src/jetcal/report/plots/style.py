@@ -1,9 +1,12 @@
 """The look that all figures share."""
 
 import functools
+import io
 import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any, ParamSpec
 
 import matplotlib as mpl
@@ -14,7 +17,9 @@ from matplotlib.figure import Figure
 
 from jetcal.base.arrays import Floats
 from jetcal.base.choices import ESTIMATORS
+from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
+from jetcal.report.plots.experiment_label import ExperimentLabel
 
 Parameters = ParamSpec("Parameters")
 
@@ -24,8 +29,18 @@ GREY, LIGHT_GREY = "#666666", "#DDDDDD"
 COLOURS = dict(zip(ESTIMATORS, (VERMILION, BLUE, GREEN, PURPLE, ORANGE, GREY), strict=False))
 MARKERS = dict(zip(ESTIMATORS, "so^Dv*", strict=False))
 
-TRUTH_LABEL = "Truth x [GeV]"
 _USUAL_AIM = 0.01
+# As a share of the range that is drawn.
+_SMOOTHING = 0.1
+_VARIABLE_LABELS = {
+    "eta": "Jet η",
+    "abseta": "Jet |η|",
+    "phi": "Jet φ",
+    "rho": "Pileup density ρ [GeV]",
+    "pileup": "Mean interactions per crossing μ",
+    "npv": "Primary vertices",
+    "area": "Jet area",
+}
 
 _STYLE: Any = {
     "font.size": 11,
@@ -49,38 +64,152 @@ _STYLE: Any = {
 }
 
 
+@dataclass(frozen=True)
+class _Drawing:
+    """The figure that is being drawn: where the caller wants it, and under which label."""
+
+    axes: Sequence[Axes] = ()
+    label: ExperimentLabel | None = None
+
+
+_drawing: ContextVar[_Drawing | None] = ContextVar("drawing", default=None)
+
+_COMMON_PARAMETERS = """\
+    ax
+        The axes to draw in. Of a figure with two panels one gets the main panel, and a pair both.
+    label
+        Such as ``"CMS Simulation, 13.6 TeV, AK4 PUPPI"``. A known experiment also gives its style.
+
+    Returns
+"""
+
+
+class ShownFigure(Figure):
+    """A notebook shows this even before pyplot has been imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+        return buffer.getvalue()
+
+
+def _checked_axes(ax: Any) -> list[Axes]:
+    given = [] if ax is None else list(ax) if isinstance(ax, list | tuple | np.ndarray) else [ax]
+    if not all(isinstance(axes, Axes) for axes in given):
+        raise JetcalError(
+            f"ax must be matplotlib's Axes or a pair of them, got {type(ax).__name__}"
+        )
+    return given
+
+
 def styled(plot: Callable[Parameters, Figure]) -> Callable[Parameters, Figure]:
-    """Draw in this style, and leave the caller's matplotlib settings as they were."""
+    """Draw in this style, and leave the caller's matplotlib settings as they were.
+
+    `panels` follows the keywords `ax` and `label` of the function, which are described here once.
+    """
 
     @functools.wraps(plot)
     def in_style(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Figure:
-        with mpl.rc_context(_STYLE):
-            return plot(*args, **kwargs)
+        label = None if kwargs.get("label") is None else ExperimentLabel.parse(kwargs["label"])
+        token = _drawing.set(_Drawing(_checked_axes(kwargs.get("ax")), label))
+        try:
+            with mpl.rc_context(_STYLE | (label.style() if label else {})):
+                return plot(*args, **kwargs)
+        finally:
+            _drawing.reset(token)
 
+    in_style.__doc__ = (plot.__doc__ or "").replace("\n    Returns\n", _COMMON_PARAMETERS)
     return in_style
 
 
-def panels(title: str = "", heights: tuple[float, ...] = (1,)) -> tuple[Figure, list[Axes]]:
+def _current() -> _Drawing:
+    return _drawing.get() or _Drawing()
+
+
+def given_axes() -> Sequence[Axes]:
+    return _current().axes
+
+
+def panels(
+    title: str = "", heights: tuple[float, ...] = (1,), main: int = 0
+) -> tuple[Figure, list[Axes]]:
     """A figure with panels stacked over one x axis."""
-    figure = Figure(figsize=(6.4, 4.8), dpi=130)
-    grid = {"left": 0.135, "right": 0.97, "top": 0.93, "bottom": 0.115, "hspace": 0.06}
-    axes = figure.subplots(
-        len(heights), sharex=True, squeeze=False, height_ratios=heights, gridspec_kw=grid
+    given, label = list(given_axes()), _current().label
+    if len(given) not in (0, 1, len(heights)):
+        raise JetcalError(f"ax: this plot has {len(heights)} panel(s), not {len(given)}")
+    figure: Any = ShownFigure(figsize=(6.4, 4.8), dpi=130)
+    grid = {
+        "left": 0.135,
+        "right": 0.97,
+        "top": 0.88 if label else 0.93,
+        "bottom": 0.115,
+        "hspace": 0.06,
+    }
+    if len(given) == len(heights):
+        axes = given
+    else:
+        made = figure.subplots(
+            len(heights), sharex=not given, squeeze=False, height_ratios=heights, gridspec_kw=grid
+        )
+        axes = list(made[:, 0])
+        if given:  # The other panel is drawn on a figure that is thrown away.
+            axes[main] = given[0]
+    top = given[0] if given else axes[0]
+    if label:
+        label.draw(top, title)
+    else:
+        top.set_title(title, y=1, loc="left")  # With y given, matplotlib skips a costly layout.
+    return (top.figure.figure if given else figure), axes
+
+
+def _main_x_axes(axes: Axes) -> list[Axes]:
+    return [axes, *(given_axes() if len(given_axes()) == 1 else ())]
+
+
+def label_x(axes: Axes, text: str) -> None:
+    """For the lowest panel."""
+    for each in _main_x_axes(axes):
+        each.set_xlabel(_typeset(text), parse_math=_typeset(text) != text)
+
+
+def _typeset(text: str) -> str:
+    """With a label, the figure is for a talk, and worth the time that a subscript takes."""
+    return (
+        text.replace("jet pT", r"jet $\mathregular{p_T}$")
+        if _current().label and "$" not in text
+        else text
     )
-    axes[0, 0].set_title(title)
-    return figure, list(axes[:, 0])
 
 
-def truth_axis(axes: Axes, x: Floats) -> None:
+def truth_axis(axes: Axes, x: Floats, quantity: str = "pT", kind: str = "Truth") -> None:
     """Logarithmic, with plain numbers, once x spans more than a factor of eight."""
-    axes.set_xlabel(TRUTH_LABEL)
+    label_x(axes, f"{kind} jet {quantity} [GeV]")
     x = x[np.isfinite(x) & (x > 0)]
-    if len(x) and x.max() > 8 * x.min():
-        axes.set_xscale("log")
+    for each in _main_x_axes(axes) if len(x) and x.max() > 8 * x.min() else ():
+        each.set_xscale("log")
         steps = (1, 2, 5) if x.max() < 1000 * x.min() else (1,)
-        axes.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
-        axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
-        axes.xaxis.set_minor_formatter(ticker.NullFormatter())
+        each.xaxis.set_major_locator(ticker.LogLocator(subs=steps))
+        each.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+        each.xaxis.set_minor_formatter(ticker.NullFormatter())
+
+
+def variable_label(name: str) -> str:
+    return _VARIABLE_LABELS.get(name, name)
+
+
+def draw_smooth(axes: Axes, x: Floats, y: Floats, error: Floats, **look: Any) -> None:
+    """A line through values that scatter from bin to bin: a local quadratic fit in ln x."""
+    known = np.isfinite(y) & (error > 0)
+    if known.sum() < 2:
+        axes.plot(x[known], y[known], marker="_", markersize=12, **look)
+        return
+    t, y, error = np.log(x[known]), y[known], error[known]
+    along = np.linspace(t.min(), t.max(), 80)
+    width = max(_SMOOTHING * np.ptp(t), np.diff(np.sort(t)).max())
+    fits = (
+        np.polyfit(t - at, y, min(len(t) // 2, 2), w=np.exp(-(((t - at) / width) ** 2) / 4) / error)
+        for at in along
+    )
+    axes.plot(np.exp(along), [fit[-1] for fit in fits], **look)
 
 
 def drawable(low: Floats, high: Floats) -> tuple[Floats, Floats]:
@@ -132,11 +261,11 @@ def tolerance_band(axes: Axes, tolerance: float | None, labelled: bool = False) 
     axes.axhline(1, color=GREY, linewidth=0.8)
 
 
-def legend_above_data(axes: Axes, ncols: int) -> None:
-    """Make room at the top of the panel, and put the legend there."""
+def legend_above_data(axes: Axes, ncols: int, room: float = 0.25) -> None:
+    """Make room at the top of the panel, a share `room` for each row, and put the legend there."""
     if labels := axes.get_legend_handles_labels()[1]:
         low, high = axes.get_ylim()
-        axes.set_ylim(low, high + 0.25 * math.ceil(len(labels) / ncols) * (high - low))
+        axes.set_ylim(low, high + room * math.ceil(len(labels) / ncols) * (high - low))
         axes.legend(
             ncols=ncols, loc="upper center", fontsize=8.5, columnspacing=0.8, handletextpad=0.3
         )

@@ -34,8 +34,8 @@ class ExistingCorrection:
         return variables_of_steps(self.steps)
 
     @classmethod
-    def named(cls, after: Any) -> "ExistingCorrection":
-        """From a `Calibration`, ``FILE``, ``FILE:NAME`` or None."""
+    def named(cls, after: Any, option: str = "after") -> "ExistingCorrection":
+        """From a `Calibration`, ``FILE``, ``FILE:NAME`` or None. Errors name the `option`."""
         if after is None:
             return cls()
         if isinstance(after, Calibration):
@@ -43,9 +43,9 @@ class ExistingCorrection:
             return cls(chain.steps, f"calibration {chain.fingerprint()}", chain.provenance)
         if not isinstance(after, str | os.PathLike):
             raise JetcalError(
-                f"after: expected a calibration or a file, got {type(after).__name__}"
+                f"{option}: expected a calibration or a file, got {type(after).__name__}"
             )
-        path, name = as_path(after, "after").absolute(), None
+        path, name = as_path(after, option).absolute(), None
         if not exists(path) and ":" in path.name:
             stem, _, name = path.name.rpartition(":")
             path = path.with_name(stem)
@@ -58,13 +58,15 @@ class ExistingCorrection:
             try:
                 return cls((ExternalStep.from_file_contents(contents, name),), named)
             except JetcalError as error:
-                raise JetcalError(f"after: {path}: {error}") from error
+                raise JetcalError(f"{option}: {path}: {error}") from error
         if contents is None and not text.lstrip().startswith('{\n "format"'):
             raise JetcalError(
-                f"after: {path} is neither a jetcal calibration nor correctionlib's JSON"
+                f"{option}: {path} is neither a jetcal calibration nor correctionlib's JSON"
             )
         if name:
-            raise JetcalError(f"after: {path} is a jetcal calibration, which has no part {name!r}")
+            raise JetcalError(
+                f"{option}: {path} is a jetcal calibration, which has no part {name!r}"
+            )
         chain = chain_from_text(text, path)
         return cls(chain.steps, named, chain.provenance)
 

@@ -89,7 +89,7 @@ class HistogramFiller:
                 outside = regions.locate(variables, len(shown.reco)) == regions.count
                 cutflow["calibration"] = {OUTSIDE_BY: int((outside & self._are_used(shown)).sum())}
             calibrated, tables = layout.calibrate_and_fill(
-                shown.truth, shown.reco, shown.weight, variables
+                shown.truth, shown.reco, shown.weight, variables, shown.stored
             )
             profiles |= tables
             jets[calibrated_name(chain.estimator.name)] = replace(shown, reco=calibrated)

@@ -11,6 +11,7 @@ import numpy as np
 from jetcal.base.arrays import Floats, flat_floats
 from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Variables
 from jetcal.kernels import profiles
@@ -20,6 +21,10 @@ from jetcal.response.distributions import Distributions
 from jetcal.response.regions import Regions
 
 ALL_JETS = "all"
+STORED = "stored value"
+"""In place of a variable: all jets, with the corrected pT that the file stores as the
+last stage.
+"""
 WATCHED_VARIABLES = ("eta", "pileup")
 """Closure is checked against these where they are known, even if the calibration ignores them."""
 
@@ -131,7 +136,12 @@ class ProfileLayout:
         return np.zeros(jets, np.int32)
 
     def calibrate_and_fill(
-        self, truth: Floats, reco: Floats, weight: Floats, variables: Variables
+        self,
+        truth: Floats,
+        reco: Floats,
+        weight: Floats,
+        variables: Variables,
+        stored: Floats | None,
     ) -> tuple[Floats, dict[str, Floats]]:
         """The calibrated values, and the tables of the jets inside the calibration's `by` edges."""
         chain, jets, tables = self.chain, len(truth), self.empty(variables)
@@ -160,6 +170,12 @@ class ProfileLayout:
             reco, applied = apply_steps(chain.earlier[applied:count], reco, variables), count
             calibrated = apply_steps([chain.last], reco, variables)
             fill_stage(stage, calibrated)
+        if stored is not None and calibrated_quantity(chain) == "pt":
+            everything = self.key(ALL_JETS)
+            table = tables[self.key(STORED)] = np.zeros_like(tables[everything])
+            profiles.fill_profile(
+                truth, flat_floats(stored), weight, truth_bin, bins[everything], table[-1]
+            )
         return calibrated, tables
 
     def distributions(self, table: Floats, stage: int) -> Distributions:

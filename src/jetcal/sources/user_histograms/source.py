@@ -92,8 +92,7 @@ class _Table:
         )
         mean = shares @ centres
         variance = shares @ (centres**2 + widths**2 / 12) - mean**2
-        # Spreading jets with a slope restores a width unless that is about one bin or less.
-        added = (shares @ widths**2 / 6) ** 2 / variance
+        added = shares @ widths**2 / 12  # Sheppard's term, of which the slopes take away a part.
         if self.quantity == "reco":
             added += (mean * spread[usable] / truth[usable]) ** 2
         return float((1 / np.sqrt(np.maximum(1 - added / variance, 0.01)) - 1).max(initial=0))

@@ -32,7 +32,7 @@ from jetcal.theory.transform_histograms import transform_histograms
 # Its width is then good to 10% or better, and biased by far less.
 _POINT_JETS, _PLENTY = 10, 20
 # A bin in eta or in pileup is made for every so many jets of a region, up to the second number.
-_ETA_BINS, _PILEUP_BINS = (5000, 60), (1000, 4)
+_ETA_BINS, _PILEUP_BINS = (5000, 60), (5000, 4)
 # Truth cells are filled in pairs, and the table has at most this many rows of them, about 60 MB.
 _CELLS_PER_BIN, _MOST_ROWS = 2, 15_000
 _PILEUP_REACH = 1.5

@@ -1,0 +1,52 @@
+"""Files like real NanoAOD, written with ROOT: 1,479 branches, LZMA, and 1,000 events in
+a basket.
+"""
+
+import uuid
+
+from benchmarks.harness import root
+
+BRANCHES = 1479
+_UUID_BYTES = slice(47, 63)
+
+_WIDEN = """
+void widen(const char* narrow, const char* wide, int branches) {
+    TFile input(narrow), output(wide, "RECREATE", "", 209);
+    auto source = input.Get<TTree>("Events");
+    auto tree = source->CloneTree(0);
+    tree->SetAutoFlush(1000);
+    const int own = tree->GetNbranches();
+    std::vector<float> values(1000);
+    bool flags[2] = {false, true};
+    // Most branches of NanoAOD are trigger bits, and the rest numbers of the event or of objects.
+    for (int k = own; k < branches; ++k) {
+        if (k % 20 == 0) tree->Branch(Form("Jet_x%d", k), values.data(), Form("Jet_x%d[nJet]/F", k));
+        else if (k % 3 == 0) tree->Branch(Form("Event_quantity%d", k), values.data(), Form("Event_quantity%d/F", k));
+        else tree->Branch(Form("HLT_PathNumber%d_Threshold", k), flags + k % 2, Form("HLT_PathNumber%d_Threshold/O", k));
+    }
+    for (auto branch : *tree->GetListOfBranches()) ((TBranch*)branch)->SetCompressionSettings(201);
+    for (Long64_t entry = 0; entry < source->GetEntries(); ++entry) {
+        source->GetEntry(entry);
+        values[0] = entry % 7;
+        tree->Fill();
+    }
+    tree->Write();
+}
+"""
+
+
+def wide_files(context, files, events):
+    """A directory of copies of one file, each with its own UUID, or they would count once."""
+    directory = context.inputs / f"wide_{files}_{events}"
+    if not directory.exists():
+        if not hasattr(ROOT := root(), "widen"):
+            ROOT.gInterpreter.Declare(_WIDEN)
+        ROOT.widen(
+            str(context.simulated(events)), str(first := context.scratch / "wide.root"), BRANCHES
+        )
+        data = bytearray(first.read_bytes())
+        directory.mkdir()
+        for number in range(files):
+            data[_UUID_BYTES] = uuid.UUID(int=number + 1).bytes
+            (directory / f"{number}.root").write_bytes(data)
+    return directory

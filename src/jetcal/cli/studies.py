@@ -1,0 +1,49 @@
+"""What the commands toy, derive and closure have in common."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from jetcal.cli.terminal import Outcome, progress_display
+
+if TYPE_CHECKING:
+    from jetcal.study.result import Study
+
+OUTSIDE_TOLERANCE = 3
+
+FullTable = Annotated[
+    bool, typer.Option("--table", help="Print every bin, and all notes and warnings.")
+]
+
+_MOST_WARNINGS = 6
+
+
+def run_study(
+    function: Callable[..., "Study"], output: Path, table: bool, settings: dict[str, Any]
+) -> Outcome:
+    from jetcal.report.study_files import study_summary
+    from jetcal.study.overview import overview
+    from jetcal.study.result import closure_note, has_earlier_steps, quantity_of
+
+    with progress_display() as progress:
+        study = function(output=output, progress=progress, **settings)
+    shown: list[Any] = [study.steps] if has_earlier_steps(study) else []
+    warnings = [f"Warning: {warning}" for warning in study.warnings]
+    if table:
+        shown.append(study)
+    else:
+        more = len(warnings) - _MOST_WARNINGS
+        rest = [f"{more} more warnings are in the report and in summary.json."] if more > 0 else []
+        notes = [closure_note(study), *warnings[:_MOST_WARNINGS], *rest, study.verdict.message]
+        shown.append(replace(overview(study.closure, quantity_of(study)), notes=notes))
+    start = f"; start with {output / 'report.html'}" if settings.get("report", True) else ""
+    failed = study.verdict.passed is False
+    return Outcome(
+        study_summary(study),
+        [*shown, f"Results are in {output}{start}"],
+        [*warnings, study.verdict.message] if failed else warnings,
+        OUTSIDE_TOLERANCE if failed else 0,
+    )

@@ -1,0 +1,54 @@
+"""A calibration as curves in the truth value and eta, for a jet that is average in all else."""
+
+import numpy as np
+
+from jetcal.base.arrays import Floats
+from jetcal.calibration.chain import Chain
+from jetcal.exports.eta_bins import ALL_ETA, binned_eta_edges, smooth_eta_knots
+
+_ETA_POINTS = 240
+_USUAL_ETAS = (0.4, 1.0, 1.9, 2.7, 3.6)
+_ROUND_VALUES = np.outer(10.0 ** np.arange(-3, 8), [1, 2, 3, 5]).ravel()
+
+
+def fitted_range(chain: Chain) -> tuple[float, float]:
+    """In the truth value, for the regions that reach furthest."""
+    ranges = np.array([p.fit.points.x[[0, -1]] for p in chain.last.parts if len(p.fit.points)])
+    return float(np.median(ranges[:, 0])), float(ranges[:, 1].max())
+
+
+def round_values(low: float, high: float, count: int = 4) -> Floats:
+    """A few round ones, spread over the range but for its top, which few regions reach."""
+    inside = _ROUND_VALUES[(low <= _ROUND_VALUES) & (high >= _ROUND_VALUES)]
+    if len(inside) <= count:
+        return inside if len(inside) else np.array([float(f"{np.sqrt(low * high):.2g}")])
+    picked = np.linspace(0, len(inside) - 1, count + 1)[:-1].round().astype(int)
+    return np.unique(inside[picked])
+
+
+def eta_points(chain: Chain) -> Floats:
+    """Over the range in which the calibration depends on eta; empty if it does not."""
+    edges = [e for e in (*binned_eta_edges(chain), *smooth_eta_knots(chain)) if abs(e) < ALL_ETA]
+    if not edges:
+        return np.empty(0)
+    is_open = ALL_ETA in np.abs(binned_eta_edges(chain))
+    low, high = min(edges) - is_open, max(edges) + is_open
+    return np.linspace(low, high, 2 * _ETA_POINTS + 1)[1::2]
+
+
+def usual_etas(chain: Chain) -> list[float | None]:
+    """In the barrel, the endcap and further forward, as far as the calibration goes."""
+    if not len(points := eta_points(chain)):
+        return [None]
+    return [eta for eta in _USUAL_ETAS if points[0] < eta < points[-1]] or [
+        round(float(np.median(points)), 2)
+    ]
+
+
+def average_response(chain: Chain, x: Floats, eta: float | None) -> tuple[Floats, Floats]:
+    """That of an average jet and its error; NaN where the curve is extrapolated or
+    there is none.
+    """
+    variables = chain.average_variables(x, eta)
+    response = np.where(chain.is_fitted(x, variables), chain.response(x, variables), np.nan)
+    return response, chain.response_error(x, variables)
