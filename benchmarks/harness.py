@@ -23,14 +23,13 @@ class Context:
     def size(self, full, tiny):
         return tiny if self.tiny else full
 
-    def race(self, **contenders):
+    def race(self, rounds=7, /, **contenders):
         """The best time and the result of each. They take turns, so noise hits all alike."""
-        results = {name: run() for name, run in contenders.items()}
-        seconds = dict.fromkeys(contenders, np.inf)
-        for _ in range(self.size(7, 1)):
+        results, seconds = {}, dict.fromkeys(contenders, np.inf)
+        for _ in range(self.size(rounds, 1)):
             for name, run in contenders.items():
                 start = time.perf_counter()
-                run()
+                results[name] = run()
                 seconds[name] = min(seconds[name], time.perf_counter() - start)
         return seconds, results
 
@@ -113,7 +112,8 @@ def run_jetcal(*words, **environment):
             peak = max(peak, _peak_megabytes(process.pid))
             log += process.stderr.read() or b""
             for line in log.decode().split("\n")[:-1]:
-                marks.setdefault(line.split()[1].strip(":"), time.perf_counter() - start)
+                if line[:1].isdigit():
+                    marks.setdefault(line.split()[1].strip(":"), time.perf_counter() - start)
             time.sleep(0.02)
         if process.returncode:
             sys.exit((log + (process.stderr.read() or b"")).decode())

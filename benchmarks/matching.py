@@ -1,14 +1,35 @@
 """dR matching of events with seven jets on average."""
 
+from functools import partial
+
 import awkward as ak
 import numpy as np
 
-from benchmarks.harness import agree, compare, rate
+from benchmarks.harness import agree, compare, rate, root
 from jetcal.ntuple.selection.matching import Directions, match_by_distance
 from jetcal.toy.events import simulate_events
 from jetcal.toy.model import resolve_model
 
 MAX_DR = 0.2
+
+# Like the Awkward peer, it is spared the work of making the matches one to one.
+NEAREST_IN_CPP = """
+void nearest(long events, const long* truth, const float* eta, const float* phi,
+             const long* reco, const float* etas, const float* phis, long* index) {
+    for (long event = 0; event < events; ++event)
+        for (long i = truth[event]; i < truth[event + 1]; ++i) {
+            float best = 0.04f;
+            long found = -1;
+            for (long j = reco[event]; j < reco[event + 1]; ++j) {
+                float along = eta[i] - etas[j];
+                float turn = float(M_PI) - std::abs(std::abs(phi[i] - phis[j]) - float(M_PI));
+                float squared = along * along + turn * turn;
+                if (squared < best) best = squared, found = j;
+            }
+            index[i] = found;
+        }
+}
+"""
 
 
 def nearest_with_awkward(truth_eta, truth_phi, reco_eta, reco_phi):
@@ -31,11 +52,23 @@ def run(context):
         flat.append(Directions(np.append(0, np.cumsum(counts)), *columns))
         jagged += [ak.unflatten(column, counts) for column in columns]
     peer = "awkward cartesian + argmin"
-    seconds, found = context.race(
-        jetcal=lambda: match_by_distance(*flat, MAX_DR).reco_of_truth,
-        **{peer: lambda: nearest_with_awkward(*jagged)},
-    )
-    theirs = ak.to_numpy(ak.flatten(ak.fill_none(found[peer] + flat[1].offsets[:-1], -1, axis=1)))
-    # They differ only where two truth jets want the same reco jet.
-    agree("matches", np.mean(found["jetcal"] == theirs), 1, 0.003)
-    yield compare("dR matching, 1 thread", seconds, peer, lambda s: rate(len(theirs), s), 12)
+    contenders = {
+        "jetcal": lambda: match_by_distance(*flat, MAX_DR).reco_of_truth,
+        peer: lambda: nearest_with_awkward(*jagged),
+    }
+    if ROOT := root():
+        ROOT.gInterpreter.Declare("#pragma cling optimize(3)\n" + NEAREST_IN_CPP)
+
+        def in_cpp():
+            ROOT.nearest(len(counts), *flat[0], *flat[1], index := np.empty(len(flat[0].eta), int))
+            return index
+
+        contenders["C++ loop"] = in_cpp
+    seconds, found = context.race(**contenders)
+    found[peer] = ak.ravel(ak.fill_none(found[peer] + flat[1].offsets[:-1], -1, axis=1)).to_numpy()
+    for name, target in zip(list(found)[1:], (16, 1), strict=False):
+        # They differ only where two truth jets want the same reco jet.
+        agree("matches", np.mean(found["jetcal"] == found[name]), 1, 0.003)
+        yield compare(
+            "dR matching, 1 thread", seconds, name, partial(rate, len(found[name])), target
+        )

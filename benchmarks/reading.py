@@ -31,7 +31,7 @@ def whole_fills(context, what, directory, target):
             "jetcal": partial(with_jetcal, directory, threads, context.scratch / "filled.root"),
             "RDataFrame": partial(with_peer, "RDataFrame", directory, threads),
         }
-        seconds, weights = context.race(**contenders)
+        seconds, weights = context.race(3, **contenders)
         if threads == 2:  # It takes minutes, so it runs once.
             start, weights["coffea"] = time.perf_counter(), with_peer("coffea", directory, threads)
             seconds["coffea"] = time.perf_counter() - start
@@ -56,6 +56,7 @@ def study_for_each_file(context, directory):
             return file["Events"].num_entries
 
     seconds, _ = context.race(
+        3,
         all=lambda: run_jetcal("derive", *paths, *options, "-o", context.scratch / "study"),
         few=lambda: run_jetcal("derive", *few, *options, "-o", context.scratch / "study"),
         opening=opening,
@@ -71,7 +72,7 @@ def run(context):
     if root() is None:
         return
     (files, events), (large_files, large_events) = context.size(
-        ((200, 2000), (8, 250_000)), ((3, 1000), (2, 2000))
+        ((200, 2000), (8, 100_000)), ((3, 1000), (2, 2000))
     )
     many = wide_files(context, files, events)
     yield from whole_fills(context, f"{files} files of {events:,} events", many, 1.5)

@@ -34,19 +34,17 @@ def with_jetcal(jets, threads):
     return tally.histograms["raw"].sums[0, 0, fill.WR] / jets
 
 
-def with_numpy(jets, stratified):
-    """In chunks that stay in the cache. Stratified, it evaluates f only once, as jetcal does."""
+def with_numpy(jets):
+    """In chunks that stay in the cache. It is stratified: it evaluates f only once, as
+    jetcal does.
+    """
     rng, sums = np.random.Generator(np.random.SFC64(1)), np.zeros(2)
     histogram = bh.Histogram(bh.axis.Regular(1024, -2, 3), storage=bh.storage.Int64())
-    response, location, spread = np.empty(CHUNK), LOCATION, SPREAD
+    response = np.empty(CHUNK)
     for _ in range(jets // CHUNK):
-        if not stratified:
-            x = rng.uniform(LOW, HIGH, CHUNK)
-            f = x / 2 - 1 + 5 * np.log((1 + np.exp((x - 25) / 10)) / (1 + np.exp(-(x + 25) / 10)))
-            location, spread = f / x, SIGMA / x
         rng.standard_normal(out=response)
-        response *= spread
-        response += location
+        response *= SPREAD
+        response += LOCATION
         histogram.fill(response)
         sums += response.sum(), response @ response
     return sums[0] / jets
@@ -56,13 +54,12 @@ def run(context):
     jets = context.size(1 << 25, 1 << 16)
     contenders = {
         "jetcal": lambda: with_jetcal(jets, 1),
-        "NumPy + boost-histogram": lambda: with_numpy(jets, stratified=False),
-        "NumPy + boost-histogram, stratified": lambda: with_numpy(jets, stratified=True),
+        "NumPy + boost-histogram": lambda: with_numpy(jets),
     }
     if ROOT := root():
         ROOT.gInterpreter.Declare("#pragma cling optimize(3)\n" + ROOT_LOOP)
         arguments = (jets // CHUNK, CHUNK, LOCATION, SPREAD)
-        contenders["ROOT loop, stratified"] = lambda: ROOT.sample_and_fill(*arguments)
+        contenders["ROOT loop"] = lambda: ROOT.sample_and_fill(*arguments)
     seconds, means = context.race(**contenders)
     agree("mean response", list(means.values()), LOCATION.mean(), 5 * SPREAD[0] / np.sqrt(jets))
     for peer in list(contenders)[1:]:

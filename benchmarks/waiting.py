@@ -1,11 +1,10 @@
-"""What a user waits for: help, whole studies with a cold and a warm cache, and Ctrl-C."""
+"""What a user waits for: whole studies with a cold and a warm cache, and Ctrl-C."""
 
 import signal
 import subprocess
-import sys
 import time
 
-from benchmarks.harness import JETCAL, Row, compare, run_jetcal
+from benchmarks.harness import JETCAL, Row, run_jetcal
 
 
 def _study(stage, finished):
@@ -26,13 +25,6 @@ def _stopping(context):
 
 
 def run(context):
-    def quietly(*command):
-        return lambda: subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
-
-    peer = {"import numba": quietly(sys.executable, "-c", "import numba")}
-    seconds = context.race(jetcal=quietly(*JETCAL, "--help"), **peer)[0]
-    yield compare("jetcal --help", seconds, "import numba", "{:.2f} s".format, 2)
-
     events = context.size(1_000_000, 5000)
     studies = {
         "toy": ["toy", *context.size([], ["--jets", 2000, "--no-report"])],

@@ -20,14 +20,21 @@ void widen(const char* narrow, const char* wide, int branches) {
     bool flags[2] = {false, true};
     // Most branches of NanoAOD are trigger bits, and the rest numbers of the event or of objects.
     for (int k = own; k < branches; ++k) {
-        if (k % 20 == 0) tree->Branch(Form("Jet_x%d", k), values.data(), Form("Jet_x%d[nJet]/F", k));
-        else if (k % 3 == 0) tree->Branch(Form("Event_quantity%d", k), values.data(), Form("Event_quantity%d/F", k));
-        else tree->Branch(Form("HLT_PathNumber%d_Threshold", k), flags + k % 2, Form("HLT_PathNumber%d_Threshold/O", k));
+        const bool ofJets = k % 20 == 0, isFlag = !ofJets && k % 3;
+        TString name = ofJets ? "Jet_x" : isFlag ? "HLT_PathWithThreshold" : "Event_quantity";
+        name += k;
+        void* address = isFlag ? (void*)(flags + k % 2) : values.data();
+        tree->Branch(name, address, name + (ofJets ? "[nJet]/F" : isFlag ? "/O" : "/F"));
     }
+    // The level hardly matters to a reader, and the lowest is written far sooner.
     for (auto branch : *tree->GetListOfBranches()) ((TBranch*)branch)->SetCompressionSettings(201);
     for (Long64_t entry = 0; entry < source->GetEntries(); ++entry) {
         source->GetEntry(entry);
-        values[0] = entry % 7;
+        for (auto object : *source->GetListOfLeaves()) {  // NanoAOD keeps 12 bits of a mantissa.
+            auto leaf = dynamic_cast<TLeafF*>(object);
+            for (int k = 0; leaf && k < leaf->GetLen(); ++k)
+                ((UInt_t*)leaf->GetValuePointer())[k] &= 0xFFFFF800;
+        }
         tree->Fill();
     }
     tree->Write();

@@ -15,7 +15,7 @@ from jetcal.features.influence import Influence
 from jetcal.kernels import fill, profiles
 from jetcal.kernels.axis import response_edges
 from jetcal.kernels.surface_moments import add_moments, add_pair_residuals
-from jetcal.kernels.surfaces import follow_surface
+from jetcal.kernels.surfaces import OCTAVE_PIECES, follow_surface, spline_pieces
 from jetcal.response.estimators import estimator_named
 
 
@@ -149,3 +149,7 @@ def test_a_profile_is_numpys_histogram():
     wanted = np.histogram(response[own], edges, weights=weight[own])[0]
     assert table[0, 1, 0 : profiles.FIRST_SUM : 2] == pytest.approx(wanted, abs=1e-9)
     assert table[0, 1, profiles.FIRST_SUM + fill.WR] == pytest.approx(weight[own] @ response[own])
+
+
+def test_the_octave_pieces_are_the_splines_of_knots_that_double():
+    assert np.allclose(OCTAVE_PIECES, spline_pieces(2.0 ** np.arange(8))[0])

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jetcal.api.studies import load_all
+from jetcal.api.loading import load_all
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
 from jetcal.base.own_files import HISTOGRAMS, claimed_file, own_kind, refuse_inputs
@@ -26,7 +26,6 @@ from jetcal.sources.histogram_files.record import FillRecord, Shard
 from jetcal.sources.histogram_files.stored_pairs import StoredPairs
 from jetcal.sources.pairs.source import PairSource
 from jetcal.sources.source import Source
-from jetcal.sources.toys import ToySource
 
 
 def parse_shard(text: str) -> Shard:
@@ -58,6 +57,8 @@ def _pairs_for_later_passes(source: Source) -> Iterable[Pairs]:
 
 def _open(values: dict[str, Any], engine: Engine, chains: Sequence[Chain], shard: Shard) -> Source:
     if "model" in values:
+        from jetcal.sources.toys import ToySource  # SciPy is slow to import.
+
         return ToySource(ToySettings.parse(values), shard)
     return open_ntuples(values, engine, chains, shard)
 

@@ -14,7 +14,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, as_path, read_text
+from jetcal.base.files import PathLike, as_path, read_text, write_text
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of, load
 from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
@@ -114,15 +114,18 @@ def _write(
 ) -> None:
     table.save(scratch / "comparison.csv")
     if options.report:
-        from jetcal.report.page import embedded, write_page  # matplotlib is slow to import.
+        from jetcal.report.page import embedded, page_template  # matplotlib is slow to import.
         from jetcal.report.plots.comparison import comparison_figures
+        from jetcal.report.plots.saving import save_figure
 
         figures = comparison_figures(table, items, symbol, options.label)
-        images = {name: embedded(figure, scratch, name) for name, figure in figures}
+        saved = [save_figure(figure, scratch / "plots", name).stem for name, figure in figures]
+        images = embedded(scratch, saved)
         names = [item.name for item in items]
-        write_page(
-            scratch, "comparison.html", names=names, summary=table._printout(), images=images
+        page = page_template("comparison.html").render(
+            names=names, summary=table._printout(), images=images
         )
+        write_text(scratch / "report.html", page)
 
 
 def compare(

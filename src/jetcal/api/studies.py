@@ -15,10 +15,10 @@ from jetcal.api.keywords import (
     ToyKeywords,
     documented,
 )
+from jetcal.api.loading import Calibrations, load_all
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path
 from jetcal.base.progress import Progress
-from jetcal.calibration.calibration import Calibration, chain_of, load
 from jetcal.calibration.chain import Chain
 from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import read_settings, split_execution
@@ -36,7 +36,6 @@ from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_closure, run_study
 
 Files = Any
-Calibrations = Calibration | PathLike | Sequence[Calibration | PathLike]
 
 
 class _Run:
@@ -104,7 +103,9 @@ class _Run:
             if directory is not None:
                 engine.progress("writing", 0, 1)
                 with directory.publishing() as scratch:
-                    write_study(study, scratch, self._flags.report, self._flags.label)
+                    write_study(
+                        study, scratch, self._flags.report, self._flags.label, engine.threads
+                    )
                 engine.progress("writing", 1, 1)
         return study
 
@@ -163,15 +164,6 @@ def derive_files(files: Files | None = None, **settings: Unpack[DeriveKeywords])
     """
     run = _Run(files=_given_files(files), **settings)
     return run(partial(open_files, run.values))
-
-
-def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[Path]]:
-    """The calibrations, and the paths of those that were read from files."""
-    given: Any = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
-    paths = [as_path(item, "calibration") for item in given if not isinstance(item, Calibration)]
-    return [
-        chain_of(item if isinstance(item, Calibration) else load(item)) for item in given
-    ], paths
 
 
 @documented(ClosureKeywords, FileSettings, *STUDY_OPTIONS)

@@ -29,4 +29,5 @@ def announcing_compilation(announce: Callable[[], None]) -> Iterator[None]:
 
 def compilation_starts() -> None:
     with suppress(IndexError):
-        _listeners.pop()()
+        while True:
+            _listeners.pop()()

@@ -106,9 +106,10 @@ class Calibration(Displayed):
         def calibrate(values: Flat, columns: Variables) -> Flat:
             is_single, left_raw = values.dtype == np.float32, 0
             out: Flat = np.empty(len(values), np.float32 if is_single else np.float64)
-            buffer = np.empty(min(len(values), _BATCH))
-            for start in range(0, len(values), _BATCH):
-                batch = slice(start, start + _BATCH)
+            size = _BATCH if columns or values.dtype != np.float64 else max(len(values), 1)
+            buffer = np.empty(min(len(values), size) if is_single else 0)
+            for start in range(0, len(values), size):
+                batch = slice(start, start + size)
                 result, own = out[batch], {name: column[batch] for name, column in columns.items()}
                 left_raw += validity.count_outside_unexpectedly(chain.last, own, len(result))
                 if is_single:

@@ -3,8 +3,8 @@
 import math
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline, make_interp_spline
 
 from jetcal.base.arrays import Floats, flat_floats
 from jetcal.base.errors import JetcalError
@@ -29,7 +29,9 @@ def coefficient_positions(breaks: Floats) -> Floats:
 def basis(breaks: Floats, x: Floats, derivative: int = 0) -> Floats:
     """Every B-spline on `breaks`, one column each, at x."""
     identity = np.eye(len(breaks) + DEGREE - 1)
-    return np.asarray(BSpline(clamped_knots(breaks), identity, DEGREE)(x, derivative))
+    return np.asarray(
+        scipy.interpolate.BSpline(clamped_knots(breaks), identity, DEGREE)(x, derivative)
+    )
 
 
 def subdivided(breaks: Floats, parts: int) -> Floats:
@@ -50,7 +52,7 @@ class Curve:
         self.coefficients = np.array(coefficients, dtype=np.float64)
         self.extrapolation = extrapolation
         self._check()
-        spline = BSpline(clamped_knots(self.breaks), self.coefficients, DEGREE)
+        spline = scipy.interpolate.BSpline(clamped_knots(self.breaks), self.coefficients, DEGREE)
         self.x_range, self.y_range = self.breaks[[0, -1]], self.coefficients[[0, -1]]
         if extrapolation == "constant":
             self.slopes, self.intercepts = self.y_range / self.x_range, np.zeros(2)
@@ -85,7 +87,7 @@ class Curve:
     @classmethod
     def through(cls, x: Floats, y: Floats, extrapolation: str) -> "Curve":
         """The curve through six or more points."""
-        spline = make_interp_spline(x, y, k=DEGREE)
+        spline = scipy.interpolate.make_interp_spline(x, y, k=DEGREE)
         return cls(spline.t[DEGREE:-DEGREE], spline.c, extrapolation)
 
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Floats:

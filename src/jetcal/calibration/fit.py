@@ -8,8 +8,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import lsq_linear
-from scipy.special import chdtrc
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.curve import (
@@ -154,7 +153,9 @@ def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
         lower = np.concatenate([[-np.inf], np.full(len(steps) - 1, _LEAST_SLOPE)])
         stacked = np.vstack([design, roughness / smoothed.amplitude])
         padded = np.pad(data, (0, len(roughness)))
-        solution = lsq_linear(stacked, padded, bounds=(lower, np.inf), method="bvls").x
+        solution = scipy.optimize.lsq_linear(
+            stacked, padded, bounds=(lower, np.inf), method="bvls"
+        ).x
     return breaks, to_coefficients @ solution, to_coefficients @ smoothed.spread
 
 
@@ -165,7 +166,7 @@ def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Fl
         design, data = _weighted_design(ends, points)
         misfit = ((design @ coefficients - data) ** 2).sum()
         if coefficients[-1] > coefficients[0]:
-            if len(points) == 2 or chdtrc(1, misfit) > _LINE_CHANCE:
+            if len(points) == 2 or scipy.special.chdtrc(1, misfit) > _LINE_CHANCE:
                 return "line", ends, coefficients, spread
             return "spline", *_fit_spline(points, ends)
     if len(points) > 3:

@@ -7,8 +7,8 @@ N is the noise, P the pileup's share in it, S the stochastic and C the constant 
 from typing import Annotated, Self
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from pydantic import Field, model_validator
-from scipy.special import chdtrc
 
 from jetcal.base.arrays import Floats
 from jetcal.base.options import Options
@@ -118,7 +118,7 @@ class JetResolution(Options):
             fit.misfit
             for fit in self.regions
             if fit.misfit > _NOTABLE_MISFIT
-            and chdtrc(fit.ndf, fit.chi2) < _CHANCE / len(self.regions)
+            and scipy.special.chdtrc(fit.ndf, fit.chi2) < _CHANCE / len(self.regions)
         ]
         if not poor:
             return []

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_triangular
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
 from jetcal.base.arrays import Floats
 
@@ -34,7 +34,7 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
     # Whitening with a little of the penalty keeps it regular where the data say nothing.
     loosest = _AMPLITUDES[-1] * 2
     q, r = np.linalg.qr(np.vstack([design, roughness / loosest]))
-    whitened = solve_triangular(r, roughness.T, trans="T")
+    whitened = scipy.linalg.solve_triangular(r, roughness.T, trans="T")
     rotation, singular, _ = np.linalg.svd(whitened)
     stiffness = np.pad(singular**2, (0, len(r) - len(singular)))
     projection = rotation.T @ (q[: len(data)].T @ data)
@@ -50,6 +50,6 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
     mean = weights @ solutions
     within = np.diag(np.sqrt(weights @ (1 / (1 + penalty))))
     between = ((solutions - mean) * np.sqrt(weights)[:, None]).T
-    back = solve_triangular(r, rotation)
+    back = scipy.linalg.solve_triangular(r, rotation)
     amplitude = float(np.exp(weights @ np.log(_AMPLITUDES)))
     return Smoothed(back @ mean, back @ np.hstack([within, between]), amplitude)

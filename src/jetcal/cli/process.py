@@ -11,6 +11,7 @@ from pathlib import Path
 from types import FrameType
 from typing import Any, TextIO
 
+from jetcal.base import process
 from jetcal.base.errors import JetcalWarning
 
 
@@ -69,15 +70,18 @@ def prepare() -> None:
 
 def run_to_the_end(command: Callable[[], None]) -> None:
     """For a process that does nothing else."""
+    process.is_jetcals_own = True
     streams: Any = [stream and _Unbreakable(stream) for stream in (sys.stdout, sys.stderr)]
     sys.stdout, sys.stderr = streams
     # Importing makes a million objects that live to the end. Looking through them is wasted time.
     gc.set_threshold(200_000, 20, 100)
+    # A thread that has unpacked a basket should not wait the usual 5 ms for its next turn.
+    sys.setswitchinterval(1e-4)
     try:
         command()
     except SystemExit as stop:
         gc.freeze()
-        if "jetcal.ntuple.files.remote" in sys.modules:
+        if process.has_remote_files:
             # An orderly end would wait for every thread and library that a dead server holds up.
             for stream in filter(None, streams):
                 stream.flush()

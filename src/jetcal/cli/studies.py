@@ -1,12 +1,17 @@
 """What the commands toy, derive and closure have in common."""
 
-from collections.abc import Callable
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from jetcal.base import process
+from jetcal.base.progress import announcing_compilation
 from jetcal.cli.terminal import Outcome, progress_display
 
 if TYPE_CHECKING:
@@ -21,6 +26,27 @@ FullTable = Annotated[
 _MOST_WARNINGS = 6
 
 
+@contextmanager
+def _compiling_ahead() -> Iterator[None]:
+    """If the cache turns out to be empty, let a second CPU compile what the fit will need."""
+    from jetcal.execution.cpus import allowed_cpus
+
+    with ExitStack() as stack:
+
+        def start_helper() -> None:
+            command = [sys.executable, "-m", "jetcal.kernels.precompile"]
+            with suppress(OSError):
+                helper = subprocess.Popen(
+                    command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+                )
+                stack.enter_context(helper)
+                stack.callback(helper.terminate)
+
+        if process.is_jetcals_own and allowed_cpus() > 1:
+            stack.enter_context(announcing_compilation(start_helper))
+        yield
+
+
 def run_study(
     function: Callable[..., "Study"], output: Path, table: bool, settings: dict[str, Any]
 ) -> Outcome:
@@ -28,7 +54,7 @@ def run_study(
     from jetcal.study.overview import overview
     from jetcal.study.result import closure_note, has_earlier_steps, quantity_of
 
-    with progress_display() as progress:
+    with _compiling_ahead(), progress_display() as progress:
         study = function(output=output, progress=progress, **settings)
     shown: list[Any] = [study.steps] if has_earlier_steps(study) else []
     warnings = [f"Warning: {warning}" for warning in study.warnings]

@@ -14,7 +14,7 @@ from jetcal.base.progress import COMPILING, Progress, announcing_compilation, no
 
 is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
 
-_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_REFRESHES = 10, 0.1
 
 
 @dataclass(frozen=True)
@@ -84,15 +84,18 @@ def _progress_bar() -> Iterator[Progress]:
     from rich.console import Console
     from rich.progress import Progress as Bar
 
-    with Bar(console=Console(stderr=True), transient=True) as bar:
-        task, current = bar.add_task("starting", total=None), ""
+    # With no thread of its own to refresh it, which would keep the process from forking.
+    with Bar(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
+        task, current, shown = bar.add_task("starting", total=None), "", 0.0
 
         def update(stage: str, done: int, total: int) -> None:
-            nonlocal current
+            nonlocal current, shown
             if stage != current:
-                current = stage
+                current, shown = stage, 0.0
                 bar.reset(task, description=stage, total=total)
-            bar.update(task, completed=done)
+            if time.monotonic() - shown > _SECONDS_BETWEEN_REFRESHES:
+                bar.update(task, completed=done, refresh=True)
+                shown = time.monotonic()
 
         yield update
 

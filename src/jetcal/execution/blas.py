@@ -11,6 +11,8 @@ from contextlib import ExitStack, contextmanager
 
 from threadpoolctl import threadpool_limits
 
+from jetcal.base import process
+
 _lock = threading.Lock()
 _limit = ExitStack()
 _users = 0
@@ -18,6 +20,11 @@ _users = 0
 
 def _set_limit() -> None:
     """threadpoolctl lets only the thread that set a limit lift it, so one is kept for both."""
+    if (
+        process.is_jetcals_own
+    ):  # Nothing overlaps there, and a second thread would keep it from forking.
+        _limit.enter_context(threadpool_limits(1, user_api="blas"))
+        return
     holder = _limit.enter_context(ThreadPoolExecutor(1))
     limits = holder.submit(threadpool_limits, 1, user_api="blas").result()
     _limit.callback(lambda: holder.submit(limits.restore_original_limits).result())

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
@@ -15,8 +16,11 @@ from jetcal.execution import cluster
 from jetcal.execution.blas import single_threaded_blas
 from jetcal.execution.checkpoints import Checkpoints
 from jetcal.execution.cpus import allowed_cpus
+from jetcal.execution.forks import in_forks, may_fork
 from jetcal.execution.job import Job, Task, Total
 from jetcal.execution.threads import map_in_order, run_on_threads
+
+_WORTH_FORKING = 10
 
 
 @dataclass(frozen=True)
@@ -33,13 +37,17 @@ class Engine:
         self, stage: str, function: Callable[[Any], Any], items: Sequence[Any]
     ) -> Iterator[Any]:
         """The results in the order of the items, computed in parallel."""
-        if self.client is None:
-            results = map_in_order(function, items, self.threads)
-        else:
-            results = cluster.map_in_batches(self.client, function, items)
-        for done, result in enumerate(results, start=1):
-            self.progress(stage, done, len(items))
-            yield result
+        with ExitStack() as stack:
+            if self.client is not None:
+                results = cluster.map_in_batches(self.client, function, items)
+            elif self.threads > 1 and len(items) >= _WORTH_FORKING and may_fork():
+                calls = [partial(function, item) for item in items]
+                results = stack.enter_context(in_forks(calls, self.threads))
+            else:
+                results = map_in_order(function, items, self.threads)
+            for done, result in enumerate(results, start=1):
+                self.progress(stage, done, len(items))
+                yield result
 
     def run(self, stage: str, job: Job[Total], tasks: Sequence[Task]) -> Total:
         """One pass: the sums of all tasks. Each pass of a study needs its own name `stage`."""

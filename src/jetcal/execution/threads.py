@@ -26,6 +26,7 @@ def map_in_order(
                 yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+        pool.shutdown()  # With no thread left, the plots may fork.
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 

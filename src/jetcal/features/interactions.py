@@ -9,7 +9,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.fft import dctn
+import scipy
 from scipy.special import chdtrc
 
 from jetcal.base.arrays import Floats
@@ -71,7 +71,7 @@ class PairResiduals:
             scores, squares = np.moveaxis(sums["residuals"][a, b], -1, 0)
             pulls = np.nan_to_num(ratio(scores, np.sqrt(squares)))
             pulls = pulls.reshape(-1, _TRUTH_CLASSES, _FEATURE_CLASSES, _FEATURE_CLASSES)
-            terms = dctn(pulls, axes=(1, 2, 3), norm="ortho")
+            terms = scipy.fft.dctn(pulls, axes=(1, 2, 3), norm="ortho")
             for order in _ORDERS:
                 own = terms[:, : order + 1, 1 : order + 1, 1 : order + 1]
                 chi2 = float((own**2).sum())

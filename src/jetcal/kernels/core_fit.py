@@ -11,7 +11,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.binned import tilt
-from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.jit import helper, inline, kernel
 from jetcal.kernels.search import first_above
 
 CENTRE, WIDTH, CENTRE_ERROR, WIDTH_ERROR = range(4)
@@ -51,7 +51,7 @@ def _part_of_bin(edges: Floats, weights: Floats, k: Any, u: Any, origin: Any) ->
     return m0, m1 + start * m0, m2 + start * (2 * m1 + start * m0)
 
 
-@kernel
+@helper
 def _moments_below(
     edges: Floats, weights: Floats, running: Floats, origin: float, point: float
 ) -> tuple[float, float, float]:
@@ -61,7 +61,7 @@ def _moments_below(
     return running[k, 0] + m0, running[k, 1] + m1, running[k, 2] + m2
 
 
-@kernel
+@helper
 def _model_moments(a: float, b: float) -> tuple[float, float, float, float, float]:
     """For a unit normal cut to [a, b]: the means of t and t², then their covariance."""
     mass = _normal_mass(a, b)
@@ -80,7 +80,7 @@ def _damp(gain: Any, last: Any, wanted: Any) -> Any:
     return gain, gain * wanted
 
 
-@kernel
+@helper
 def _converge(
     edges: Floats, weights: Floats, running: Floats, window: float, floor: float, fit: Floats
 ) -> bool:
@@ -114,7 +114,7 @@ def _converge(
     return bool(max(abs(low_step), abs(high_step)) < _SETTLED * sigma)
 
 
-@kernel
+@helper
 def _add_errors(
     edges: Floats,
     weights: Floats,

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.bits import bits_of, float_of
 from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.vectors import four_cubics
 
 # Columns of `limits`, one row per region. The grid starts at PIVOT, where y is LOW.
 LOW, HIGH, PIVOT = range(3)
@@ -40,6 +41,15 @@ def _cubic(pieces: Floats, piece: Any, t: Any) -> Any:
 
 
 @inline
+def _finish(pieces: Floats, rows: Ints, values: Floats, jets: Any) -> None:
+    """Replace each of `values` by its piece's cubic at that value."""
+    for group in range(jets // 4):
+        four_cubics(pieces, rows, values, 4 * group)
+    for i in range(jets - jets % 4, jets):
+        values[i] = _cubic(pieces, rows[i], values[i])
+
+
+@inline
 def calibrate_block(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
@@ -49,8 +59,7 @@ def calibrate_block(
     # Two loops, so that the first runs in vector registers.
     for i in range(len(reco)):
         scratch[i], out[i] = _place(reco[i], low, high, pivot, shift, offset, below)
-    for i in range(len(reco)):
-        out[i] = _cubic(pieces, scratch[i], out[i])
+    _finish(pieces, scratch, out, len(reco))
 
 
 @kernel
@@ -81,5 +90,4 @@ def calibrate_by_region(
             low, high, pivot = limits[row, LOW], limits[row, HIGH], limits[row, PIVOT]
             shift, offset, below = layout[row, SHIFT], layout[row, OFFSET], layout[row, BELOW]
             scratch[i], result[i] = _place(block[i], low, high, pivot, shift, offset, below)
-        for i in range(len(block)):
-            result[i] = _cubic(pieces, scratch[i], result[i])
+        _finish(pieces, scratch, result, len(block))

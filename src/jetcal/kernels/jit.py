@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 from numba.core import entrypoints, event
 
+from jetcal.base import process
 from jetcal.base.progress import compilation_starts
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -20,10 +21,18 @@ _njit: Any = numba.njit
 # Numba loads its extensions, such as Awkward's, on the first call of any kernel and outside its
 # compiler lock. They redefine functions like np.sqrt, which breaks a compilation that a second
 # thread has started meanwhile. Loading them here finishes that before any kernel exists.
+# The command has no use for them, and saves half a second; in a user's process they must stay.
+if process.is_jetcals_own:
+    cast(Any, entrypoints)._already_initialized = True
 cast(Any, entrypoints).init_all()
 
 # No flag here lets the compiler assume that NaN or infinity cannot occur.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
 
 
 class _Announcer(event.Listener):
@@ -85,6 +94,16 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """A `kernel` whose sums may be reordered, so that they run in vector registers."""
     return _compile_lazily(function, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
+
+
+def lean_kernel(function: Function) -> Function:
+    """A `kernel` that makes no array, and so can do without counting references in its loops."""
+    return _compile_lazily(function, {**_OPTIONS, "_nrt": False})
+
+
+def helper(function: Function) -> Function:
+    """A function that only kernels call. With no entry for Python, it compiles in half the time."""
+    return cast(Function, _njit(no_cpython_wrapper=True, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:

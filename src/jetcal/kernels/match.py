@@ -7,11 +7,14 @@ comparison, so it is near nothing.
 from typing import Any
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from jetcal.base.arrays import Bools, Floats, Ints
-from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.jit import inline, kernel, lean_kernel
+from jetcal.kernels.vectors import LANES, near_lanes
 
 _TURN = 2 * np.pi
+_trailing_zeros: Any = trailing_zeros
 
 
 @inline
@@ -21,7 +24,7 @@ def _distance2(delta_eta: Any, delta_phi: Any) -> Any:
     return delta_eta * delta_eta + delta_phi * delta_phi
 
 
-@kernel
+@lean_kernel
 def match_nearest(
     truth_offsets: Ints,
     truth_eta: Floats,
@@ -39,27 +42,32 @@ def match_nearest(
     displaces chooses again. That gives the pairs of sorting by dR, with nothing to sort.
     """
     limit = max_dr * max_dr
+    # First the reco jets near each truth jet, as bits. No branch here waits for the arithmetic.
     for event in range(len(truth_offsets) - 1):
-        # Unsigned indices spare the test for a negative one in the inner loop.
-        first, last = np.uint64(reco_offsets[event]), np.uint64(reco_offsets[event + 1])
-        for jet in range(truth_offsets[event], truth_offsets[event + 1]):
-            eta, phi = truth_eta[jet], truth_phi[jet]
-            least, nearest = limit, last
-            for reco in range(first, last):
-                distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
-                nearest = np.uint64(reco) if distance < least else nearest
-                least = distance if distance < least else least
-            if nearest == last:
+        first, last = reco_offsets[event], reco_offsets[event + 1]
+        if last - first <= LANES and first + LANES <= len(reco_eta):
+            # The vector reads on into the next events, whose bits are dropped.
+            own_lanes = (1 << (last - first)) - 1
+            for jet in range(np.uint64(truth_offsets[event]), np.uint64(truth_offsets[event + 1])):
+                near = near_lanes(truth_eta[jet], truth_phi[jet], reco_eta, reco_phi, first, limit)
+                partner[jet] = near & own_lanes
+    for event in range(len(truth_offsets) - 1):
+        first, last = reco_offsets[event], reco_offsets[event + 1]
+        for index in range(truth_offsets[event], truth_offsets[event + 1]):
+            near, partner[np.uint64(index)] = partner[np.uint64(index)], -1
+            if near == 0:
                 continue
-            if owner[nearest] < 0:
-                owner[nearest], partner[jet] = jet, nearest
+            # Nearly always just one is near enough, and it is free.
+            only = first + _trailing_zeros(near)
+            if near & (near - 1) == 0 and owner[np.uint64(only)] < 0:
+                owner[np.uint64(only)], partner[np.uint64(index)] = index, only
                 continue
 
-            seeker = jet
+            seeker = index
             while seeker >= 0:
                 eta, phi = truth_eta[seeker], truth_phi[seeker]
                 least, choice = limit, -1
-                for reco in range(reco_offsets[event], reco_offsets[event + 1]):
+                for reco in range(first, last):
                     distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
                     if not distance < least:
                         continue

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.axis import BINS, single_response_bin
 from jetcal.kernels.evaluate import calibrate_block
-from jetcal.kernels.jit import kernel, summing_kernel
+from jetcal.kernels.jit import helper, kernel, summing_kernel
 from jetcal.kernels.random import BLOCK, PAIRS, WARM_UP_BLOCKS, Singles, Words, draw_normals
 
 # How a normal number t becomes a response, given the location and the spread.
@@ -28,7 +28,7 @@ STRATA = (np.array([int(f"{i:b}".zfill(9)[::-1], 2) for i in range(BLOCK)]) + 0.
 """Quantiles of the truth spectrum, in an order that spreads a part of a block evenly too."""
 
 
-@kernel
+@helper
 def _smear(shape: int, table: Floats, location: Singles, spread: Singles, t: Singles) -> None:
     if shape == LOG_NORMAL:
         for i in range(BLOCK):
@@ -43,7 +43,7 @@ def _smear(shape: int, table: Floats, location: Singles, spread: Singles, t: Sin
         t[i] = location[i] + spread[i] * t[i]
 
 
-@kernel
+@helper
 def _keep_above(threshold: float, jets: int, strata: Singles, truth: Singles, raw: Singles) -> int:
     kept = 0
     for i in range(jets):
@@ -65,7 +65,7 @@ def _add_sums(jets: int, values: Singles, sums: Floats) -> None:
     sums[1] += second + shift * (2 * np.float64(first) + jets * shift)
 
 
-@kernel
+@helper
 def _count(jets: int, response: Singles, bins: NDArray[np.int32], counts: Ints) -> None:
     for i in range(BLOCK):
         bins[i] = single_response_bin(response[i])

@@ -12,8 +12,8 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from numpy.typing import NDArray
-from scipy.interpolate import BSpline
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.bits import MANTISSA_BITS, bits_of, float_of
@@ -30,7 +30,7 @@ _ALMOST_ONE = 1 - 1e-12
 
 def spline_pieces(knots: Floats) -> Floats:
     """For each inner interval of `knots`, its four cubic B-splines as polynomials in t."""
-    splines, starts = BSpline(knots, np.eye(len(knots) - 4), 3), knots[3:-4]
+    splines, starts = scipy.interpolate.BSpline(knots, np.eye(len(knots) - 4), 3), knots[3:-4]
     widths, interval = np.diff(knots[3:-3])[:, None], np.arange(len(starts))[:, None]
     members = interval + np.arange(4)
     terms = [
@@ -39,7 +39,8 @@ def spline_pieces(knots: Floats) -> Floats:
     return np.stack(terms, axis=-1)
 
 
-OCTAVE_PIECES = spline_pieces(np.ldexp(1.0, np.arange(8)))[0]
+# This is `spline_pieces` of knots that double, written out so that importing needs no SciPy.
+OCTAVE_PIECES = np.array([[8, -24, 24, -8], [12, 18, -36, 14], [1, 6, 12, -7], [0, 0, 0, 1]]) / 21
 """The B-splines in x, which are alike in every interval."""
 
 

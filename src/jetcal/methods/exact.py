@@ -8,7 +8,7 @@ Gaussian jets this solves the closure equation of the paper (arXiv:1609.05195, e
 import math
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.curve import Curve, NotIncreasingError, basis, subdivided
@@ -40,7 +40,7 @@ class _Corrections:
         slope = np.maximum(self.f(self.grid, 1), _SHORTEST_LENGTH * mean_slope)
         width = predictor.width(self.grid)
         length = np.maximum(width / slope, _SHORTEST_LENGTH * np.abs(self.grid))
-        along = cumulative_trapezoid(1 / length, self.grid, initial=0)
+        along = scipy.integrate.cumulative_trapezoid(1 / length, self.grid, initial=0)
         breaks = np.linspace(0, along[-1], math.ceil(along[-1] * _BREAKS_PER_LENGTH) + 1)
         # Polynomials through the logarithms keep the kinks of measured widths out of g''.
         span = np.arcsinh(self.grid / length.min())

@@ -123,6 +123,7 @@ def visit_all(
     others = iter(map_in_order(visitor, [each for each in tasks if each is not task]))
     for each in tasks:
         yield first_visit if first_visit and each is task else next(others)
+    next(others, None)  # Lets the threads or processes behind it end.
 
 
 def _plan_with_usable_variables(

@@ -2,12 +2,12 @@
 
 import base64
 import shlex
+from collections.abc import Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from jetcal.base.display import with_error
 from jetcal.base.files import write_text
@@ -16,7 +16,7 @@ from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
 from jetcal.report.bin_shapes import bin_shapes
 from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
-from jetcal.report.plots.saving import save_figure
+from jetcal.report.plots.saving import saving_figures
 from jetcal.report.table_rows import by_estimator, regions_by_size
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels, region_labels, regions_in
@@ -96,12 +96,16 @@ def _browser_data(study: Study) -> dict[str, Any] | None:
     return {"regions": labels, "first": regions_by_size(study.closure)[0], "panels": panels}
 
 
-def embedded(figure: Figure, directory: Path, name: str) -> str:
-    """Write the figure's files, and return its picture as text for a page."""
-    return base64.b64encode(save_figure(figure, directory / "plots", name).read_bytes()).decode()
+def embedded(directory: Path, names: Iterable[str]) -> dict[str, str]:
+    """The pictures of figures that have been saved, as text for a page."""
+    return {
+        n: base64.b64encode((directory / "plots" / f"{n}.png").read_bytes()).decode() for n in names
+    }
 
 
-def write_page(directory: Path, template: str, **contents: Any) -> None:
+def page_template(name: str) -> Any:
+    import jinja2  # Slow to import, so that is done while the plots are drawn.
+
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("jetcal.report"),
         autoescape=True,
@@ -110,22 +114,23 @@ def write_page(directory: Path, template: str, **contents: Any) -> None:
         lstrip_blocks=True,
     )
     environment.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
-    page = environment.get_template(template).render(version=__version__, **contents)
-    write_text(directory / "report.html", page)
+    return environment.get_template(name, globals={"version": __version__})
 
 
-def write_report(study: Study, directory: Path, config_text: str, label: str | None) -> None:
+def write_report(
+    study: Study, directory: Path, config_text: str, label: str | None, cpus: int
+) -> None:
     """Write the plots, and the page with the plots inside it."""
-    images = {
-        heading: {
-            name: embedded(draw(study, label=label), directory, name)
-            for name, draw in figures.items()
-        }
-        for heading, figures in figures_by_heading(study).items()
+    by_heading = figures_by_heading(study)
+    drawings = {
+        name: partial(draw, study, label=label)
+        for own in by_heading.values()
+        for name, draw in own.items()
     }
-    write_page(
-        directory,
-        "report.html",
+    with saving_figures(drawings, directory / "plots", cpus):
+        template, browser = page_template("report.html"), _browser_data(study)
+    images = {heading: embedded(directory, own) for heading, own in by_heading.items()}
+    page = template.render(
         study=study,
         label=label,
         closure_note=closure_note(study),
@@ -137,7 +142,8 @@ def write_report(study: Study, directory: Path, config_text: str, label: str | N
         attention=_attention(study),
         quantity=quantity_of(study),
         most_listed=_MOST_LISTED,
-        browser=_browser_data(study),
+        browser=browser,
         command=shlex.join(["jetcal", *study.command, "--config", "config.toml", "-o", "again"]),
         config_text=config_text,
     )
+    write_text(directory / "report.html", page)

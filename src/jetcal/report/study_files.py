@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
+from jetcal.execution.forks import alongside
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.sources.histogram_files.histogram_file import HistogramFile
@@ -98,21 +100,26 @@ def study_summary(study: Study) -> dict[str, Any]:
     return dict(spell_infinities(summary))
 
 
-def write_study(study: Study, directory: Path, report: bool, label: str | None = None) -> None:
+def _write_results(study: Study, directory: Path, config_text: str) -> None:
     for name, calibration in study.calibrations.items():
         calibration.save(directory / f"calibration_{name}.json")
     study.closure.save(directory / "closure.csv")
     for name, table in {"feature_closure": study.feature_closure, "steps": study.steps}.items():
         if len(table):
             table.save(directory / f"{name}.csv")
-    config_text = tomli_w.dumps(study.config | ({"label": label} if label else {}))
     write_text(directory / "config.toml", config_text)
     summary = json.dumps(study_summary(study), indent=1)
     write_text(directory / "summary.json", summary + "\n")
     filled = study._histograms
     stored = HistogramFile(filled.binning, filled.pack(), study._record)
     stored.write(directory / "histograms.root", browsable_histograms(filled))
-    if report:
-        from jetcal.report.page import write_report  # matplotlib is slow to import.
 
-        write_report(study, directory, config_text, label)
+
+def write_study(study: Study, directory: Path, report: bool, label: str | None, cpus: int) -> None:
+    config_text = tomli_w.dumps(study.config | ({"label": label} if label else {}))
+    if not report:
+        _write_results(study, directory, config_text)
+        return
+    with alongside([partial(_write_results, study, directory, config_text)], cpus):
+        from jetcal.report.page import write_report  # matplotlib is slow to import.
+    write_report(study, directory, config_text, label, cpus)

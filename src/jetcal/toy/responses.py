@@ -5,8 +5,8 @@ from functools import cached_property
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from pydantic import BeforeValidator, Field, model_validator
-from scipy.interpolate import CubicSpline
 
 from jetcal.base.arrays import Floats
 from jetcal.base.edges import Edges
@@ -90,7 +90,7 @@ class Tabulated(_Response):
 
     @cached_property
     def _spline(self) -> Any:
-        return CubicSpline(self.x, self.f)
+        return scipy.interpolate.CubicSpline(self.x, self.f)
 
     def __call__(self, x: Floats, eta: Floats | float) -> Floats:
         held = np.clip(x, *self.x_range)

@@ -11,6 +11,7 @@ from functools import partial
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
+from jetcal.base import process
 from jetcal.base.byte_source import ByteSource, Range
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import reason
@@ -66,6 +67,7 @@ def _in_background(calls: Sequence[Callable[[], Result]], seconds: float | None)
 
 def _patiently(call: Callable[[float], Result]) -> Result:
     """`call` gets the seconds that it may take. Raises OSError once there is no more hope."""
+    process.has_remote_files = True
     seconds, timeouts = _seconds(), 0
     for pause in (*_PAUSES, None):
         try:

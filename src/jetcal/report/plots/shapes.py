@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jetcal.calibration.calibration import chain_of
 from jetcal.report.bin_shapes import SLICES, bin_shapes
+from jetcal.report.plots.lettering import draw_labels
 from jetcal.report.plots.style import COLOURS, GREY, ShownFigure, given_axes, styled
 from jetcal.report.table_rows import estimator_of, region_rows, regions_by_size, symbol_of, titled
 from jetcal.response import status
@@ -77,7 +78,7 @@ def distributions(
     )
     window = chain_of(study.calibrations[estimator]).estimator.window
     reach = window if math.isfinite(window) else _DRAWN_SIGMAS
-    bars, bases, fits = [], [], []
+    bars, bases, fits, captions, lows, highs = [], [], [], [], [], []
     for k, name in enumerate(bin_labels(rows)):
         left, base = k % across + _LEFT, -(k // across) - 1 + _BASE
         low, high, word = shapes.low[k], shapes.high[k], rows["status"][k]
@@ -91,9 +92,12 @@ def distributions(
         line = np.column_stack([left + _WIDTH * np.clip(place, 0, 1), base + _HEIGHT * height])
         fits += [line[:2], line[2:]]
         caption = name if word == status.OK else f"{name}: {word}"
-        axes.text(left, base + _HEIGHT + 0.08, caption, fontsize=8.5)
-        axes.text(left, base - 0.11, f"{low:.3g}", fontsize=7, color=GREY)
-        axes.text(left + _WIDTH, base - 0.11, f"{high:.3g}", fontsize=7, color=GREY, ha="right")
+        captions.append((left, base + _HEIGHT + 0.08, caption))
+        lows.append((left, base - 0.11, f"{low:.3g}"))
+        highs.append((left + _WIDTH, base - 0.11, f"{high:.3g}"))
+    draw_labels(axes, captions, 8.5, "black")
+    draw_labels(axes, lows, 7, GREY)
+    draw_labels(axes, highs, 7, GREY, from_right=True)
     axes.add_collection(PolyCollection(bars, facecolors="#CCCCCC", linewidths=0))
     axes.add_collection(LineCollection(bases, colors=GREY, linewidths=0.6))
     axes.add_collection(LineCollection(fits, colors=COLOURS[estimator], linewidths=1.3))

@@ -203,13 +203,12 @@ def draw_smooth(axes: Axes, x: Floats, y: Floats, error: Floats, **look: Any) ->
         axes.plot(x[known], y[known], marker="_", markersize=12, **look)
         return
     t, y, error = np.log(x[known]), y[known], error[known]
-    along = np.linspace(t.min(), t.max(), 80)
+    along = np.linspace(t.min(), t.max(), 60)
     width = max(_SMOOTHING * np.ptp(t), np.diff(np.sort(t)).max())
-    fits = (
-        np.polyfit(t - at, y, min(len(t) // 2, 2), w=np.exp(-(((t - at) / width) ** 2) / 4) / error)
-        for at in along
-    )
-    axes.plot(np.exp(along), [fit[-1] for fit in fits], **look)
+    distances = (t - along[:, None]) / width
+    roots = (np.exp(-(distances**2) / 4) / error)[..., None]
+    design = distances[..., None] ** np.arange(min(len(t) // 2, 2) + 1) * roots
+    axes.plot(np.exp(along), (np.linalg.pinv(design) @ (y[:, None] * roots))[:, 0, 0], **look)
 
 
 def drawable(low: Floats, high: Floats) -> tuple[Floats, Floats]:

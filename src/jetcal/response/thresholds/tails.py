@@ -91,5 +91,9 @@ def effect_of_cut(
         lost = np.where(median > cut, np.clip(gaussian, least, most), 1)
         median_shift = _falling(MEDIAN_SHIFT_PER_LOSS * lost, cells.jets)
         mean_shift = _falling(lost * (np.abs(clearance) + 1), cells.jets)
+        # Where the cut is deepest it raises the median and narrows the cell, which feigns room. No
+        # cell has more than the next one above it.
+        following = np.append(np.where(cells.jets > 0, clearance, np.nan)[1:], np.nan)
+        clearance = np.where(following < clearance, following, clearance)
     columns = (median_shift, mean_shift, clearance, ratio(width, np.abs(median)), jets)
     return Effect(*(column[order] for column in columns))

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
+import scipy
 from scipy.linalg import cholesky, solve_triangular
 from scipy.special import ndtr
 
@@ -143,7 +143,7 @@ class LowCells:
 
 def _integrated(covariance: Floats, along: Floats) -> Floats:
     """The covariance of a quantity whose slope has `covariance`, and which starts at zero."""
-    integral = cumulative_trapezoid(np.eye(len(along)), along, axis=0, initial=0)
+    integral = scipy.integrate.cumulative_trapezoid(np.eye(len(along)), along, axis=0, initial=0)
     return np.asarray(integral @ covariance @ integral.T)
 
 
@@ -200,7 +200,7 @@ def _shape_evidence(low: LowCells, marks: Floats, odd: OddValues) -> Floats:
     narrowing = (marks[..., 2] + marks[..., 3]) / 2
     uncut = usual_log_width + (np.log(low.width) - narrowing - usual_log_width) @ smoother
 
-    usual_median = cumulative_trapezoid(low.slope, low.x, initial=0)
+    usual_median = scipy.integrate.cumulative_trapezoid(low.slope, low.x, initial=0)
     measured = np.vstack([low.median - usual_median, np.log(gaps).T - usual_log_width])
     residuals = np.repeat(measured[None], len(marks) + 1, axis=0)
     residuals[1:, 0] -= marks[..., 0] * np.exp(uncut)

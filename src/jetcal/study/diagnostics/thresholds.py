@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from jetcal.base.table import Table
+from jetcal.response import status
 from jetcal.response.region_response import RegionResponse
 from jetcal.response.thresholds.threshold import End, Threshold
 from jetcal.study.diagnostics.wording import in_regions, value_range
@@ -71,4 +73,19 @@ def threshold_warnings(responses: Sequence[RegionResponse]) -> list[str]:
         *_biased_bins(responses, "low"),
         *_suspicions(responses),
         *_biased_bins(responses, "high"),
+    ]
+
+
+def lost_majority_warnings(closure: Table) -> list[str]:
+    """With over half of the jets gone, not even the median is bounded, whatever the
+    shapes suggest.
+    """
+    is_lost = closure["efficiency"] + _MATTERS_ERRORS * closure["efficiency_error"] < 0.5
+    if not len(rows := closure.where(is_lost, status=status.OK)):
+        return []
+    return [
+        f"over half of the truth jets are unmatched in bins from x = {rows['x_low'].min():.4g} to "
+        f"{rows['x_high'].max():.4g} that are used, and the jets cannot tell for certain that no "
+        "reco threshold is the cause; if one is, the response there is too high, so give "
+        "reco_threshold as its value or as none"
     ]

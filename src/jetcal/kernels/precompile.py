@@ -1,0 +1,26 @@
+"""``python -m jetcal.kernels.precompile`` fills the cache with the kernels of every fit.
+
+A first run starts this beside itself, and meanwhile compiles those that read or sample the jets.
+"""
+
+from typing import Any
+
+from numba import types
+
+from jetcal.base import process
+
+if __name__ == "__main__":
+    process.is_jetcals_own = True
+    from jetcal.kernels import binned, core_fit, piecewise
+
+    row, rows, number = types.float64[::1], types.float64[:, ::1], types.float64
+    # In the reverse of the order in which a study needs them, so that the two meet in the middle.
+    signatures: list[tuple[Any, tuple[Any, ...]]] = [
+        (core_fit.fit_cores, (row, rows, rows, number, row, rows)),
+        (piecewise.invert, (row, row, row, rows, row, row)),
+        (piecewise.evaluate, (row, row, rows, row, row)),
+        (binned.cumulative, (row, rows, rows, rows)),
+        (binned.quantiles, (row, rows, rows, rows)),
+    ]
+    for kernel, signature in signatures:
+        kernel.compile(signature)
