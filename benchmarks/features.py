@@ -8,6 +8,7 @@ import time
 import warnings
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.neural_network import MLPRegressor
 from sklearn.preprocessing import StandardScaler
 
@@ -19,7 +20,11 @@ SKEW = 0.08
 
 
 class TwoNetworks:
-    """The networks see logarithms and predict ratios, without which they do far worse."""
+    """The networks see logarithms and predict ratios, without which they do far worse.
+
+    Inputs and targets are standardised. With a raw ratio as the target, the loss is so small that
+    the training stops at once.
+    """
 
     def __init__(self, x, y, features):
         self._forward = self._trained(x, features, y / x)
@@ -32,7 +37,10 @@ class TwoNetworks:
             return np.column_stack([np.log(np.maximum(values, 1)), *features.values()])
 
         scaler = StandardScaler().fit(inputs(values, features))
-        network = MLPRegressor(hidden_layer_sizes=(100, 100), random_state=0)
+        network = TransformedTargetRegressor(
+            MLPRegressor(hidden_layer_sizes=(100, 100), random_state=0),
+            transformer=StandardScaler(),
+        )
         with warnings.catch_warnings(action="ignore"):  # A tiny run does not converge.
             network.fit(scaler.transform(inputs(values, features)), target)
         return lambda values, features: network.predict(scaler.transform(inputs(values, features)))

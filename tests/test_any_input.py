@@ -39,37 +39,7 @@ def texts_of(*pieces):
     return st.lists(st.sampled_from(pieces), max_size=8).map("".join)
 
 
-NAMES = texts_of(
-    *[
-        "a.root",
-        "*",
-        "**",
-        "?",
-        "[",
-        "]",
-        "{",
-        "}",
-        ",",
-        "..",
-        "1",
-        ":",
-        ";",
-        "#",
-        "?#",
-        "@",
-        "~",
-        "$",
-        "=",
-        "xsec=",
-        "entries=",
-        "nan",
-        "'",
-        "é",
-    ],
-    " ",
-    "\0",
-    '"',
-)
+NAMES = texts_of("a.root", "**", "..", "?#", "xsec=", "entries=", "nan", *"*?[]{},1:;#@~$='é \0\"")
 LEAVES = (
     st.booleans()
     | st.integers()
@@ -140,58 +110,24 @@ def test_any_value_anywhere_in_a_calibration(scratch, stored_chain, data, value)
         jetcal.closure(calibration, [50.0], [40.0], eta=[1.0], pileup=[20])
 
 
-WORDS = [
-    "Jet_pt",
-    "GenJet_pt",
-    "genWeight",
-    "truth",
-    "reco",
-    "eta",
-    "(",
-    ")",
-    ",",
-    "[0]",
-    "+",
-    "-",
-    "*",
-    "/",
-    "**",
-    ">",
-    "==",
-    "&&",
-    "&",
-    "!",
-    "1",
-    "0.5f",
-    "1e999",
-    "`",
-]
-CALLS = [
-    "max(",
-    "sum(",
-    "count(",
-    "any(",
-    "abs(",
-    "where(",
-    "mindr(",
-    "TMath::Abs(",
-    "Sum$(",
-    ".size()",
-]
+VALUE_NAMES = ("Jet_pt", "GenJet_pt", "genWeight", "truth", "reco", "eta", "1")
+OPERATORS = ("+", "-", "*", "/", "**", ">", "==", "&&", "&")
+CALLS = ("max(", "sum(", "count(", "any(", "abs(", "where(", "mindr(", "TMath::Abs(", "Sum$(")
+OTHER_PIECES = (*"(),!`", "[0]", "0.5f", "1e999", ".size()")
 EVENTS = {
     f"{kind}_{part}": ak.Array([[50.0, 0.5], [], [0.1]])
     for kind in ("Jet", "GenJet")
     for part in ("pt", "eta", "phi", "rawFactor")
 } | {"genWeight": np.ones(3)}
-EXPRESSIONS = texts_of(*WORDS, *CALLS) | st.recursive(
-    st.sampled_from([*WORDS[:6], "1"]),
+EXPRESSIONS = texts_of(*VALUE_NAMES, *OPERATORS, *CALLS, *OTHER_PIECES) | st.recursive(
+    st.sampled_from(VALUE_NAMES),
     lambda inner: (
         st.builds(
             "{}{})".format,
-            st.sampled_from(CALLS[:-1]),
+            st.sampled_from(CALLS),
             st.lists(inner, min_size=1, max_size=4).map(",".join),
         )
-        | st.builds("({} {} {})".format, inner, st.sampled_from(WORDS[10:19]), inner)
+        | st.builds("({} {} {})".format, inner, st.sampled_from(OPERATORS), inner)
     ),
     max_leaves=5,
 )

@@ -30,3 +30,18 @@ def test_a_wheel_runs_outside_the_checkout_with_its_models_and_templates(tmp_pat
     assert printed.startswith(str(site))
     assert (site / "jetcal/py.typed").exists()
     assert (tmp_path / "out/report.html").exists()
+
+
+@pytest.mark.slow
+def test_any_module_can_be_the_first_to_be_imported():
+    """A Dask worker starts from whichever module its first pickle names."""
+    script = """
+import importlib, pkgutil, sys, jetcal
+for name in [module.name for module in pkgutil.walk_packages(jetcal.__path__, "jetcal.")]:
+    for loaded in [known for known in sys.modules if known.startswith("jetcal")]:
+        del sys.modules[loaded]
+    if not name.endswith("__main__"):
+        importlib.import_module(name)
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr

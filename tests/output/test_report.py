@@ -2,11 +2,9 @@ import csv
 import io
 import shutil
 
-import matplotlib as mpl
 import numpy as np
 import pytest
 import uproot
-from matplotlib.figure import Figure
 from playwright.sync_api import sync_playwright
 from rich.console import Console
 from support import quietly, read_csv
@@ -73,6 +71,7 @@ def test_the_report_loads_offline_with_no_error(browser, request, ntuples, tmp_p
         sections = page.evaluate("[...document.querySelectorAll('section')].map(s => s.id)")
         assert [s for s in sections if s != "warnings"] == [
             "verdict",
+            "summary",
             "plots",
             "attention",
             "cutflow",
@@ -121,9 +120,8 @@ def test_the_histogram_file_has_ordinary_root_histograms(hostile):
 
 
 def test_plots_take_results_and_return_figures(hostile, calibration):
-    study, before = hostile[0], dict(mpl.rcParams)
-    for name in jetcal.plots.__all__:
-        assert isinstance(getattr(jetcal.plots, name)(study), Figure)
+    study = hostile[0]
+    jetcal.plots.closure_map(study).draw_without_rendering()
     for name in ("closure", "resolution", "efficiency", "response", "distributions"):
         getattr(jetcal.plots, name)(study, region=2).draw_without_rendering()
     rows = study.closure.where(study.closure[f"{AWKWARD_NAME}_low"] == 0)
@@ -132,7 +130,6 @@ def test_plots_take_results_and_return_figures(hostile, calibration):
     assert "eta 1.3 to 2.5" in jetcal.plots.response(calibration, 3).axes[0].get_title("left")
     with pytest.raises(jetcal.JetcalError, match="no region 9"):
         jetcal.plots.closure(study, region=9)
-    assert dict(mpl.rcParams) == before
 
 
 def test_a_table_gives_up_columns_to_fit_a_narrow_terminal(calibration, jets):

@@ -11,6 +11,8 @@ import pytest
 from support import paper_f, quietly, with_warnings
 
 import jetcal
+from validation.runs import Run, judge
+from validation.scenarios import SCENARIOS
 
 BINS = [10, 12, 15, 18, 20, 22, 25, 30, 35, 40, 45, 57, 72, 100, 150, 1000]
 
@@ -215,3 +217,13 @@ def test_a_toys_own_threshold_is_known_and_recovered():
     assert set(rows["status"]) == {"ok", "recovered"}
     assert rows["response"] == pytest.approx(0.9, rel=0.005)
     assert study.cutflow["jets for closure"]["below threshold"] > 0
+
+
+@pytest.mark.parametrize(
+    ("scenario", "unmatched", "seed"),
+    [("varying cut", True, 1004), ("the same, in slices", False, 1019)],
+)
+def test_samples_of_the_grid_that_were_once_20_percent_off_in_silence(scenario, unmatched, seed):
+    number = [each.name for each in SCENARIOS].index(scenario)
+    outcome = judge(Run(number, unmatched, jets=200_000, regions=1, seed=seed))
+    assert outcome.cause_named or not outcome.curve_wrong

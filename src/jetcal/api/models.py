@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from jetcal.api.keywords import ModelKeywords, PredictKeywords, documented
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, matching_floats
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
@@ -143,5 +142,5 @@ def calibrated_density(
     chain = chain_of(calibration)
     check_region(region, chain.last.regions.count)
     smearing = smearings_for(chain, ModelSettings.parse({"model": model, "sigma": sigma}))[region]
-    x, z = (np.asarray(values, dtype=np.float64) for values in (truth, calibrated))
+    x, z = matching_floats(truth=truth, calibrated=calibrated)
     return exact_density.calibrated_density(smearing, chain.last.parts[region].curve, x, z)

@@ -26,6 +26,7 @@ _EXAMPLES = {
     "corrected_parameters": "5,15,10",
     "difference": "Herwig=herwig/calibration_median.json",
     "dr": "refdrjt",
+    "estimator": "median,mode",
     "event": "event",
     "holdout": "0.3 or 30%",
     "label": "'CMS Simulation, 13.6 TeV, AK4 PUPPI'",

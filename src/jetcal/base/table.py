@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from jetcal.base.display import Displayed, Printout, plain
-from jetcal.base.errors import suggest
+from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import PathLike, as_path, write_text
 from jetcal.base.own_files import TABLE, check_replaceable, starts_with
 
@@ -30,7 +30,10 @@ class Table(Displayed):
     """
 
     def __init__(self, columns: Mapping[str, ArrayLike]) -> None:
-        arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
+        try:
+            arrays = np.broadcast_arrays(*map(np.atleast_1d, columns.values()))
+        except (AttributeError, ValueError) as error:
+            raise JetcalError("a table needs a dictionary of columns of equal length") from error
         self._columns = {name: np.array(a) for name, a in zip(columns, arrays, strict=True)}
 
     def __getitem__(self, name: str) -> NDArray[Any]:
@@ -39,7 +42,7 @@ class Table(Displayed):
         return self._columns[name]
 
     def __len__(self) -> int:
-        return len(next(iter(self._columns.values())))
+        return len(next(iter(self._columns.values()), ()))
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._columns)
@@ -68,6 +71,8 @@ class Table(Displayed):
         >>> table.where(table["x"] > 25, status="ok")["x"].tolist()
         [40]
         """
+        if np.shape(rows) not in ((), (1,), (len(self),)):
+            raise JetcalError(f"expected a mask of {len(self)} rows, got shape {np.shape(rows)}")
         mask = np.broadcast_to(rows, len(self)).astype(bool)
         for name, value in equal_to.items():
             mask &= self[name] == value

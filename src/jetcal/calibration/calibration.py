@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.choices import Outside
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
@@ -18,7 +18,6 @@ from jetcal.base.own_files import CALIBRATION, check_replaceable
 from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat, map_jets
-from jetcal.calibration.steps.step import Variables
 from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text, chain_to_text
 
 # Jets are converted and calibrated this many at a time, which keeps the copies in the cache.

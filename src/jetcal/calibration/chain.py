@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.arrays import Bools, Floats
+from jetcal.base.arrays import Bools, Floats, Variables
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps.binned import BinnedStep
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 from jetcal.calibration.typical_jets import TypicalJets
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import FileSettings

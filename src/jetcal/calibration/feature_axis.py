@@ -6,8 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from jetcal.base.arrays import Floats, Ints, flat_floats
-from jetcal.calibration.steps.step import Variables
+from jetcal.base.arrays import Floats, Ints, Variables, flat_floats
 from jetcal.kernels.surfaces import GUESS_SLOTS, find_places, spline_pieces
 
 

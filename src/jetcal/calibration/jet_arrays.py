@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from jetcal.base.arrays import as_numbers
 from jetcal.base.errors import JetcalError
 
 Flat = NDArray[Any]
@@ -37,16 +38,6 @@ def _map_lazily(function: Callable[[list[Flat]], Flat], arrays: Mapping[str, Any
     )
 
 
-def _numbers(name: str, values: Any) -> Flat:
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError) as error:
-        raise JetcalError(f"{name} is ragged; pass it as an Awkward array") from error
-    if array.dtype.kind not in "biuf":
-        raise JetcalError(f"{name} must hold real numbers, but holds {array.dtype}")
-    return array
-
-
 def _mismatch(arrays: Mapping[str, Any]) -> JetcalError:
     def size(values: Any) -> str:
         return str(values.type) if _is_awkward(values) else f"shape {np.shape(values)}"
@@ -57,7 +48,7 @@ def _mismatch(arrays: Mapping[str, Any]) -> JetcalError:
 
 def _broadcast_numpy(arrays: Mapping[str, Any]) -> list[Flat]:
     """Give all arrays the shape of the first, repeating an event's value for each of its jets."""
-    jets, *others = (_numbers(name, values) for name, values in arrays.items())
+    jets, *others = (as_numbers(name, values) for name, values in arrays.items())
     if jets.ndim == 0:
         jets = np.broadcast_to(jets, max((other.shape for other in others), key=len, default=()))
     shaped = [jets]
@@ -80,7 +71,7 @@ def _as_awkward(name: str, values: Any) -> Any:
             raise JetcalError(f"{name} must hold real numbers") from error
     if _is_awkward(values):
         return values
-    numbers = _numbers(name, values)
+    numbers = as_numbers(name, values)
     return ak.Array(numbers) if numbers.ndim else numbers.item()
 
 
@@ -146,7 +137,7 @@ def flatten_jets(arrays: Mapping[str, Any]) -> tuple[list[Flat], Flat]:
         events = max(len(values) for values in arrays.values() if _is_awkward(values))
         *shaped, event = _broadcast_awkward({**arrays, "the event number": np.arange(events)})
         flat = [ak.to_numpy(ak.flatten(values, axis=None)) for values in (*shaped, event)]
-        return [_numbers(name, v) for name, v in zip(arrays, flat, strict=False)], flat[-1]
+        return [as_numbers(name, v) for name, v in zip(arrays, flat, strict=False)], flat[-1]
     shaped = [np.atleast_1d(values) for values in _broadcast_numpy(arrays)]
     event = np.repeat(np.arange(len(shaped[0])), shaped[0][:1].size)
     flat = [values.reshape(-1) for values in shaped]

@@ -10,9 +10,8 @@ import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from pydantic import Field, model_validator
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.options import Options
-from jetcal.calibration.steps.step import Variables
 from jetcal.kernels.locate import Indices
 
 NOISE, PILEUP, STOCHASTIC, CONSTANT, POWER = range(5)

@@ -5,9 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.calibration.feature_axis import NO_FEATURE, FeatureAxis
-from jetcal.calibration.steps.step import Variables
 from jetcal.kernels.locate import Indices
 from jetcal.kernels.surfaces import OCTAVE_PIECES, evaluate_surface, invert_surface
 

@@ -10,9 +10,8 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.options import Options
-from jetcal.calibration.steps.step import Variables
 from jetcal.response.distributions import ratio
 
 _KEPT, _DIGITS = 1500, 4

@@ -4,10 +4,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.steps.binned import BinnedStep
-from jetcal.calibration.steps.step import Variables
 from jetcal.kernels.locate import Indices
 from jetcal.response.regions import Regions
 

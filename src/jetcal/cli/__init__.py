@@ -1,11 +1,11 @@
 """The command line: one thin module for each command."""
 
 import importlib
-import inspect
 import os
 import re
 import sys
 from collections.abc import Callable
+from inspect import Parameter, Signature, signature  # The name inspect is a command here.
 from typing import Annotated, Any
 
 import typer
@@ -55,13 +55,11 @@ def _presented(run: Callable[..., Outcome]) -> Callable[..., None]:
         raise typer.Exit(outcome.status)
 
     shared = [
-        inspect.Parameter(
-            name, inspect.Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, option]
-        )
+        Parameter(name, Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, option])
         for name, option in _SHARED_FLAGS.items()
     ]
-    parameters = [*inspect.signature(run).parameters.values(), *shared]
-    setattr(command, "__signature__", inspect.Signature(parameters))  # noqa: B010
+    parameters = [*signature(run).parameters.values(), *shared]
+    setattr(command, "__signature__", Signature(parameters))  # noqa: B010
     command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 

@@ -130,7 +130,9 @@ class MethodSettings(Options):
     def _check_method(self) -> Self:
         given = self.corrected_parameters
         if given is not None and (len(given) != 3 or given[2] <= 0):
-            raise ValueError("corrected_parameters: needs a1,a2,a3 with a3 above zero")
+            raise ValueError(
+                "corrected_parameters: needs a1,a2,a3 with a3 above zero, such as 5,15,10"
+            )
         if given is not None and self.method != "corrected":
             raise ValueError(f"corrected_parameters needs method corrected, not {self.method}")
         if self.iterations != 1 and self.method != "iterated":

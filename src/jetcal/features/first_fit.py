@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.fit import fit_response
 from jetcal.calibration.points import measure_points
 from jetcal.calibration.steps.offset import with_pileup_in_jet
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 from jetcal.execution.array_sums import ArraySums
 from jetcal.features.model import FitJets, JetMeasurement
 from jetcal.features.selection import REGION, JetSelection

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
-from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.jit import inline, kernel, lean_kernel
 from jetcal.kernels.surfaces import octave, split_place
+from jetcal.kernels.vectors import add_to_row
 
 # The plain sums of each cell, over weight w and influence ψ.
 JETS, W, ABS_W, W2, W_SLOPE, W2_PSI2 = range(6)
@@ -46,7 +47,12 @@ def _powers(t: Any) -> Any:
     return 1.0, t, square, cube, fourth, fourth * t, fourth * square, 0.0
 
 
-@kernel
+@inline
+def _cubic_powers(factor: Any, t: Any) -> Any:
+    return factor, factor * t, factor * (t * t), factor * (t * t * t)
+
+
+@lean_kernel
 def add_moments(
     start: float,
     influence: Floats,
@@ -67,45 +73,33 @@ def add_moments(
     are, for `geometry`, the powers of t in b, a and x, summed with |w| sensitivity². `scores` has
     those powers with w ψ sensitivity for the centre, and then with the width's score.
     """
-    flat_geometry, flat_scores = geometry.reshape(-1), scores.reshape(-1)
+    _, cells_a, cells_b, octaves, _ = sums.shape
     for jet in range(len(x)):
         w = weight[jet]
         if w == 0:
             continue
-        interval, t = octave(x[jet] / start, sums.shape[3])
+        interval, t = octave(x[jet] / start, octaves)
         (j, t_a), (k, t_b) = split_place(a[jet]), split_place(b[jet])
         # The place of a missing value lies further out than its cell.
-        j, k = min(j, np.uint64(sums.shape[1] - 1)), min(k, np.uint64(sums.shape[2] - 1))
-        r, i = np.uint64(region[jet]), np.uint64(interval)
+        in_a, in_b = min(np.int64(j), cells_a - 1), min(np.int64(k), cells_b - 1)
+        cell = ((region[jet] * cells_a + in_a) * cells_b + in_b) * octaves + interval
         psi, psi_slope, width_score = influence_of(influence, pull[jet])
-        sums[r, j, k, i, JETS] += 1.0
-        sums[r, j, k, i, W] += w
-        sums[r, j, k, i, ABS_W] += abs(w)
-        sums[r, j, k, i, W2] += w * w
-        sums[r, j, k, i, W_SLOPE] += w * psi_slope
-        sums[r, j, k, i, W2_PSI2] += (w * psi) ** 2
+        plain = (1.0, w, abs(w), w * w, w * psi_slope, (w * psi) ** 2)
+        add_to_row(sums, cell * CELL_SUMS, 1.0, plain)
 
-        cell = np.int64(
-            ((r * np.uint64(sums.shape[1]) + j) * np.uint64(sums.shape[2]) + k)
-            * np.uint64(sums.shape[3])
-            + i
-        )
         of_x, of_a = _powers(t), _powers(t_a)
         size = abs(w) * sensitivity[jet] ** 2
         for n in range(geometry.shape[4]):
-            at = np.uint64((cell * geometry.shape[4] + n) * (POWERS - 1) * POWERS)
+            first = (cell * geometry.shape[4] + n) * (POWERS - 1)
             for m in range(POWERS - 1):
-                for p in range(POWERS):
-                    flat_geometry[at + np.uint64(m * POWERS + p)] += size * of_a[m] * of_x[p]
+                add_to_row(geometry, (first + m) * POWERS, size * of_a[m], of_x)
             size *= t_b
-        on_centre, on_width = w * psi * sensitivity[jet], w * width_score
+        both = _cubic_powers(psi * sensitivity[jet], t) + _cubic_powers(width_score, t)
         for n in range(scores.shape[4]):
-            at = np.uint64((cell * scores.shape[4] + n) * 32)
+            first = (cell * scores.shape[4] + n) * 4
             for m in range(4):
-                for p in range(4):
-                    flat_scores[at + np.uint64(m * 8 + p)] += on_centre * of_a[m] * of_x[p]
-                    flat_scores[at + np.uint64(m * 8 + 4 + p)] += on_width * of_a[m] * of_x[p]
-            on_centre, on_width = on_centre * t_b, on_width * t_b
+                add_to_row(scores, (first + m) * len(both), w * of_a[m], both)
+            w *= t_b
 
 
 @kernel

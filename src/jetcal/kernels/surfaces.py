@@ -17,8 +17,9 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.bits import MANTISSA_BITS, bits_of, float_of
-from jetcal.kernels.jit import inline, kernel
+from jetcal.kernels.jit import inline, kernel, lean_kernel
 from jetcal.kernels.search import first_above
+from jetcal.kernels.vectors import plus_row
 
 GUESS_SLOTS = 1024
 # Newton's method has doubled its digits for the last time when its step is this small.
@@ -96,26 +97,30 @@ def octave(ratio: Any, octaves: Any) -> Any:
 @inline
 def _splines(terms: Floats, place: Any) -> Any:
     """The first of the four B-splines that are not zero at a place, and their values."""
+    if len(terms) == 1:  # The axis of no feature.
+        return 0, (1.0, 0.0, 0.0, 0.0)
     n, t = split_place(place)
     first = terms[n, 0, 0] + t * (terms[n, 0, 1] + t * (terms[n, 0, 2] + t * terms[n, 0, 3]))
     second = terms[n, 1, 0] + t * (terms[n, 1, 1] + t * (terms[n, 1, 2] + t * terms[n, 1, 3]))
     last = t * t * t * terms[n, 3, 3]
-    return n, (first, second, 1 - first - second - last, last)
+    return np.int64(n), (first, second, 1 - first - second - last, last)
 
 
 @inline
 def _cubic_in_x(coefficients: Floats, region: Any, interval: Any, in_a: Any, in_b: Any) -> Any:
     """The cubic in t that f is in an interval of x, given the B-splines of the two features."""
-    c0 = c1 = c2 = c3 = 0.0
-    row, i, one = np.uint64(region), np.uint64(interval), np.uint64(1)
-    for n in range(min(coefficients.shape[2], 4)):
-        k = in_b[0] + np.uint64(n)
+    _, size_a, size_b, size_x = coefficients.shape
+    first = ((region * size_a + in_a[0]) * size_b + in_b[0]) * size_x + interval
+    row = (0.0, 0.0, 0.0, 0.0)
+    if size_b == 1:
         for m in range(4):
-            j, weight = in_a[0] + np.uint64(m), in_b[1][n] * in_a[1][m]
-            c0 += weight * coefficients[row, j, k, i]
-            c1 += weight * coefficients[row, j, k, i + one]
-            c2 += weight * coefficients[row, j, k, i + one + one]
-            c3 += weight * coefficients[row, j, k, i + one + one + one]
+            row = plus_row(row, in_a[1][m], coefficients, first + m * size_x)
+    else:
+        for m in range(4):
+            for n in range(4):
+                weight = in_a[1][m] * in_b[1][n]
+                row = plus_row(row, weight, coefficients, first + (m * size_b + n) * size_x)
+    c0, c1, c2, c3 = row
     p = OCTAVE_PIECES
     return (
         c0 * p[0, 0] + c1 * p[1, 0] + c2 * p[2, 0],
@@ -131,7 +136,7 @@ def _value_and_slope(cubic: Any, t: Any) -> Any:
     return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
 
 
-@kernel
+@lean_kernel
 def evaluate_surface(
     coefficients: Floats,
     start: float,
@@ -161,7 +166,7 @@ def evaluate_surface(
         values[jet], slopes[jet] = value, slope
 
 
-@kernel
+@lean_kernel
 def invert_surface(
     coefficients: Floats,
     start: float,
@@ -208,7 +213,7 @@ def invert_surface(
         out[jet] = width * (1 + t)
 
 
-@kernel
+@lean_kernel
 def follow_surface(
     coefficients: Floats,
     log_widths: Floats,

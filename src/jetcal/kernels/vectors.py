@@ -1,4 +1,4 @@
-"""Two steps written as vector instructions, since the compiler leaves their loops scalar."""
+"""Steps written as vector instructions, since the compiler leaves their loops scalar."""
 
 import math
 from typing import Any, cast
@@ -11,6 +11,55 @@ from numba.extending import intrinsic
 LANES = 16
 
 _intrinsic: Any = intrinsic
+
+
+def _vector_at(target: Any, builder: Any, kind: Any, array: Any, start: Any, size: int) -> Any:
+    """A pointer to `size` doubles of a contiguous array, from the flat index `start` on."""
+    if kind.layout != "C" or kind.dtype != types.float64:
+        raise TypeError(f"expected a contiguous array of doubles, got {kind}")
+    data = target.make_array(kind)(target, builder, array).data
+    vector = ir.VectorType(ir.DoubleType(), size)
+    return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
+
+
+def _as_vector(builder: Any, values: list[Any]) -> Any:
+    vector = ir.VectorType(ir.DoubleType(), len(values))(ir.Undefined)
+    for lane, value in enumerate(values):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
+    return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
+def add_to_row(context: Any, array: Any, start: Any, factor: Any, values: Any) -> Any:
+    """Add `factor` times the tuple `values` to the array, from the flat index `start` on."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        row = _vector_at(target, builder, array, arguments[0], arguments[1], len(values))
+        factors = _as_vector(builder, [arguments[2]] * len(values))
+        added = _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, arguments[3]))
+        total = _multiply_add(builder, factors, added, builder.load(row, align=8))
+        builder.store(total, row, align=8)
+
+    return types.void(array, types.int64, types.float64, values), generate
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
+def plus_row(context: Any, values: Any, factor: Any, array: Any, start: Any) -> Any:
+    """The tuple `values` plus `factor` times the array, from the flat index `start` on."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        row = _vector_at(target, builder, array, arguments[2], arguments[3], len(values))
+        factors = _as_vector(builder, [arguments[1]] * len(values))
+        before = _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, arguments[0]))
+        total = _multiply_add(builder, factors, builder.load(row, align=8), before)
+        lanes = [builder.extract_element(total, ir.IntType(32)(k)) for k in range(len(values))]
+        return target.make_tuple(builder, values, lanes)
+
+    return values(values, types.float64, array, types.int64), generate
 
 
 @_intrinsic  # type: ignore[untyped-decorator]
@@ -44,9 +93,7 @@ def four_cubics(context: Any, pieces: Any, rows: Any, values: Any, start: Any) -
         t, total = builder.load(at(results, first), align=8), mixed(odd[0], odd[1], 2, 3, 6, 7)
         for (left, right), half in ((even, 2), (odd, 0), (even, 0)):
             term = mixed(left, right, half, half + 1, half + 4, half + 5)
-            total = builder.fadd(
-                builder.fmul(t, total, flags=["contract"]), term, flags=["contract"]
-            )
+            total = _multiply_add(builder, t, total, term)
         builder.store(total, at(results, first), align=8)
 
     return types.void(pieces, rows, values, types.int64), generate
@@ -59,17 +106,14 @@ def near_lanes(
     """Bit k says whether dR² to the jet `start + k` is below `limit`, for k < `LANES`."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, number = ir.VectorType(ir.DoubleType(), LANES), ir.IntType(32)
+        vector = ir.VectorType(ir.DoubleType(), LANES)
 
         def repeated(value: Any) -> Any:
-            first = builder.insert_element(vector(ir.Undefined), value, number(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(number, LANES)(None))
+            return _as_vector(builder, [value] * LANES)
 
         def difference(own: int, others: int) -> Any:
-            data = target.make_array(signature.args[others])(
-                target, builder, arguments[others]
-            ).data
-            place = builder.bitcast(builder.gep(data, [arguments[4]]), vector.as_pointer())
+            kind, array = signature.args[others], arguments[others]
+            place = _vector_at(target, builder, kind, array, arguments[4], LANES)
             return builder.fsub(repeated(arguments[own]), builder.load(place, align=8))
 
         kind = ir.FunctionType(vector, [vector])

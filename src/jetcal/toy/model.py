@@ -8,9 +8,9 @@ import numpy as np
 import tomli_w
 from numpy.typing import ArrayLike
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, matching_floats
 from jetcal.base.errors import JetcalError, suggest
-from jetcal.base.files import PathLike, read_toml
+from jetcal.base.files import PathLike, as_path, read_toml
 from jetcal.toy.detector import Detector
 from jetcal.toy.spec import USUAL_TRACKS, ModelSpec, Spectrum
 
@@ -69,7 +69,7 @@ class Model:
     def load(cls, source: PathLike) -> "Model":
         """Read a TOML file, or a bundled model such as ``paper``."""
         bundled = _bundled()
-        path = bundled.get(str(source).lower(), Path(source))
+        path = bundled.get(str(source).lower(), as_path(source, "model"))
         if not path.is_file():
             raise JetcalError(
                 f"model {str(source)!r} is neither a file nor one of "
@@ -93,20 +93,17 @@ class Model:
         tracks: ArrayLike = USUAL_TRACKS,
     ) -> Floats:
         """The location of the reco distribution at truth x. The keywords need `features`."""
-        detector = Detector(
-            self._spec,
-            eta,
-            np.multiply(rho, area, dtype=np.float64),
-            np.asarray(tracks, np.float64),
+        x, own_eta, rho, area, tracks = matching_floats(
+            x=x, eta=eta, rho=rho, area=area, tracks=tracks
         )
-        return detector.location(np.asarray(x, dtype=np.float64))
+        return Detector(self._spec, own_eta, rho * area, tracks).location(x)
 
     def sigma(
         self, x: ArrayLike, eta: float = 0.0, *, rho: ArrayLike = 0.0, area: ArrayLike = 0.5
     ) -> Floats:
         """The width parameter of the reco distribution at truth x."""
-        detector = Detector(self._spec, eta, np.multiply(rho, area, dtype=np.float64))
-        return detector.spread(np.asarray(x, dtype=np.float64))
+        x, own_eta, rho, area = matching_floats(x=x, eta=eta, rho=rho, area=area)
+        return Detector(self._spec, own_eta, rho * area).spread(x)
 
     def __repr__(self) -> str:
         return tomli_w.dumps(self.as_dict())

@@ -7,13 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.lookup import InverseLookup, inverse_lookup, proportional_lookup
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned_storage import StoredBinnedStep, StoredRegion
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 from jetcal.kernels import evaluate
 from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimator

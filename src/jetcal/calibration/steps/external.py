@@ -8,12 +8,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import reason
 from jetcal.base.options import Options
 from jetcal.calibration.correctionlib_names import RECO_INPUTS, VARIABLE_INPUTS
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 
 _OWN_NAMES = {name: own for own, name in VARIABLE_INPUTS.items()}
 # The input for a given output is sought within this factor of it, by halving the range.

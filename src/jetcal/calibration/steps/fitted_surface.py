@@ -8,13 +8,12 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.choices import Extrapolation
 from jetcal.base.edges import Edges
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options
 from jetcal.calibration.feature_axis import FeatureAxis
-from jetcal.calibration.steps.step import Variables
 from jetcal.calibration.surface import Surface, SurfaceGrid
 from jetcal.kernels.locate import Indices
 

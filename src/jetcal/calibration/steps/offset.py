@@ -6,11 +6,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 from jetcal.kernels.locate import Indices
 
 PILEUP_IN_JET = "rho × area"

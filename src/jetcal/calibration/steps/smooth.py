@@ -7,12 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.choices import Outside
 from jetcal.base.edges import EdgesByVariable
 from jetcal.base.options import Options
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
-from jetcal.calibration.steps.step import Step, Variables
+from jetcal.calibration.steps.step import Step
 from jetcal.kernels.locate import Indices
 from jetcal.response.regions import Regions
 

@@ -4,11 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Variables
 from jetcal.base.digest import digest
-
-Variables = Mapping[str, Floats]
-"""For each variable, such as eta, a flat array with one value per jet."""
 
 
 class Step(ABC):

@@ -8,12 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, flat_floats
+from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain, apply_steps
 from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.smooth import SmoothStep
-from jetcal.calibration.steps.step import Variables
 from jetcal.kernels import profiles
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning, Span
