@@ -1,6 +1,7 @@
 """Runs the benchmarks and prints their rows. A missed target is shown, and fails nothing."""
 
 import argparse
+import compileall
 import importlib
 import json
 import platform
@@ -14,6 +15,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
+import jetcal
 from benchmarks.harness import Context
 from jetcal.execution.cpus import allowed_cpus
 
@@ -70,6 +72,8 @@ def main():
     parser.add_argument("--json", type=Path, help="also write the results here")
     parser.add_argument("--inputs", type=Path, help="keep the simulated ntuples here for next time")
     options = parser.parse_args()
+    # pip has done this for the peers, and does it for jetcal unless it runs from a checkout.
+    compileall.compile_dir(Path(jetcal.__file__).parent, quiet=1)
     machine, rows = hardware(), []
     print(", ".join(f"{name} {value}" for name, value in machine.items()))
     with tempfile.TemporaryDirectory() as temporary, threadpool_limits(1, user_api="blas"):

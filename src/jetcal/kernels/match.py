@@ -14,6 +14,7 @@ from jetcal.kernels.jit import inline, kernel, lean_kernel
 from jetcal.kernels.vectors import LANES, near_lanes
 
 _TURN = 2 * np.pi
+_UNDECIDED = -2
 _trailing_zeros: Any = trailing_zeros
 
 
@@ -42,47 +43,52 @@ def match_nearest(
     displaces chooses again. That gives the pairs of sorting by dR, with nothing to sort.
     """
     limit = max_dr * max_dr
-    # First the reco jets near each truth jet, as bits. No branch here waits for the arithmetic.
+    # Nearly always at most one reco jet is near enough. No branch here waits for the arithmetic.
     for event in range(len(truth_offsets) - 1):
         first, last = reco_offsets[event], reco_offsets[event + 1]
-        if last - first <= LANES and first + LANES <= len(reco_eta):
-            # The vector reads on into the next events, whose bits are dropped.
-            own_lanes = (1 << (last - first)) - 1
-            for jet in range(np.uint64(truth_offsets[event]), np.uint64(truth_offsets[event + 1])):
-                near = near_lanes(truth_eta[jet], truth_phi[jet], reco_eta, reco_phi, first, limit)
-                partner[jet] = near & own_lanes
-    for event in range(len(truth_offsets) - 1):
-        first, last = reco_offsets[event], reco_offsets[event + 1]
-        for index in range(truth_offsets[event], truth_offsets[event + 1]):
-            near, partner[np.uint64(index)] = partner[np.uint64(index)], -1
-            if near == 0:
-                continue
-            # Nearly always just one is near enough, and it is free.
-            only = first + _trailing_zeros(near)
-            if near & (near - 1) == 0 and owner[np.uint64(only)] < 0:
-                owner[np.uint64(only)], partner[np.uint64(index)] = index, only
-                continue
+        jets = range(np.uint64(truth_offsets[event]), np.uint64(truth_offsets[event + 1]))
+        if last - first > LANES or first + LANES > len(reco_eta):
+            for jet in jets:
+                partner[jet] = _UNDECIDED
+            continue
+        # The vector reads on into the next events, whose bits are dropped.
+        own_lanes = (1 << (last - first)) - 1
+        for jet in jets:
+            near = near_lanes(truth_eta[jet], truth_phi[jet], reco_eta, reco_phi, first, limit)
+            near &= own_lanes
+            only = first + _trailing_zeros(near) if near else -1
+            partner[jet] = _UNDECIDED if near & (near - 1) else only
 
-            seeker = index
-            while seeker >= 0:
-                eta, phi = truth_eta[seeker], truth_phi[seeker]
-                least, choice = limit, -1
-                for reco in range(first, last):
-                    distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
-                    if not distance < least:
+    event = 0
+    for index in range(len(partner)):
+        candidate = partner[index]
+        if candidate == -1:
+            continue
+        if candidate >= 0 and owner[np.uint64(candidate)] < 0:
+            owner[np.uint64(candidate)] = index
+            continue
+        while truth_offsets[event + 1] <= index:
+            event += 1
+        seeker = index
+        while seeker >= 0:
+            eta, phi = truth_eta[seeker], truth_phi[seeker]
+            least, choice = limit, -1
+            for reco in range(reco_offsets[event], reco_offsets[event + 1]):
+                distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
+                if not distance < least:
+                    continue
+                rival = owner[reco]
+                if rival >= 0:
+                    held = _distance2(
+                        truth_eta[rival] - reco_eta[reco], truth_phi[rival] - reco_phi[reco]
+                    )
+                    if held < distance or (held == distance and rival < seeker):
                         continue
-                    rival = owner[reco]
-                    if rival >= 0:
-                        held = _distance2(
-                            truth_eta[rival] - reco_eta[reco], truth_phi[rival] - reco_phi[reco]
-                        )
-                        if held < distance or (held == distance and rival < seeker):
-                            continue
-                    least, choice = distance, reco
-                partner[seeker] = choice
-                if choice < 0:
-                    break
-                owner[choice], seeker = seeker, owner[choice]
+                least, choice = distance, reco
+            partner[seeker] = choice
+            if choice < 0:
+                break
+            owner[choice], seeker = seeker, owner[choice]
 
 
 @kernel

@@ -122,8 +122,8 @@ def near_lanes(
         )
         along, around = difference(0, 2), difference(1, 3)
         turns = builder.call(rint, [builder.fmul(around, vector([1 / math.tau] * LANES))])
-        around = builder.fsub(around, builder.fmul(turns, vector([math.tau] * LANES)))
-        squared = builder.fadd(builder.fmul(along, along), builder.fmul(around, around))
+        around = _multiply_add(builder, turns, vector([-math.tau] * LANES), around)
+        squared = _multiply_add(builder, along, along, builder.fmul(around, around))
         is_near = builder.fcmp_ordered("<", squared, repeated(arguments[5]))
         return builder.zext(builder.bitcast(is_near, ir.IntType(LANES)), ir.IntType(64))
 

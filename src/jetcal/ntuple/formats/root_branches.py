@@ -20,6 +20,9 @@ from jetcal.ntuple.formats.root_baskets import unpack
 
 _WORD, _TWO_WORDS, _HEAD = struct.Struct(">I"), struct.Struct(">II"), struct.Struct(">IH")
 _HAS_BYTE_COUNT, _COUNT_BITS = 0x40000000, 0x3FFFFFFF
+# The start of a TBranch: its version, the byte count of its TNamed, and the bits of its TObject.
+_BRANCH = struct.Struct(">5xBI11xB")
+_EMPTY_ARRAY = _HEAD.pack(_HAS_BYTE_COUNT | 21, 3)
 _NEW_CLASS, _KNOWN_CLASS = 0xFFFFFFFF, 0x80000000
 # A reference is the position of its object plus this.
 _MAP_OFFSET = 2
@@ -64,27 +67,26 @@ class _Skimmer:
 
     def branches(self, array: int) -> Iterator[tuple[int, list[str]]]:
         """For each branch in the TObjArray at `array`: its position, and the paths to its ends."""
-        record, two_words, head = self.record, _TWO_WORDS.unpack_from, _HEAD.unpack_from
+        record, two_words, branch_head = self.record, _TWO_WORDS.unpack_from, _BRANCH.unpack_from
         position = self._after_object(array)
         position += 1 + record[position]
         size, position = two_words(record, position)[0], position + 8
         for _ in range(size):
             count, tag = two_words(record, position)
             start = self._branch_start(tag, position + 4)
-            named = start + 6
-            text = self._after_object(named)
+            version, named_count, bits = branch_head(record, start)
+            text = start + (24 if bits & _IS_REFERENCED else 22)
             if not count & _HAS_BYTE_COUNT or (length := record[text]) == 255:
                 raise _UnexpectedError
             name = record[text + 1 : text + 1 + length].decode(errors="surrogateescape")
-            inner = named + 4 + (head(record, named)[0] & _COUNT_BITS)
-            inner += _BYTES_TO_SUB_BRANCHES[record[start + 5]]
-            if head(record, inner) == (_HAS_BYTE_COUNT | 21, 3):  # An empty TObjArray.
+            inner = start + 10 + (named_count & _COUNT_BITS) + _BYTES_TO_SUB_BRANCHES[version]
+            if record.startswith(_EMPTY_ARRAY, inner):
                 yield position, [name]
             else:
                 paths = [f"{name}/{path}" for _, own in self.branches(inner) for path in own]
                 yield position, paths or [name]
             position += 4 + (count & _COUNT_BITS)
-        count, version = head(record, array)
+        count, version = _HEAD.unpack_from(record, array)
         if position != array + 4 + (count & _COUNT_BITS) or version != 3:
             raise _UnexpectedError
 
