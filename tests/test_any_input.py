@@ -5,6 +5,7 @@ import json
 import math
 import warnings
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import awkward as ak
@@ -236,7 +237,7 @@ def calls(calibration, study):
     ):
         for jets in (x, ak.Array([[50.0]])):
             yield (
-                (lambda jets, eta, method=method: method(jets, eta=eta)),
+                partial(lambda method, /, jets, eta: method(jets, eta=eta), method),
                 {"jets": jets, "eta": 0.0},
             )
     for name in jetcal.plots.__all__:
@@ -267,5 +268,7 @@ def test_no_public_function_raises_anything_else_for_a_wrong_type(
                         function(**working | {name: junk})
                 except Exception as error:
                     if not (junk is len and name == "progress"):
-                        escaped[function.__name__, name] = f"{junk!r:.20}: {error!r:.90}"
+                        escaped[getattr(function, "__name__", ""), name] = (
+                            f"{junk!r:.20}: {error!r:.90}"
+                        )
     assert escaped == {}, "\n".join(f"{key} {text}" for key, text in escaped.items())

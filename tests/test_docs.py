@@ -111,7 +111,7 @@ def test_links_and_test_names_lead_somewhere(page):
     [
         ("configuration", [*SampleSettings.model_fields, *ToySettings.model_fields]),
         (
-            "inputs",
+            "inputs files",
             [
                 f"--{name.replace('_', '-')}"
                 for name in InputOptions.model_fields
@@ -119,9 +119,10 @@ def test_links_and_test_names_lead_somewhere(page):
             ],
         ),
         ("batch", [f"--{name.replace('_', '-')}" for name in Execution.model_fields]),
-        ("outputs", [*COLUMNS, *MEANINGS]),
+        ("outputs", [*COLUMNS, *MEANINGS, *jetcal.plots.__all__]),
         ("api", jetcal.__all__),
     ],
 )
 def test_nothing_is_left_out_of_the_manual(page, names):
-    assert [name for name in names if not re.search(rf"[`.]{name}\b", text_of(page))] == []
+    text = "".join(map(text_of, page.split()))
+    assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []

@@ -4,7 +4,7 @@ import pickletools
 
 import numpy as np
 import pytest
-from support import ROOT, read_csv
+from support import ROOT, quietly, read_csv
 
 import jetcal
 from jetcal.calibration.calibration import chain_of
@@ -79,6 +79,32 @@ def test_a_skim_and_a_configuration_of_format_1_still_run():
     wanted = read_csv(STORED / "histograms_v1_values.csv")
     assert np.array_equal(study.closure["jets"], wanted["jets"])
     assert study.closure["efficiency"] == pytest.approx(wanted["efficiency"])
+
+
+@pytest.mark.parametrize("kind", ["binned", "chain"])
+@pytest.mark.parametrize("method", ["apply", "error", "resolution"])
+def test_calibrations_of_format_2_load_and_give_what_they_gave(kind, method):
+    wanted = read_csv(STORED / "calibration_v2_values.csv")
+    calibration = jetcal.load(STORED / f"calibration_v2_{kind}.json")
+    variables = {name: wanted[name] for name in ("eta", "phi", "rho", "area", "tracks", "flavour")}
+    found = quietly(getattr(calibration, method), wanted["value"], **variables)
+    assert found == pytest.approx(wanted[f"{kind}_{method}"], rel=1e-7, nan_ok=True)
+
+
+@pytest.mark.parametrize(
+    ("source", "values", "steps"),
+    [
+        ({"files": STORED / "histograms_v2.root"}, "histograms", ["curve"]),
+        ({"files": STORED / "shard_v2.root"}, "skim", ["tracks", "curve"]),
+        ({"config": STORED / "config_v2.toml"}, "skim", ["tracks", "curve"]),
+    ],
+    ids=["histograms", "a shard with pairs", "a configuration and its skim"],
+)
+def test_the_other_files_of_format_2_are_read_whole(source, values, steps):
+    study, wanted = jetcal.derive_files(**source), read_csv(STORED / f"{values}_v2_values.csv")
+    assert study.calibrations["median"].steps == steps
+    for name, column in wanted.items():
+        assert study.closure[name] == pytest.approx(column, rel=1e-6, nan_ok=True)
 
 
 def test_a_pickle_names_no_module_that_could_move(calibration):

@@ -78,7 +78,7 @@ def test_the_simulated_truth_is_found_and_every_step_is_shown(study, fresh):
     gaps = rows["quark_gluon_gap"] / rows["quark_gluon_gap_error"]
     assert gaps[1] > 10 and abs(gaps[-1]) < 4
     shown = set(study.feature_closure["variable"])
-    assert shown == {"all", "rho", "eta", "tracks", "pileup", "flavour"}
+    assert shown == {"all", "rho", "eta", "tracks", "pileup", "flavour", "stored value"}
 
 
 def test_ignoring_eta_or_pileup_is_warned_of_only_where_they_matter(files, study, ntuples):
@@ -109,7 +109,7 @@ def test_skims_job_arrays_and_friend_trees(cli, files, study, fresh):
     for shard in range(3):
         cli("fill", *files[:2], *FLAGS, "--shard", f"{shard}/3", "-o", f"shards/{shard}.root")
     cli("merge", "shards", "-o", "merged.root")
-    printed = cli("derive", "merged.root", "-o", "out").out
+    printed = cli("derive", "merged.root", "--table", "-o", "out").out
     assert "after each step" in printed and "the step tracks removes" in printed
     assert_same_calibration(jetcal.load("out/calibration_median.json"), study, fresh)
     assert read_csv("out/steps.csv")["resolution"] == pytest.approx(
@@ -229,12 +229,9 @@ def test_after_an_official_correction(samples, tmp_path):
     )
     raw = 100 * calibration.response(100, eta=1, rho=20, area=0.5)
     assert calibration.apply(raw, eta=1, rho=20, area=0.5) == pytest.approx(100)
-    for wrong, message in {
-        "": "name one as FILE:NAME",
-        ":L2Relative": "has no 'L2Relative'",
-    }.items():
-        with pytest.raises(jetcal.JetcalError, match=message):
-            jetcal.derive_files(file, after=f"{path}{wrong}")
+    assert jetcal.derive_files(file, after=path).calibrations["median"].steps[0] == name
+    with pytest.raises(jetcal.JetcalError, match=r"has no 'L2Relative'.*name one as FILE:NAME"):
+        jetcal.derive_files(file, after=f"{path}:L2Relative")
     with pytest.raises(jetcal.JetcalError, match="neither a jetcal calibration nor"):
         jetcal.derive_files(file, after=samples / "expected.csv")
 

@@ -9,6 +9,7 @@ import uproot
 from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.root_records import seal
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple import chunks
 from jetcal.ntuple.dataset import open_dataset
@@ -54,6 +55,7 @@ def test_a_skim_of_paired_rows_keeps_their_keys_and_knows_no_losses(tmp_path):
         assert not dataset.counts_unmatched
     with uproot.update(output) as file:
         file["jetcal_skim"] = json.dumps({"format_version": 99})
+    seal(output)
     with pytest.raises(JetcalError, match="skim of format 99"):
         read_all(output)
 

@@ -41,8 +41,8 @@ def test_eta_changes_the_calorimeter_and_a_toy_follows_it():
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (GOOD.replace("0.8", "-1"), "slope: input should be greater than 0"),
-        (GOOD.replace("4", "-4"), "resolution.noise: input should be greater"),
+        (GOOD.replace("0.8", "-1"), "slope: must be above 0"),
+        (GOOD.replace("4", "-4"), "resolution.noise: must be at least 0"),
         (GOOD.replace("4", "0"), "resolution: one of noise"),
         (GOOD.replace("noise", "nois"), "unknown key 'resolution.nois'"),
         ("treshold = 3\n" + GOOD, "unknown key 'treshold'.*'threshold'"),

@@ -121,7 +121,7 @@ def derive(
     >>> round(calibration.apply(80.0))
     100
     """
-    values, edges = split_by(by or {})
+    values, edges = split_by({} if by is None else by)
     if without_edges := [name for name in values if name not in edges]:
         raise JetcalError(f"by: {without_edges[0]} needs its edges, as (values, edges)")
     features, existing = _named_arrays("feature", feature), ExistingCorrection.named(after)
@@ -207,7 +207,7 @@ def closure(
     [1.0, 1.0]
     """
     chain = chain_of(calibration)
-    values, edges = split_by(by or {}, chain.variables)
+    values, edges = split_by({} if by is None else by, chain.variables)
     values = _merged(values, variables)
     if unknown := [name for name in variables if name not in (*chain.variables, "eta", *edges)]:
         raise JetcalError(f"unknown keyword {unknown[0]!r}{suggest(unknown[0], chain.variables)}")

@@ -134,6 +134,7 @@ def calibrated_density(
 
     Examples
     --------
+    >>> import numpy as np
     >>> z = np.linspace(-100, 150, 1001)
     >>> density = calibrated_density(derive_model(), 30, z)
     >>> round(float(np.trapezoid(density, z)), 4)

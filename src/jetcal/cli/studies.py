@@ -52,7 +52,7 @@ def run_study(
 ) -> Outcome:
     from jetcal.report.study_files import study_summary
     from jetcal.study.overview import overview
-    from jetcal.study.result import closure_note, has_earlier_steps, quantity_of
+    from jetcal.study.result import closure_note, has_earlier_steps, quantity_of, validity_notes
 
     with _compiling_ahead(), progress_display() as progress:
         study = function(output=output, progress=progress, **settings)
@@ -63,7 +63,8 @@ def run_study(
     else:
         more = len(warnings) - _MOST_WARNINGS
         rest = [f"{more} more warnings are in the report and in summary.json."] if more > 0 else []
-        notes = [closure_note(study), *warnings[:_MOST_WARNINGS], *rest, study.verdict.message]
+        notes = [closure_note(study), *validity_notes(study), *warnings[:_MOST_WARNINGS], *rest]
+        notes.append(study.verdict.message)
         shown.append(replace(overview(study.closure, quantity_of(study)), notes=notes))
     start = f"; start with {output / 'report.html'}" if settings.get("report", True) else ""
     failed = study.verdict.passed is False

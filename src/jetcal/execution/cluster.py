@@ -20,6 +20,19 @@ _RETRIES = 2
 _MOST_BATCHES = 500
 # Tasks are submitted in waves. With this many under way, workers never wait for the next one.
 _WAVES_AHEAD = 3
+# Dask sets these in this process whenever it starts a worker, whatever it is told.
+_SET_FOR_WORKERS = ("PYTHONHASHSEED", "__DASK_PARENT_PID")
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    before = {name: os.environ[name] for name in _SET_FOR_WORKERS if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in _SET_FOR_WORKERS:
+            os.environ.pop(name, None)
+        os.environ.update(before)
 
 
 def _local_cluster(execution: Execution) -> Any:
@@ -32,7 +45,7 @@ def _local_cluster(execution: Execution) -> Any:
     key = "distributed.nanny.pre-spawn-environ"
     variables = {name: v for name, v in dask.config.get(key).items() if v is not None}
     start: Any = distributed.LocalCluster
-    with dask.config.set({key: dict.fromkeys(variables)}):
+    with dask.config.set({key: dict.fromkeys(variables)}), _environment_restored():
         return start(
             n_workers=execution.workers,
             threads_per_worker=execution.threads or 1,
@@ -57,6 +70,7 @@ def connect(execution: Execution) -> Iterator[Any]:
     with ExitStack() as stack:
         address: Any = execution.scheduler
         if address is None:
+            stack.enter_context(_environment_restored())  # A lost worker is started again.
             address = stack.enter_context(_local_cluster(execution))
         try:
             client = dask.Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)

@@ -21,8 +21,8 @@ _LARGEST_WRITTEN_OUT, _LABEL_PRECISION = 1e15, 1e-3
 
 
 def check_region(region: int, count: int) -> None:
-    if not 0 <= region < count:
-        raise JetcalError(f"there is no region {region}: they are numbered 0 to {count - 1}")
+    if not (isinstance(region, int | np.integer) and 0 <= region < count):
+        raise JetcalError(f"there is no region {region!s:.40}: they are numbered 0 to {count - 1}")
 
 
 def _range_text(low: float, high: float) -> str:

@@ -25,11 +25,12 @@ def inherited_input_options(chain: Chain, given: Mapping[str, Any]) -> dict[str,
 
     The raw value is then read in the same way.
     """
-    earlier = {} if given.get("preset") else chain.provenance.given.model_dump(exclude_unset=True)
+    used = chain.provenance.given.model_dump(exclude_unset=True)
+    earlier = used if given.get("preset") is None else {}
     # Friends that were listed one by one belong to the files of that run.
     if friends := [name for name in earlier.pop("friend", ()) if "{" in name or is_tree_name(name)]:
         earlier["friend"] = friends
-    if given.get("reco"):
+    if given.get("reco") is not None:
         earlier.pop("unit", None)  # It was the unit of another branch.
     return override(earlier, given)
 

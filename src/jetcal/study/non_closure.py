@@ -27,10 +27,11 @@ def non_closure_curve(x: Floats, closure: Floats, error: Floats) -> NonClosureCu
         np.exp(-((np.log(nodes[:, None] / x) / _SMOOTHING) ** 2) / 2) / np.maximum(error, 1e-6) ** 2
     )
     squares = weights @ ((closure - 1) ** 2 - error**2) / weights.sum(axis=1)
-    # Averaging would blunt a miss that one bin shows clearly by itself.
-    order = np.argsort(x)
-    certain = np.interp(nodes, x[order], (np.abs(closure - 1) - _CLEAR * error)[order])
-    size = np.maximum(np.sqrt(np.maximum(squares, 0)), certain)
+    # Averaging must neither blunt a miss that one bin shows clearly, nor spread it to bins that
+    # clearly have none.
+    order, miss = np.argsort(x), np.abs(closure - 1)
+    least, most = (np.interp(nodes, x[order], (miss + k * error)[order]) for k in (-_CLEAR, _CLEAR))
+    size = np.clip(np.sqrt(np.maximum(squares, 0)), least, most)
     return NonClosureCurve(x=nodes.tolist(), size=size.tolist())
 
 

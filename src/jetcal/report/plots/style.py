@@ -199,7 +199,7 @@ def variable_label(name: str) -> str:
 def draw_smooth(axes: Axes, x: Floats, y: Floats, error: Floats, **look: Any) -> None:
     """A line through values that scatter from bin to bin: a local quadratic fit in ln x."""
     known = np.isfinite(y) & (error > 0)
-    if known.sum() < 2:
+    if len(np.unique(np.log(x[known]))) < 2:
         axes.plot(x[known], y[known], marker="_", markersize=12, **look)
         return
     t, y, error = np.log(x[known]), y[known], error[known]
