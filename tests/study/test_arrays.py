@@ -152,7 +152,7 @@ def test_warnings(line, change, message):
         (lambda x, y: jetcal.derive(x[:4], y[:4]), "too few effective jets"),
         (lambda x, y: jetcal.derive(x, y, 0 * x), "all weights are zero"),
         (lambda x, y: jetcal.derive(x, y, -x), "do not sum to a positive number"),
-        (lambda x, y: jetcal.derive(x, 200 - y), r"falls from .* between x = 2\d.* and 1\d\d"),
+        (lambda x, y: jetcal.derive(x, 200 - y), r"falls from .* between truth 2\d.* and 1\d\d"),
         (lambda x, y: jetcal.derive(x, y, bins=[30, 20]), "sorted"),
         (lambda x, y: jetcal.derive(x, y, estimator="medain"), "did you mean 'median'"),
         (lambda x, y: jetcal.derive(x, y, by={"eta": x}), "needs its edges"),

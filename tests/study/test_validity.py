@@ -137,7 +137,7 @@ def test_bins_that_the_frozen_factor_distorts_are_marked(estimator, offset):
     assert not frozen["distorted"][change < 0.7].any()
     assert frozen["distorted"][0]
     assert "distorted" in repr(frozen)
-    assert "at x 10 to " in warnings["constant"]
+    assert "at truth 10 to " in warnings["constant"]
     assert "try linear extrapolation" in warnings["constant"]
     assert (linear["distorted"].any(), warnings["linear"]) == (False, "")
 

@@ -34,7 +34,7 @@ def test_a_shift_of_all_jets_fails_however_many_regions_there_are(exact, tmp_pat
 @pytest.mark.parametrize(
     ("shift", "place"),
     [
-        (lambda x, eta: np.where(x < 30, 1.025, 1), "all jets at x 1"),
+        (lambda x, eta: np.where(x < 30, 1.025, 1), "all jets at truth 1"),
         (lambda x, eta: np.where((eta > 2.65) & (eta < 2.853), 0.97, 1), "in eta 2.65 to 2.853"),
     ],
 )
@@ -63,7 +63,7 @@ def test_a_calibration_at_the_tolerance_everywhere_fails_at_most_once_in_40():
         (
             300_000,
             {"bins": [15, 30, 300]},
-            "Too coarsely binned to test: 77% of the jets, at x 30 to 300.",
+            "Too coarsely binned to test: 77% of the jets, at truth 30 to 300.",
         ),
         (300_000, {"cut": "reco > 30"}, "Not measured: "),
     ],

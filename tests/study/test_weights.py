@@ -101,7 +101,7 @@ def test_weights_that_ruin_the_precision_get_one_warning_with_the_range_and_the_
     x = sample[0]
     weight = np.where((x < 50) & (np.arange(len(x)) % 25 == 0), 1000.0, 1)
     (said,) = (line for line in results(sample, weight)[3].splitlines() if "weight" in line)
-    assert "at x 10 to 50; weight = 1 would make the errors there" in said
+    assert "at truth 10 to 50; weight = 1 would make the errors there" in said
     # One jet in 25 is left by the weights, and nearly all by a cut on the heaviest.
     gains = re.findall(r"(\S+) times smaller", said)
     assert list(map(float, gains)) == pytest.approx([5, 5], abs=0.6)

@@ -104,6 +104,6 @@ def test_iterating_says_when_it_does_harm():
         jetcal.derive_model("peak", sigma=9.8, method="iterated")._chain.last.parts[0].method_result
     )
     assert (
-        "worse than with plain inversion at x = 20: 25.7% off, from 15.2%"
+        "worse than with plain inversion at truth 20: 25.7% off, from 15.2%"
         in method_result.shortfall
     )

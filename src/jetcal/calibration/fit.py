@@ -93,7 +93,7 @@ def _refuse_falling(points: Points) -> None:
         if last < first:
             first, last = np.unravel_index(np.argmax(fall), fall.shape)
         raise NotIncreasingError(
-            f"the reco value falls from {y[first]:.4g} to {y[last]:.4g} between x = "
+            f"the reco value falls from {y[first]:.4g} to {y[last]:.4g} between truth "
             f"{points.x[first]:.4g} and {points.x[last]:.4g}, so it cannot be inverted; "
             "choose bins that leave this range out"
         )

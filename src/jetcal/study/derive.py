@@ -67,7 +67,7 @@ def derive_binned_step(
         raise JetcalError(f"no {estimator.name} calibration can be made from {names}: {cause}")
     if raised_starts:
         warnings.append(
-            f"{estimator.name}: below x = {max(raised_starts):.4g} the response is not clearly "
+            f"{estimator.name}: below truth {max(raised_starts):.4g} the response is not clearly "
             "positive, so the factor is frozen there; extrapolation = linear would use those bins"
         )
     parts = tuple(

@@ -1,5 +1,6 @@
 """A closure table in a few lines: what a reviewer asks first."""
 
+import itertools
 from typing import Any
 
 import numpy as np
@@ -33,9 +34,12 @@ def overview_rows(closure: Table, ranges: int = 4) -> list[dict[str, Any]]:
         if len(rows := closure.where(usable_rows(closure), estimator=name)):
             edges = np.geomspace(rows["x"].min(), rows["x"].max(), ranges + 1)[1:-1]
             number = np.searchsorted(edges, rows["x"])
-            pooled += [
-                {"estimator": name, **_pooled(rows.where(number == k))} for k in np.unique(number)
-            ]
+            own = {k: _pooled(rows.where(number == k)) for k in np.unique(number).tolist()}
+            for (k, lower), (_, upper) in itertools.pairwise(own.items()):
+                # Regions have different bins, which then go by their mean.
+                if lower["x_high"] > upper["x_low"]:
+                    lower["x_high"] = upper["x_low"] = float(f"{edges[k]:.2g}")
+            pooled += [{"estimator": name, **row} for row in own.values()]
     return pooled
 
 

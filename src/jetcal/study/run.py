@@ -74,14 +74,15 @@ def _conclude(
     feature_closure = measure_feature_closure(filled, chains, thresholds)
     steps = tabulate_steps(feature_closure)
     cutflow = {kind: fates for kind, fates in filled.cutflow.items() if kind != "calibration"}
-    warnings = input_warnings(source.record, filled) + warnings
+    # The terminal shows only the first few, so what spoils the result comes before the details.
+    first = input_warnings(source.record, filled)
+    for chain in chains:
+        first += ignored_variable_warnings(chain, feature_closure) + widening_warnings(chain, steps)
+    warnings = first + warnings
     for chain in chains:
         counts = validity.count_by_validity(chain.last, filled)
         cutflow[validity_key(chain.estimator.name)] = counts
         warnings += validity.validity_warnings(chain.last, counts)
-        warnings += ignored_variable_warnings(chain, feature_closure) + widening_warnings(
-            chain, steps
-        )
         if chain.earlier and settings.recover:
             warnings.append(
                 "recover has no effect: the steps before the curve move each jet's threshold"

@@ -89,7 +89,7 @@ def _partial_pools(rows: Table) -> Iterator[_Test]:
     for doubling in np.unique(doublings):
         if 1 < len(part := rows.where(doublings == doubling)) < len(rows):
             reach = f"{part['x'].min():.4g} to {part['x'].max():.4g}"
-            yield _pool(part, f"all jets at x {reach}")
+            yield _pool(part, f"all jets at truth {reach}")
 
 
 def _pools(measured: Table) -> list[list[_Test]]:
@@ -105,7 +105,7 @@ def _feature_tests(rows: Table) -> list[_Test]:
     tests, members = [], defaultdict(list)
     for row in range(len(rows)):
         label, name = bin_label(rows, row), rows["estimator"][row]
-        place = f"{name} at {label}, x {rows['x_low'][row]:.4g} to {rows['x_high'][row]:.4g}"
+        place = f"{name} at {label}, truth {rows['x_low'][row]:.4g} to {rows['x_high'][row]:.4g}"
         measured = (rows[column][row] for column in ("closure", "closure_error", "effective_jets"))
         closure, error, jets = measured
         tests.append(_Test(closure, error, jets, place, of_feature=True))
@@ -144,7 +144,7 @@ def failing_rows(table: Table, tolerance: float, against_features: Table | None 
 def _describe_worst(table: Table, among: Bools) -> str:
     rows = table.where(among)
     row = worst_row(rows)
-    place: Iterator[str] = filter(None, [f"x = {rows['x'][row]:.4g}", region_labels(rows)[row]])
+    place: Iterator[str] = filter(None, [f"truth {rows['x'][row]:.4g}", region_labels(rows)[row]])
     value = with_error(rows["closure"][row], rows["closure_error"][row])
     return f"{value} for the {rows['estimator'][row]} at {', '.join(place)}"
 

@@ -67,7 +67,7 @@ def shape_warnings(histogram: ResponseHistogram) -> list[str]:
         groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
         for row in np.flatnonzero(multimodal(cells.pooled(groups))).tolist():
             low, high = binning.bounds(groups[row])
-            place = [f"x {low:.4g} to {high:.4g}", binning.regions[region].label]
+            place = [f"truth {low:.4g} to {high:.4g}", binning.regions[region].label]
             places.append(", ".join(filter(None, place)))
     if not places:
         return []

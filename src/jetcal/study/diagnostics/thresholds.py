@@ -27,7 +27,7 @@ def _biased_bins(responses: Sequence[RegionResponse], side: End) -> list[str]:
     if not cut:
         return []
     ends = [binning.edges[responses[region].sound_cells[side == "high"]] for region in cut]
-    where = f"x = {value_range(ends)}{in_regions(binning.regions, list(cut))}"
+    where = f"truth {value_range(ends)}{in_regions(binning.regions, list(cut))}"
     described = _describe(list(cut.values()))
     if side == "high":
         return [
@@ -61,7 +61,7 @@ def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
         return []
     return [
         f"{estimator.name}: the jets cannot tell whether a reco threshold near "
-        f"{np.median(values):.2g} cuts into the bins below x = {value_range(ends)}"
+        f"{np.median(values):.2g} cuts into the bins below truth {value_range(ends)}"
         f"{in_regions(binning.regions, regions)}. They are kept, and if it does, their response is "
         f"up to {worst:.0%} too high; give reco_threshold as its value or as none"
     ]
@@ -84,8 +84,9 @@ def lost_majority_warnings(closure: Table) -> list[str]:
     if not len(rows := closure.where(is_lost, status=status.OK)):
         return []
     return [
-        f"over half of the truth jets are unmatched in bins from x = {rows['x_low'].min():.4g} to "
-        f"{rows['x_high'].max():.4g} that are used, and the jets cannot tell for certain that no "
+        f"over half of the truth jets are unmatched in bins from truth {rows['x_low'].min():.4g} "
+        f"to {rows['x_high'].max():.4g} that are used, and the jets cannot tell for certain that "
+        "no "
         "reco threshold is the cause; if one is, the response there is too high, so give "
         "reco_threshold as its value or as none"
     ]

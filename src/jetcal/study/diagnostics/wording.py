@@ -42,7 +42,7 @@ def truth_ranges(bins: Sequence[tuple[float, float]]) -> str:
             joined[-1][1] = max(joined[-1][1], high)
         else:
             joined.append([low, high])
-    return some_of([f"x {low:.4g} to {high:.4g}" for low, high in joined])
+    return some_of([f"truth {low:.4g} to {high:.4g}" for low, high in joined])
 
 
 def count_and_share(part: float, whole: float) -> str:
