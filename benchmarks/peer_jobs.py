@@ -1,5 +1,4 @@
-"""What `jetcal fill` does, as a whole RDataFrame or coffea job: ``peer_jobs.py PEER DIRECTORY
-THREADS``.
+"""What `jetcal fill` does, in RDataFrame or coffea: ``peer_jobs.py PEER DIRECTORY THREADS``.
 
 It prints the sum of the weights of the matched jets.
 """

@@ -35,9 +35,7 @@ def with_jetcal(jets, threads):
 
 
 def with_numpy(jets):
-    """In chunks that stay in the cache. It is stratified: it evaluates f only once, as
-    jetcal does.
-    """
+    """In chunks that stay in the cache, and stratified: like jetcal, it evaluates f only once."""
     rng, sums = np.random.Generator(np.random.SFC64(1)), np.zeros(2)
     histogram = bh.Histogram(bh.axis.Regular(1024, -2, 3), storage=bh.storage.Int64())
     response = np.empty(CHUNK)

@@ -1,6 +1,4 @@
-"""Files like real NanoAOD, written with ROOT: 1,479 branches, LZMA, and 1,000 events in
-a basket.
-"""
+"""Files like real NanoAOD, written with ROOT: 1,479 branches, LZMA, 1,000 events a basket."""
 
 import uuid
 

@@ -49,9 +49,7 @@ def own_root_kind(source: ByteSource) -> str | None:
 
 
 def _simulation_of_release_1(source: ByteSource) -> str | None:
-    """Those files have no note. They are known by uproot's name for a stream, and their
-    branches.
-    """
+    """Those files have no note, so they are known by uproot's stream name and their branches."""
     start = source.read(0, _HEAD_BYTES * 8)
     marks = (b"dynamic.root", b"Pileup_nTrueInt", b"Jet_genJetIdx", b"Jet_rawFactor")
     return SIMULATION if all(mark in start for mark in marks) and b"Jet_mass" not in start else None

@@ -42,9 +42,7 @@ def _spaced_edges(kind: str, low: float, high: float, bins: int) -> list[float]:
 
 
 def as_list(value: Any) -> Any:
-    """Let a list be one value, an array, or a text like ``30,50``, ``[30 50]`` or
-    ``log:30:500:9``.
-    """
+    """A list from one value, an array, or a text like ``30,50`` or ``log:30:500:9``."""
     if isinstance(value, str):
         text = with_plain_minus(value).strip()
         if found := _SHORTHAND.fullmatch(text):

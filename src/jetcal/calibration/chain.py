@@ -144,9 +144,7 @@ class Chain:
         )
 
     def is_fitted(self, truth: Floats, variables: Variables) -> Bools:
-        """Whether each value lies within the curve of its region, and is not
-        extrapolated or raw.
-        """
+        """Whether each value lies in the fitted range of its region."""
         parts = self.last.parts
         ranges = np.array([*(part.fit.curve.x_range for part in parts), [np.nan] * 2])
         region = self.last.served_regions.locate(variables, len(truth))

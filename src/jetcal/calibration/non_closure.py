@@ -24,9 +24,7 @@ class NonClosureCurve(Options):
 
 
 class NonClosure(Options):
-    """A curve for each bin between `eta_edges`, of |eta| if `is_absolute`. The outer
-    bins run on.
-    """
+    """A curve for each bin in eta, or in |eta| if `is_absolute`. The outer bins are open-ended."""
 
     eta_edges: Edges
     is_absolute: bool

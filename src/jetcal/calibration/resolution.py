@@ -76,8 +76,7 @@ class RegionResolution(Options):
 
 
 class JetResolution(Options):
-    """One fit for each region of the last step, which is smooth in the variables `eta` and
-    `pileup`.
+    """One fit for each region of the last step, smooth in the variables `eta` and `pileup`.
 
     Either name may be None. Pileup is held between zero and `most_pileup`.
     """

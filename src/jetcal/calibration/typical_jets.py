@@ -62,9 +62,7 @@ class TypicalJets(Options):
         return np.asarray(distances)
 
     def nearest(self, x: Floats, eta: float | None, count: int) -> dict[str, Floats]:
-        """The variables of `count` jets for each x, as one row each; near `eta` if that
-        is given.
-        """
+        """For each x, a row with the variables of `count` jets; near `eta` if that is given."""
         order = np.argsort(self._distances(x, eta), axis=1, kind="stable")
         rows = order[:, np.arange(count) % len(self.truth)]
         return {name: values[rows] for name, values in self.columns.items()}

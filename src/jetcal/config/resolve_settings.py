@@ -67,9 +67,7 @@ def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
 
 
 def _from_format_1(stored: dict[str, Any]) -> dict[str, Any]:
-    """There max_dr stood at its default also for paired jets, and cut nothing. Given,
-    it now would.
-    """
+    """Drop the default max_dr that format 1 wrote for paired jets, where it cut nothing."""
     is_old = set(stored) >= _KEYS_OF_FORMAT_1 and "outside" not in stored
     if is_old and stored.get("max_dr") == DEFAULT_MAX_DR:
         del stored["max_dr"]

@@ -36,8 +36,10 @@ def _environment_restored() -> Iterator[None]:
 
 
 def _local_cluster(execution: Execution) -> Any:
-    """Dask sets OMP_NUM_THREADS and the like in this process for its workers to inherit, and never
-    takes them back. Here they are handed to the workers directly instead.
+    """Start a cluster without changing this process's environment.
+
+    Dask sets OMP_NUM_THREADS and the like here for its workers to inherit, and never takes them
+    back. They are handed to the workers directly instead.
     """
     import dask.config
     import distributed

@@ -81,9 +81,7 @@ def pieces_of_function(
 
 
 def cubic_pieces(curve: Curve, tolerance: float, through_zero: bool = False) -> Pieces:
-    """The inverse of a curve. With `through_zero`, a linear one's first piece serves
-    all below it.
-    """
+    """The inverse of a curve. With `through_zero`, the first piece also serves all below it."""
     ends = curve.y_range if through_zero else np.maximum(curve.y_range, LOWEST_RECO)
     if curve.extrapolation == "linear":
         lowest = ends[0] - abs(ends[0]) - 1 if through_zero else LOWEST_RECO

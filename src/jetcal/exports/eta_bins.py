@@ -51,9 +51,7 @@ def smooth_eta_knots(chain: Chain) -> list[float]:
 
 
 def all_eta(*edge_lists: Iterable[float]) -> list[float]:
-    """The edges of all lists, distinct in single precision, and from one end of eta to
-    the other.
-    """
+    """The edges of all lists, distinct in single precision, and covering every eta."""
     edges = np.array(sorted({-ALL_ETA, ALL_ETA}.union(*edge_lists)))
     return list(edges[np.unique(edges.astype(np.float32), return_index=True)[1]].tolist())
 

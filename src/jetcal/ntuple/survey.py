@@ -1,6 +1,4 @@
-"""Planning how a dataset is read, from its first file, and gathering the visits to all
-its files.
-"""
+"""The plan for reading a dataset: made from its first file, and checked against the others."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack

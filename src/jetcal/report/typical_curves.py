@@ -46,9 +46,7 @@ def usual_etas(chain: Chain) -> list[float | None]:
 
 
 def average_response(chain: Chain, x: Floats, eta: float | None) -> tuple[Floats, Floats]:
-    """That of an average jet and its error; NaN where the curve is extrapolated or
-    there is none.
-    """
+    """The response of an average jet, and its error. NaN outside the fitted range."""
     variables = chain.average_variables(x, eta)
     response = np.where(chain.is_fitted(x, variables), chain.response(x, variables), np.nan)
     return response, chain.response_error(x, variables)

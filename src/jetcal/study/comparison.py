@@ -30,9 +30,7 @@ class Compared:
 def _variables(
     items: Sequence[Compared], reco: Floats, eta: Floats, at: Mapping[str, float]
 ) -> dict[str, Floats]:
-    """What is not given is that of an average jet at each raw value, from the first item that
-    knows.
-    """
+    """A variable that is not given is that of an average jet, from the first item that has it."""
     found = {name: np.full(len(reco), value) for name, value in _USUAL.items()}
     distinct, row = np.unique(reco, return_inverse=True)
     for chain in [item.chain for item in reversed(items) if item.chain]:

@@ -71,9 +71,7 @@ def _fitted_row(step: OffsetStep, eta: float) -> Floats:
 def write_offset(
     chain: Chain, step: OffsetStep, reco_name: str
 ) -> tuple[str, Callable[[Floats, Floats, Floats], Floats]]:
-    """The text, and a function that gives what it does to jets with a raw value, eta and rho ×
-    area.
-    """
+    """The text, and a function that applies it to a raw value, eta and rho × area."""
     knots = smooth_eta_knots(replace(chain, earlier=(step,)))
     edges = all_eta(subdivided(np.array(knots), _BINS_PER_KNOT).round(4).tolist() if knots else ())
     table = to_single(np.array([_fitted_row(step, eta) for eta in bin_middles(edges)]))

@@ -184,9 +184,7 @@ class RelativeLevel:
         return [low, high, np.log(low), 1 / length, terms[0, 0], *terms[:, 1:].ravel()]
 
     def write(self, level: str) -> tuple[str, Callable[[Floats, Floats, Floats], Floats]]:
-        """The text, and a function that gives what it does to jets with a raw value,
-        eta and phi.
-        """
+        """The text, and a function that applies it to a raw value, eta and phi."""
         refuse_other_variables(
             self.chain, variables_of_steps(self.steps), ("eta", "abseta", "phi"), level
         )

@@ -25,9 +25,7 @@ _RHO_BINS, _BINS_PER_NODE = 40, 3
 
 
 def _bins(chain: Chain, resolution: JetResolution) -> tuple[list[float], list[float]]:
-    """The edges in eta and in rho. A smooth variable has its ends as the first and last
-    inner edge.
-    """
+    """The edges in eta and in rho. A smooth variable's range ends at the outermost inner edges."""
     regions = chain.last.regions.opened()
     by = {chain.meaning_of(name): edges for name, edges in regions.as_dict().items()}
     eta = [signed_edges(by[name], name == "abseta") for name in ("eta", "abseta") if name in by]

@@ -115,9 +115,7 @@ def _check(request: ExportRequest, text: str) -> None:
 
 
 def contents(request: ExportRequest) -> dict[Path, bytes]:
-    """Plain JSON, or gzip for a name in .gz. A name like ``PtResolution`` gets that part
-    alone.
-    """
+    """Plain JSON, or gzip for a name in .gz. A name like ``PtResolution`` gets only that."""
     compounds: list[dict[str, Any]] = []
     if request.official.level == RESOLUTION:
         corrections = [resolution_correction(request, request.name, with_rho=False)]

@@ -80,9 +80,7 @@ def _external_corrections(step: ExternalStep) -> tuple[list[dict[str, Any]], lis
 
 
 def _levels(request: ExportRequest) -> list[str]:
-    """A level for each step. As first meant by CMS, L2Relative evens out eta and L3Absolute is the
-    scale.
-    """
+    """A level for each step. As in CMS, L2Relative evens out eta and L3Absolute sets the scale."""
     chain, levels = request.chain, []
     for number, step in enumerate(chain.earlier):
         if number < chain.inherited:

@@ -58,9 +58,7 @@ def by_region(
     outside: Node = 1.0,
     keep_sign: bool = False,
 ) -> Node:
-    """Choose among `nodes`, one for each region. With `keep_sign`, they still see the
-    signed eta.
-    """
+    """Choose among `nodes`, one for each region. With `keep_sign` they see the signed eta."""
     for name, edges in reversed(list(zip(regions.names, regions.edges, strict=True))):
         size, variable = len(edges) - 1, input_of(name)
         groups = [nodes[k : k + size] for k in range(0, len(nodes), size)]

@@ -125,9 +125,7 @@ class SurfaceWriter:
     def _with_features(
         self, region: int, known: Sequence[FeatureAxis], rest: Sequence[FeatureAxis]
     ) -> nodes.Node:
-        """Bring each feature into its axis. correctionlib sends NaN to the overflow of
-        a binning.
-        """
+        """Hold each feature within its axis. correctionlib sends NaN to a binning's overflow."""
         if not rest:
             return self._table(region, known)
         axis, name = rest[0], self._input(rest[0])

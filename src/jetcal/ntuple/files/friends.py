@@ -43,9 +43,7 @@ def _friends_of(inputs: Sequence[InputFile], friend: str) -> list[InputFile]:
 
 
 def with_friends(inputs: Sequence[InputFile], friends: Sequence[str]) -> list[InputFile]:
-    """Each of `friends` is a tree in the same files, a pattern, or as many files as there are
-    inputs.
-    """
+    """Each of `friends` is a tree in the same files, a pattern, or one file for each input."""
     columns = [_friends_of(inputs, friend) for friend in friends]
     for friend in (friend for column in columns for friend in column):
         if friend.factor != 1 or friend.normalisation or friend.entries:

@@ -27,7 +27,8 @@ class Normalisation:
 
 @dataclass(frozen=True)
 class InputFile:
-    """
+    """One file to read.
+
     Attributes
     ----------
     address

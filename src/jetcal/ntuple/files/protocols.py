@@ -1,6 +1,4 @@
-"""HTTP, XRootD and whatever else fsspec knows, with their failures sorted into lasting
-and passing.
-"""
+"""HTTP, XRootD and fsspec's other protocols, with failures sorted into lasting and passing."""
 
 import fnmatch
 import importlib

@@ -1,5 +1,4 @@
-"""The text that names inputs: ``NAME[:TREE] [FACTOR] [xsec=X] [sumw=X] [sample=NAME]
-[entries=A:B]``.
+"""An input as text: ``NAME[:TREE] [FACTOR] [xsec=X] [sumw=X] [sample=NAME] [entries=A:B]``.
 
 A name that exists as it stands is never taken apart.
 """

@@ -95,9 +95,7 @@ class Baskets:
 
     @classmethod
     def of(cls, branch: Any) -> "Baskets | None":
-        """None unless the TBranch holds plain numbers, all of them outside the tree's
-        own record.
-        """
+        """None unless the TBranch holds plain numbers, all outside the tree's own record."""
         layout = branch.interpretation
         is_jagged = type(layout) is uproot.AsJagged
         numbers = layout.content if is_jagged else layout

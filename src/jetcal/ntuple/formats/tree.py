@@ -47,9 +47,7 @@ def _spellings(names: tuple[str, ...]) -> list[dict[str, list[str]]]:
 
 
 class Shortcut(Protocol):
-    """Reads some branches for one range of entries without opening their tree. It can
-    be pickled.
-    """
+    """Reads some branches for a range of entries without opening their tree. It pickles."""
 
     def read(self) -> dict[Branch, Column]: ...
 

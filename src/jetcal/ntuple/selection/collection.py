@@ -91,9 +91,7 @@ class Collection:
         return Directions(self.offsets, self.floats(eta), self.floats(phi))
 
     def _reduced(self, operation: str, node: Node) -> Values:
-        """One value per entry. NaN, as in padding, is no object, and max and min of
-        none are NaN.
-        """
+        """One value per entry. NaN counts as no object, and max and min of none are NaN."""
         if not self.jagged:
             raise JetcalError(
                 f"{operation} of one argument needs lists, such as the jets of an event"

@@ -1,6 +1,4 @@
-"""The label of a figure for a talk: the experiment, the energy and the jets, in that experiment's
-style.
-"""
+"""The label of a figure for a talk: the experiment, the energy and the jets."""
 
 import re
 from dataclasses import dataclass

@@ -17,9 +17,7 @@ _TYPICAL_JETS = 200
 def draw_resolution_fit(
     axes: Axes, chain: Chain, span: Floats, fixed: Mapping[str, float], colour: str
 ) -> bool:
-    """Averaged over typical jets in the variables that are not `fixed`. False if there
-    is no fit.
-    """
+    """Average over typical jets in the variables that are not `fixed`. False if there is no fit."""
     if chain.resolution is None:
         return False
     x = np.geomspace(span.min(), span.max(), 60)

@@ -115,9 +115,7 @@ def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistog
 
 
 def _is_consistent(packed: PackedHistogram, binning: Binning) -> bool:
-    """Format 1 has no checksum, but the weights of each cell are stored twice: in bins and as a
-    sum.
-    """
+    """Format 1 has no checksum, but stores each cell's weights twice: in bins and as a sum."""
     sums, index = packed.tables["sums"].reshape(-1, fill.SUMS), packed.index
     if (np.diff(index, prepend=-1) <= 0).any() or index.max(initial=0) >= len(sums) * BINS:
         return False

@@ -67,9 +67,7 @@ def _check_entries(inputs: Sequence[tuple[PathLike, InputRecord]]) -> None:
 
 
 def _check_normalisation(inputs: Sequence[tuple[PathLike, InputRecord]]) -> None:
-    """Every shard sums the weights of a whole sample, and they differ if one skipped
-    other files.
-    """
+    """Each shard sums a whole sample's weights, and the sums differ if one skipped a file."""
     first: dict[str, tuple[PathLike, float]] = {}
     for path, item in inputs:
         other, factor = first.setdefault(item.sample, (path, item.sample_factor))

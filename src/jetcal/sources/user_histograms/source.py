@@ -40,9 +40,7 @@ _JETS_FOR_A_WIDTH = 100
 
 @dataclass(frozen=True)
 class _Table:
-    """The histogram by eta, truth and `quantity`, in GeV. Only the last axis keeps its
-    flow bins.
-    """
+    """The histogram by eta, truth and `quantity`, in GeV. Only the last axis has flow bins."""
 
     quantity: str
     eta_name: str | None

@@ -77,9 +77,7 @@ def threshold_warnings(responses: Sequence[RegionResponse]) -> list[str]:
 
 
 def lost_majority_warnings(closure: Table) -> list[str]:
-    """With over half of the jets gone, not even the median is bounded, whatever the
-    shapes suggest.
-    """
+    """With over half of the jets lost, even the median can be off by any amount."""
     is_lost = closure["efficiency"] + _MATTERS_ERRORS * closure["efficiency_error"] < 0.5
     if not len(rows := closure.where(is_lost, status=status.OK)):
         return []
