@@ -68,7 +68,9 @@ def describe(row):
 def main():
     parser = argparse.ArgumentParser(prog="scripts/benchmark", description=__doc__)
     parser.add_argument("--only", action="append", choices=SUITES, help="repeatable")
-    parser.add_argument("--size", choices=("full", "tiny"), default="full")
+    parser.add_argument(
+        "--size", choices=("full", "tiny"), default="full", help="tiny only checks that all runs"
+    )
     parser.add_argument("--json", type=Path, help="also write the results here")
     parser.add_argument("--inputs", type=Path, help="keep the simulated ntuples here for next time")
     options = parser.parse_args()
@@ -83,7 +85,8 @@ def main():
         context.inputs.mkdir(parents=True, exist_ok=True)
         for suite in options.only or SUITES:
             for row in importlib.import_module(f"benchmarks.{suite}").run(context):
-                print(describe(row), flush=True)
+                # A tiny run checks the answers, and its times are mostly those of compiling.
+                print(f"{row.stage}: ran" if context.tiny else describe(row), flush=True)
                 rows.append(asdict(row))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024 ** (
         1 + (sys.platform == "darwin")

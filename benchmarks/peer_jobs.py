@@ -67,7 +67,7 @@ def process(events):
     x, r, weight = ak.broadcast_arrays(
         events.GenJet.pt[matched], response[matched], events.genWeight
     )
-    histogram = hist.Hist.new.Log(BINS, LOW, HIGH, flow=False).Reg(1024, -2, 3).Weight()
+    histogram = hist.Hist.new.Log(BINS, LOW, HIGH).Reg(1024, -2, 3).Weight()
     return {"response": histogram.fill(*map(ak.ravel, (x, r)), weight=ak.ravel(weight))}
 
 
@@ -78,7 +78,8 @@ def with_coffea(paths, threads):
     if threads > 1:
         executor = processor.FuturesExecutor(workers=threads, status=False)
     run = processor.Runner(executor=executor, schema=nanoevents.NanoAODSchema)
-    return run({"qcd": paths}, process, treename="Events")["response"].sum(flow=True).value
+    histogram = run({"qcd": paths}, process, treename="Events")["response"]
+    return histogram.project(0).sum(flow=False).value
 
 
 if __name__ == "__main__":

@@ -22,7 +22,10 @@ def with_jetcal(directory, threads, output):
 
 def with_peer(peer, directory, threads):
     command = [sys.executable, peer_jobs.__file__, peer, directory, str(threads)]
-    return float(subprocess.run(command, capture_output=True, check=True).stdout.split()[-1])
+    job = subprocess.run(command, capture_output=True, text=True, check=False)
+    if job.returncode:
+        sys.exit(f"The {peer} job failed:\n{job.stderr}")
+    return float(job.stdout.split()[-1])
 
 
 def whole_fills(context, what, directory, target):

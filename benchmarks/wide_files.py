@@ -13,8 +13,14 @@ void widen(const char* narrow, const char* wide, int branches) {
     auto source = input.Get<TTree>("Events");
     auto tree = source->CloneTree(0);
     tree->SetAutoFlush(1000);
-    const int own = tree->GetNbranches();
     std::vector<float> values(1000);
+    // coffea takes no file without these for NanoAOD.
+    UInt_t one = 1;
+    tree->Branch("run", &one, "run/i");
+    tree->Branch("luminosityBlock", &one, "luminosityBlock/i");
+    tree->Branch("Jet_mass", values.data(), "Jet_mass[nJet]/F");
+    tree->Branch("GenJet_mass", values.data(), "GenJet_mass[nGenJet]/F");
+    const int own = tree->GetNbranches();
     bool flags[2] = {false, true};
     // Most branches of NanoAOD are trigger bits, and the rest numbers of the event or of objects.
     for (int k = own; k < branches; ++k) {
