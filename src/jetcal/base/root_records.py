@@ -7,7 +7,7 @@ import struct
 from contextlib import closing
 from pathlib import Path
 
-import deflate
+import imagecodecs
 
 from jetcal.base.byte_source import ByteSource, LocalBytes
 
@@ -40,7 +40,7 @@ def has_key(keys: bytes, name: str) -> bool:
 def checksum(source: ByteSource, stop: int) -> int:
     total = 0
     for start in range(0, stop, _BLOCK):
-        total = deflate.crc32(source.read(start, min(start + _BLOCK, stop)), total)
+        total = imagecodecs.deflate_crc32(source.read(start, min(start + _BLOCK, stop)), total)
     return total
 
 

@@ -4,14 +4,13 @@ Where the baskets lie is noted when a file is first opened, so its tree is not n
 any thread or worker can read them. Whatever else a branch holds is left to uproot.
 """
 
-import lzma
 import struct
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import deflate
+import imagecodecs
 import numpy as np
 import uproot
 from numpy.typing import NDArray
@@ -29,6 +28,12 @@ from jetcal.ntuple.formats.columns import Column, picked
 _KEY_START, _KEY_END = struct.Struct(">ihiIh"), struct.Struct(">iiB")
 # A compressed block starts with the algorithm's letters, a method, and its two sizes.
 _BLOCK_HEADER_BYTES = 9
+# libdeflate is twice as fast as zlib, and liblzma 5.8 1.45 times as fast as the 5.4 that Python
+# often has. uproot could use them only by a change for the whole process.
+_DECODERS: dict[bytes, Callable[..., bytes | bytearray]] = {
+    b"ZL": imagecodecs.deflate_decode,
+    b"XZ": imagecodecs.lzma_decode,
+}
 
 
 class _BadBasketError(Exception):
@@ -36,19 +41,13 @@ class _BadBasketError(Exception):
 
 
 def unpack(packed: memoryview, size: int) -> NDArray[np.uint8]:
-    """The `size` bytes that a key holds.
-
-    libdeflate inflates twice as fast as zlib, and uproot can use it only by a switch for the whole
-    process.
-    """
-    algorithm, block = bytes(packed[:2]), packed[_BLOCK_HEADER_BYTES:]
+    """The `size` bytes that a key holds."""
     data: Any = packed
     if len(packed) != size:
-        is_one_block = int.from_bytes(packed[6:_BLOCK_HEADER_BYTES], "little") == size
-        if is_one_block and algorithm == b"ZL":
-            data = deflate.zlib_decompress(block, size)
-        elif is_one_block and algorithm == b"XZ":
-            data = lzma.LZMADecompressor().decompress(block, size + 1)
+        block_bytes, unpacked_bytes = (int.from_bytes(packed[k : k + 3], "little") for k in (3, 6))
+        if unpacked_bytes == size and (decode := _DECODERS.get(bytes(packed[:2]))):
+            # With a byte to spare, the decoder goes on to the block's checksum.
+            data = decode(packed[_BLOCK_HEADER_BYTES:][:block_bytes], out=size + 1)
         else:
             chunk = uproot.source.chunk.Chunk.wrap(None, np.frombuffer(packed, np.uint8))
             cursor = uproot.source.cursor.Cursor(0)
