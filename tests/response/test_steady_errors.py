@@ -1,0 +1,33 @@
+"""Errors of sparse bins, drawn towards the trend of their neighbours."""
+
+import numpy as np
+
+from jetcal.response.binning import given_binning
+from jetcal.response.estimators import estimator_named
+from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.regions import Regions
+from jetcal.response.steady_errors import steady_errors
+
+
+def own_and_steady_errors(widths, jets):
+    """For the medians of Gaussian bins, each over its true error."""
+    rng, bins = np.random.default_rng(0), len(widths)
+    histogram = ResponseHistogram(given_binning(1.1 ** np.arange(bins + 1.0), Regions()))
+    truth = np.repeat(1.1 ** (np.arange(bins) + 0.5), jets)
+    reco = truth * rng.normal(1, np.repeat(widths, jets))
+    histogram.fill(truth, reco, np.ones(len(truth)), np.zeros(len(truth), np.int32))
+    rows = histogram.cells(0)
+    own, true = estimator_named("median")(rows), widths * np.sqrt(np.pi / 2 / jets)
+    return own.centre_error / true, steady_errors(own, rows).centre_error / true
+
+
+def test_the_errors_of_sparse_bins_scatter_less_and_keep_their_size():
+    own, steady = own_and_steady_errors(np.geomspace(0.3, 0.05, 60), 30)
+    # A bin keeps a sixth of its own noise, and the trend's three parameters add a fifth.
+    assert steady.std() < own.std() / 2
+    assert abs(np.sqrt(np.mean(steady**2) / np.mean(own**2)) - 1) < own.std() / np.sqrt(60)
+
+
+def test_a_well_filled_bin_keeps_its_own_error_against_the_trend():
+    own, steady = own_and_steady_errors(np.where(np.arange(9) == 4, 0.3, 0.1), 30_000)
+    np.testing.assert_allclose(steady, own, rtol=0.01)
