@@ -320,3 +320,10 @@ def test_any_feature_gives_a_rising_calibration_or_a_clear_error(
         one_jet = {name: values[0] for name, values in features.items()}
         assert (np.diff(found.apply(np.geomspace(1, 1e5, 50), **one_jet)) > 0).all()
         assert np.isfinite(found.error(y, **features)).all()
+
+
+def test_jets_that_are_there_many_times_give_an_error_and_no_traceback():
+    x, y, features = jets(1, 2000)
+    repeated = {name: np.tile(values, 100) for name, values in features.items()}
+    with pytest.raises(jetcal.JetcalError, match=r"many times|repeated"):
+        jetcal.derive(np.tile(x, 100), np.tile(y, 100), feature=repeated)

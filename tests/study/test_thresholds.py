@@ -206,7 +206,8 @@ def test_the_core_is_recovered_with_no_count_of_lost_jets():
     truth, reco = truth[reco > 15], reco[reco > 15]
     calibration = quietly(jetcal.derive, truth, reco, estimator="mode", recover=True)
     rows = quietly(jetcal.closure, calibration, truth, reco).where(status="recovered")
-    assert rows["x"].min() < 20
+    # Down to where the peak lies within one σ of the cut.
+    assert 0.9 * (lowest := rows["x"].min()) - np.sqrt(9 + 0.6 * lowest) < 15
     assert (np.abs(rows["response"] - 0.9) < 4 * rows["response_error"]).all()
 
 
@@ -227,3 +228,14 @@ def test_samples_of_the_grid_that_were_once_20_percent_off_in_silence(scenario, 
     number = [each.name for each in SCENARIOS].index(scenario)
     outcome = judge(Run(number, unmatched, jets=200_000, regions=1, seed=seed))
     assert outcome.cause_named or not outcome.curve_wrong
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("scenario", "seed"), [("sharp cut", 1003), ("sharp cut, matching loss", 1008)]
+)
+def test_recovery_in_many_regions_does_not_pick_their_fluctuations(scenario, seed):
+    """The mode and the median of samples whose recovered bins were once six errors off or more."""
+    number = [each.name for each in SCENARIOS].index(scenario)
+    outcome = judge(Run(number, unmatched=True, jets=2_000_000, regions=82, seed=seed))
+    assert not outcome.curve_wrong, outcome.worst

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.influence import Influence
@@ -68,7 +69,13 @@ class Backfit:
         for number, term in enumerate(self.terms):
             name = f"{' and '.join(term.grid.names)}, sweep {self._sweeps}"
             gathered = measure(name, SurfaceMoments(self.model(), number, influence))
-            change += term.improve(gathered, influence, self._common, self._positive)
+            try:
+                change += term.improve(gathered, influence, self._common, self._positive)
+            except np.linalg.LinAlgError as error:
+                raise JetcalError(
+                    f"the fit in {name}, ran away. It does so when the same events are in the "
+                    "sample many times, since their noise then looks like structure; use each once"
+                ) from error
         freedom = sum(term.freedom for term in self.terms)
         self._last_change = change / (freedom + 1)
         return not is_opening and self._last_change < _SETTLED
@@ -83,7 +90,7 @@ class Backfit:
             found.append(
                 f"the fit in {', '.join(names)} still moved by {math.sqrt(self._last_change):.2g} "
                 "errors in its last sweep, so its band is too narrow; features that say nearly the "
-                "same converge slowly"
+                "same converge slowly, and events that are repeated not at all"
             )
         for term in self.terms:
             if term.flat_share > _NOTABLY_FLAT:

@@ -25,14 +25,14 @@ _CHECK_JETS, _MOST_LOSS = 100, 0.4
 _CELLS_BEYOND = 2
 # How far above the median the threshold may lie on average, as a fraction of it.
 _MISPLACEMENT_LIMIT = 0.003
-# A core that is cut near its peak has an error of about 5σ/√N. It must lie more than twice that
-# above the cut, or only upward fluctuations would be recovered.
-_PEAK_SEEN = 12
+# A peak near the cut is located to about 6σ/√N. It must lie four times that above the cut, or among
+# the rows of many regions it is the upward fluctuations that are recovered.
+_PEAK_SEEN = 24
 _UNCUTTING_STEPS = 12
 
 
-def _share_below(rows: Distributions, cut: Floats) -> Floats:
-    """What is lost from the Gaussian that has each row's median and upper quantile once cut."""
+def _uncut_gaussian(rows: Distributions, cut: Floats) -> tuple[Floats, Floats]:
+    """Centre and width of the Gaussian that has each row's median and upper quantile once cut."""
     levels = np.array([0.5, ndtr(1)])
     median, upper = rows.quantiles(levels).T
     centre, width = median, upper - median
@@ -41,7 +41,7 @@ def _share_below(rows: Distributions, cut: Floats) -> Floats:
         low, high = ndtri(lost + levels * (1 - lost)).T
         width = (upper - median) / (high - low)
         centre = median - low * width
-    return np.asarray(ndtr(ratio(cut - centre, width)))
+    return centre, width
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,9 @@ class Recovery:
         rows = self.cells.pooled(group_cells(self.cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
         lost, error = 1 - rows.efficiency / self._plateau, rows.efficiency_error / self._plateau
         with np.errstate(invalid="ignore", divide="ignore"):
-            expected = _share_below(rows, self.threshold.value / rows.mean_truth)
+            cut = self.threshold.value / rows.mean_truth
+            centre, width = _uncut_gaussian(rows, cut)
+            expected = ndtr(ratio(cut - centre, width))
             variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
         checked = (lost < _MOST_LOSS) & (variance > 0)
         if not checked.any():
@@ -100,21 +102,36 @@ class Recovery:
         low, high = self.truth_edges[np.array(spans)].T
         floors = clear / low
         if self.estimator.recovery == "fit":
-            fits = self.estimator(rows, floors)
-            seen = (fits.centre - floors) * np.sqrt(rows.effective_jets) > _PEAK_SEEN * fits.width
-            return replace(fits, centre=np.where(seen, fits.centre, np.nan))
+            return self._fitted_above(rows, floors)
         fits = self.estimator(self._with_lost_jets(rows), floors)
         # Where the threshold lies above the median, some lost jets belong above it too.
         truth = np.geomspace(low, high, 33)
         misplacement = np.maximum(clear / truth / fits.centre - 1, 0).mean(axis=0)
         # Other losses that the check could not rule out move all rows alike, so each row's share
-        # of the doubt is scaled up to survive their averaging.
+        # of the doubt is scaled up to survive their averaging. It is their upper limit that counts,
+        # since a region passes the check just when they happen to look small.
         excess, error, checked_rows = self._unexplained_loss
-        doubt = MEDIAN_SHIFT_PER_LOSS * fits.width * np.hypot(max(excess, 0), error)
+        doubt = MEDIAN_SHIFT_PER_LOSS * fits.width * (max(excess, 0) + 2 * error)
         return replace(
             fits,
             centre=np.where(misplacement < _MISPLACEMENT_LIMIT, fits.centre, np.nan),
             centre_error=np.hypot(fits.centre_error, doubt * np.sqrt(checked_rows)),
+        )
+
+    def _fitted_above(self, rows: Distributions, floors: Floats) -> Estimates:
+        """A fit to half a core can settle on a chance cluster, and then claims a small error.
+
+        The quantiles are steadier. They say whether the peak is seen, and their distance from the
+        fit is part of its error.
+        """
+        fits = self.estimator(rows, floors)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            centre, width = _uncut_gaussian(rows, floors)
+            seen = (centre - floors) * np.sqrt(rows.effective_jets) > _PEAK_SEEN * width
+        return replace(
+            fits,
+            centre=np.where(seen, fits.centre, np.nan),
+            centre_error=np.hypot(fits.centre_error, fits.centre - centre),
         )
 
     def _with_lost_jets(self, rows: Distributions) -> Distributions:
