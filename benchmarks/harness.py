@@ -33,11 +33,11 @@ class Context:
                 seconds[name] = min(seconds[name], time.perf_counter() - start)
         return seconds, results
 
-    def simulated(self, events, model="calorimeter"):
+    def simulated(self, events, model="calorimeter", seed=0):
         """A NanoAOD-like file, made once."""
-        path = self.inputs / f"{model}_{events}.root"
+        path = self.inputs / f"{model}_{events}_{seed}.root"
         if not path.exists():
-            run_jetcal("simulate", "--model", model, "--events", events, "-o", path)
+            run_jetcal("simulate", "--model", model, "--events", events, "--seed", seed, "-o", path)
         return path
 
 

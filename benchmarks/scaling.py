@@ -50,9 +50,10 @@ def run(context):
     files = _copies(original, context.size(10, 2), context.scratch / "copies")
     for chosen in context.size((files[:1], files[:3], files), (files,)):
         yield _measure(context, "ntuples", ["truth jets"], "derive", *chosen)
-    original = context.simulated(context.size(1_430_000, 5000), "pileup")
     features = ("--feature", "eta", "--feature", "rho", "--feature", "tracks=Jet_nTracks")
-    with_pileup = _copies(original, context.size(10, 1), context.scratch / "pileup")
+    # Not copies, whose noise a smooth fit would take for structure.
+    seeds = range(1, context.size(10, 1) + 1)
+    with_pileup = [context.simulated(context.size(1_430_000, 5000), "pileup", s) for s in seeds]
     yield _measure(context, "three features", ["truth jets"], "derive", *with_pileup, *features)
     if not context.tiny:
         heavy = ("--by", "eta=cms", "--estimator", "mean,median,mode", "--holdout", 0.3)
