@@ -33,15 +33,23 @@ def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
     return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
 
 
+def _tuple_as_vector(builder: Any, values: Any) -> Any:
+    return _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, values))
+
+
+def _add_multiple(builder: Any, term: Any, factor: Any, vector: Any) -> Any:
+    """`term` plus the number `factor` times `vector`."""
+    return _multiply_add(builder, _as_vector(builder, [factor] * vector.type.count), vector, term)
+
+
 @_intrinsic  # type: ignore[untyped-decorator]
 def add_to_row(context: Any, array: Any, start: Any, factor: Any, values: Any) -> Any:
     """Add `factor` times the tuple `values` to the array, from the flat index `start` on."""
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
         row = _vector_at(target, builder, array, arguments[0], arguments[1], len(values))
-        factors = _as_vector(builder, [arguments[2]] * len(values))
-        added = _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, arguments[3]))
-        total = _multiply_add(builder, factors, added, builder.load(row, align=8))
+        added = _tuple_as_vector(builder, arguments[3])
+        total = _add_multiple(builder, builder.load(row, align=8), arguments[2], added)
         builder.store(total, row, align=8)
 
     return types.void(array, types.int64, types.float64, values), generate
@@ -53,9 +61,8 @@ def plus_row(context: Any, values: Any, factor: Any, array: Any, start: Any) -> 
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         row = _vector_at(target, builder, array, arguments[2], arguments[3], len(values))
-        factors = _as_vector(builder, [arguments[1]] * len(values))
-        before = _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, arguments[0]))
-        total = _multiply_add(builder, factors, builder.load(row, align=8), before)
+        before = _tuple_as_vector(builder, arguments[0])
+        total = _add_multiple(builder, before, arguments[1], builder.load(row, align=8))
         lanes = [builder.extract_element(total, ir.IntType(32)(k)) for k in range(len(values))]
         return target.make_tuple(builder, values, lanes)
 
