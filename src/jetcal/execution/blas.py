@@ -20,9 +20,8 @@ _users = 0
 
 def _set_limit() -> None:
     """threadpoolctl lets only the thread that set a limit lift it, so one is kept for both."""
-    if (
-        process.is_jetcals_own
-    ):  # Nothing overlaps there, and a second thread would keep it from forking.
+    if process.is_jetcals_own:
+        # Nothing overlaps there, and a second thread would keep it from forking.
         _limit.enter_context(threadpool_limits(1, user_api="blas"))
         return
     holder = _limit.enter_context(ThreadPoolExecutor(1))

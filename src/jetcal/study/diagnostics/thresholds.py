@@ -84,7 +84,6 @@ def lost_majority_warnings(closure: Table) -> list[str]:
     return [
         f"over half of the truth jets are unmatched in bins from truth {rows['x_low'].min():.4g} "
         f"to {rows['x_high'].max():.4g} that are used, and the jets cannot tell for certain that "
-        "no "
-        "reco threshold is the cause; if one is, the response there is too high, so give "
+        "no reco threshold is the cause; if one is, the response there is too high, so give "
         "reco_threshold as its value or as none"
     ]
