@@ -36,16 +36,17 @@ class Run:
 
 @dataclass(frozen=True)
 class Outcome:
-    """`curve_wrong` is about the calibration and its band, and `point_wrong` about the table.
+    """The *curve* is the calibration with its band, and a *point* the table's raw response.
 
-    `chance` is the probability that Gaussian errors alone would make a point wrong.
+    A run is silently wrong if a bin is wrong of which nothing warns. `chance` is the probability
+    that Gaussian errors alone would make such a point wrong.
     """
 
     run: Run
     curve_wrong: bool
-    point_wrong: bool
+    curve_silently_wrong: bool
+    point_silently_wrong: bool
     chance: float
-    cause_named: bool
     bin_lost: bool
     in_doubt: bool
     worst: str
@@ -93,6 +94,18 @@ def _true_in_bins(detector, estimator, truth, table):
     return np.array(list(map(in_bin, table["x_low"], table["x_high"])))
 
 
+def _warned_of(study, table):
+    """The bins that are marked as doubted, or lie in a range that a warning names."""
+    warned = table["doubted"].copy()
+    for warning in study.warnings:
+        if rounded := re.match(r"reco is rounded .* below reco = ([\d.]+)", warning):
+            warned |= table["x_low"] * table["response"] < float(rounded[1])
+        if warning.startswith("dominant weights"):
+            for low, high in re.findall(r"truth ([\d.]+) to ([\d.]+)", warning):
+                warned |= (table["x"] > float(low)) & (table["x"] < float(high))
+    return warned
+
+
 def judge(run):
     scenario, (study, truth) = SCENARIOS[run.scenario], calibrate(run)
     table = study.closure.where(np.isin(study.closure["status"], ["ok", "recovered"]))
@@ -104,17 +117,19 @@ def judge(run):
     miss = calibration.response(x, eta=eta) / true - 1
     band = calibration.response_error(x, eta=eta) / true
     wrongness = np.abs(miss) / np.maximum(FRACTION, ERRORS * band)
-    k = int(np.argmax(wrongness))
+    silent = ~_warned_of(study, table)
+    silently_wrong = silent & (wrongness > 1)
+    k = int(np.argmax(wrongness * silently_wrong if silently_wrong.any() else wrongness))
 
     true = scale * _true_in_bins(scenario.detector, run.estimator, truth, table)
     allowed = np.maximum(FRACTION * true, ERRORS * table["response_error"])
     return Outcome(
         run,
-        curve_wrong=bool(wrongness[k] > 1),
-        point_wrong=bool((np.abs(table["response"] - true) > allowed).any()),
-        chance=float(1 - np.prod(1 - 2 * ndtr(-allowed / table["response_error"]))),
-        cause_named=any(re.search(scenario.cause, warning) for warning in study.warnings),
+        curve_wrong=bool((wrongness > 1).any()),
+        curve_silently_wrong=bool(silently_wrong.any()),
+        point_silently_wrong=bool((np.abs(table["response"] - true) > allowed)[silent].any()),
+        chance=float(1 - np.prod(1 - 2 * ndtr(-allowed / table["response_error"])[silent])),
         bin_lost=bool(np.isin(study.closure["status"], ["threshold", "saturated"]).any()),
-        in_doubt=any("cannot tell" in warning for warning in study.warnings),
+        in_doubt=bool(table["doubted"].any()),
         worst=f"{miss[k]:+.1%} ± {band[k]:.1%} at x {x[k]:.0f} ({table['status'][k]})",
     )

@@ -84,8 +84,7 @@ class Jets:
 class Scenario:
     """`kept` says which jets are reconstructed, and `stored` what is written for their raw value.
 
-    `cause` is a pattern that a warning must match to excuse a wrong bin. `cuts` is whether bins
-    may rightly be lost.
+    `cuts` is whether bins may rightly be lost.
     """
 
     name: str
@@ -93,12 +92,11 @@ class Scenario:
     detector: Detector = CALORIMETER
     kept: Callable[[Jets], np.ndarray] | None = None
     stored: Callable[[np.ndarray], np.ndarray] = np.asarray
-    cause: str = "dominant weights"
     cuts: bool = False
 
 
 def _cut(name, spectrum, detector, kept):
-    return Scenario(name, spectrum, detector, kept, cause="reco threshold", cuts=True)
+    return Scenario(name, spectrum, detector, kept, cuts=True)
 
 
 SCENARIOS = (
@@ -110,12 +108,11 @@ SCENARIOS = (
     Scenario("flat pT-hat", flat, LOW_PILEUP),
     Scenario("slow matching loss", falling, kept=lambda j: j.matched(0.3, 15)),
     Scenario("fast matching loss", even_in_log, kept=lambda j: j.matched(0.6, 8)),
-    Scenario("rounding to 1 GeV", falling, stored=np.round, cause="rounded"),
+    Scenario("rounding to 1 GeV", falling, stored=np.round),
     Scenario(
         "saturation",
         even_in_log,
         stored=lambda raw: np.minimum(np.round(2 * raw) / 2, 1023.5),
-        cause="upper limit",
         cuts=True,
     ),
     _cut("sharp cut", falling, CALORIMETER, lambda j: j.raw > 15),

@@ -227,7 +227,7 @@ def test_a_toys_own_threshold_is_known_and_recovered():
 def test_samples_of_the_grid_that_were_once_20_percent_off_in_silence(scenario, unmatched, seed):
     number = [each.name for each in SCENARIOS].index(scenario)
     outcome = judge(Run(number, unmatched, jets=200_000, regions=1, seed=seed))
-    assert outcome.cause_named or not outcome.curve_wrong
+    assert not outcome.curve_silently_wrong, outcome.worst
 
 
 @pytest.mark.slow

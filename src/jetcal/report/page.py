@@ -19,7 +19,13 @@ from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
 from jetcal.report.plots.saving import saving_figures
 from jetcal.report.table_rows import by_estimator, regions_by_size
 from jetcal.response import status
-from jetcal.study.closure_table import bin_labels, region_labels, regions_in
+from jetcal.study.closure_table import (
+    MARKS,
+    bin_labels,
+    region_labels,
+    regions_in,
+    status_with_marks,
+)
 from jetcal.study.feature_closure import rows_for_verdict
 from jetcal.study.overview import overview
 from jetcal.study.result import (
@@ -47,11 +53,9 @@ def _attention(study: Study) -> list[dict[str, str]]:
         if tolerance
         else np.zeros(len(table), dtype=bool)
     )
-    troubled = ~failing & (
-        ~np.isin(table["status"], (status.OK, status.EMPTY)) | table["distorted"]
-    )
-    reasons = np.array([status.MEANINGS[word] for word in table["status"]], dtype=object)
-    reasons[table["distorted"]] = "distorted by the frozen factor beyond the fitted range"
+    remarks, meanings = status_with_marks(table), {**status.MEANINGS, **MARKS}
+    troubled = ~failing & ~np.isin(remarks, (status.OK, status.EMPTY))
+    reasons = np.array([meanings[word] for word in remarks], dtype=object)
     reasons[failing] = "outside the tolerance"
     regions, bins = region_labels(table), bin_labels(table)
     return [

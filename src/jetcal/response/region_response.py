@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 from jetcal.kernels import fill
 from jetcal.response import status
 from jetcal.response.binning import Binning, Span
@@ -14,7 +14,7 @@ from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.steady_errors import steady_errors
-from jetcal.response.thresholds.recovery import Recovery
+from jetcal.response.thresholds.recovery import Recovery, checked_together
 from jetcal.response.thresholds.threshold import RegionThresholds
 
 
@@ -22,15 +22,15 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 class RegionResponse:
     """Measures the response in runs of truth `cells`.
 
-    Runs that a threshold biases get a status that says so. With `recover`, the median and the mode
-    are measured there in a way that allows for the threshold.
+    Runs that a threshold biases get a status that says so. With a `recovery`, the median and the
+    mode are measured there in a way that allows for the threshold.
     """
 
     cells: Distributions
     binning: Binning
     estimator: Estimator
     thresholds: RegionThresholds = RegionThresholds()  # noqa: RUF009 (frozen)
-    recover: bool = False
+    recovery: Recovery | None = None
 
     @cached_property
     def _edges(self) -> Floats:
@@ -41,13 +41,10 @@ class RegionResponse:
         """The run of cells that no threshold biases."""
         return self.thresholds.sound_cells(self.estimator, len(self.cells))
 
-    @cached_property
-    def recovery(self) -> Recovery | None:
-        """None unless recovery was asked for and there is something to recover."""
-        threshold = self.thresholds.strongest("low", self.estimator)
-        if not (self.recover and threshold):
-            return None
-        return Recovery(self.cells, self._edges, self.estimator, threshold, self.sound_cells[0])
+    def doubted(self, spans: Sequence[Span]) -> Bools:
+        """Which runs a threshold that is only suspected would bias."""
+        bias = self.thresholds.feared_bias(self.estimator, len(self.cells))
+        return np.array([bias[start:stop].any() for start, stop in spans])
 
     def groups(self, fewest: float, plenty: float, usual: float = 0) -> list[Span]:
         """Runs of cells with enough jets, none of which mixes biased cells with unbiased ones.
@@ -99,3 +96,23 @@ class RegionResponse:
                 getattr(estimates, name)[cut[worked]] = getattr(recovered, name)[worked]
             estimates.status[cut[worked]] = status.RECOVERED
         return steady_errors(estimates, rows)
+
+
+def responses_in(
+    cells: Sequence[Distributions],
+    binning: Binning,
+    estimator: Estimator,
+    thresholds: Sequence[RegionThresholds],
+    recover: bool,
+) -> list[RegionResponse]:
+    """The response of each region, from its cells and its thresholds."""
+    recoveries = {
+        region: Recovery(cells[region], np.array(binning.edges), estimator, threshold)
+        for region, own in enumerate(thresholds)
+        if recover and (threshold := own.strongest("low", estimator))
+    }
+    checked = dict(zip(recoveries, checked_together(list(recoveries.values())), strict=True))
+    return [
+        RegionResponse(cells[region], binning, estimator, own, checked.get(region))
+        for region, own in enumerate(thresholds)
+    ]

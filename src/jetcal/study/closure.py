@@ -17,7 +17,7 @@ from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import RAW, HistogramSet, calibrated_name
-from jetcal.response.region_response import RegionResponse
+from jetcal.response.region_response import RegionResponse, responses_in
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import Expectation
 from jetcal.study.closure_table import COLUMNS, NARROW, ClosureTable
@@ -67,20 +67,25 @@ class ClosureMeasurement:
     def table(self, chains: Sequence[Chain], progress: Progress) -> ClosureTable:
         tables, regions = [], self.filled.binning.regions
         counts_unmatched = bool(self.filled.histograms[RAW].sums[..., fill.LOST_W2].any())
-        for chain, region in itertools.product(chains, range(regions.count)):
-            step = chain.last
+        cells = [_cells(self.filled.histograms[RAW], region) for region in range(regions.count)]
+        for chain in chains:
+            step, recover = chain.last, self.recover and not chain.earlier
             names = {"estimator": step.estimator.name, "method": step.method}
-            values = self._measure(chain, region, counts_unmatched)
-            ordered = {name: values.get(name, np.nan) for name in COLUMNS}
-            tables.append(Table({**names, **regions[region].columns, **ordered}))
-            progress("measuring closure", len(tables), len(chains) * regions.count)
+            responses = responses_in(
+                cells, self.filled.binning, step.estimator, self.thresholds, recover
+            )
+            for region, response in enumerate(responses):
+                values = self._measure(chain, region, response, counts_unmatched)
+                ordered = {name: values.get(name, np.nan) for name in COLUMNS}
+                tables.append(Table({**names, **regions[region].columns, **ordered}))
+                progress("measuring closure", len(tables), len(chains) * regions.count)
         return ClosureTable(stack(tables))
 
-    def _measure(self, chain: Chain, region: int, counts_unmatched: bool) -> dict[str, Any]:
+    def _measure(
+        self, chain: Chain, region: int, response: RegionResponse, counts_unmatched: bool
+    ) -> dict[str, Any]:
         binning, histograms, step = self.filled.binning, self.filled.histograms, chain.last
-        recover = self.recover and not chain.earlier
-        cells, estimator = _cells(histograms[RAW], region), step.estimator
-        response = RegionResponse(cells, binning, estimator, self.thresholds[region], recover)
+        cells, estimator = response.cells, step.estimator
         spans = _bins(response)
         rows, raw = cells.pooled(spans), response.measure(spans)
         low, high = np.array([binning.bounds(span) for span in spans]).T
@@ -95,6 +100,7 @@ class ClosureMeasurement:
             "response_error": raw.centre_error,
             "resolution_uncalibrated": raw.width,
             "distorted": False,
+            "doubted": raw.usable & response.doubted(spans),
         }
         if counts_unmatched:
             values |= {"efficiency": rows.efficiency, "efficiency_error": rows.efficiency_error}

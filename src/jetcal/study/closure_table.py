@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Ints
 from jetcal.base.display import MOST_ROWS, Printout, plain, with_error
@@ -16,11 +17,22 @@ COLUMNS = (
     *("closure", "closure_error", "closure_exact", "closure_first_order"),
     *("resolution", "resolution_error", "resolution_exact", "resolution_first_order"),
     *("resolution_divide_by_r", "resolution_uncalibrated"),
-    *("effective_jets", "efficiency", "efficiency_error", "distorted"),
+    *("effective_jets", "efficiency", "efficiency_error", "distorted", "doubted"),
 )
+
+MARKS = {
+    "doubted": "kept, though the jets cannot tell whether a reco threshold cuts into it",
+    "distorted": "distorted by the frozen factor beyond the fitted range",
+}
+"""The columns that mark a measured bin, the gravest first, and what they mean."""
 
 NARROW = 1.02
 """A bin whose edges differ by less than this factor stands for the one x at its middle."""
+
+
+def status_with_marks(table: Table) -> NDArray[np.str_]:
+    """Each bin's gravest mark, or else its status."""
+    return np.select([table[mark] for mark in MARKS], list(MARKS), table["status"])
 
 
 def variables_of(table: Table) -> list[str]:
@@ -108,6 +120,7 @@ class ClosureTable(Table):
         def measured(name: str) -> list[str]:
             return list(map(with_error, self[name], self[f"{name}_error"]))
 
+        remarks = status_with_marks(self)
         columns = {
             "estimator": self["estimator"].tolist(),
             "region": region_labels(self),
@@ -117,11 +130,13 @@ class ClosureTable(Table):
             "closure": measured("closure"),
             "predicted": [with_error(value, 0) for value in self["closure_exact"]],
             "resolution": [with_error(value, 0) for value in self["resolution"]],
-            "status": np.where(self["distorted"], "distorted", self["status"]).tolist(),
+            "status": remarks.tolist(),
         }
         if not variables_of(self):
             del columns["region"]
-        troubled = frozenset(np.flatnonzero(~usable_rows(self) | self["distorted"]).tolist())
+        troubled = frozenset(
+            np.flatnonzero(~usable_rows(self) | np.isin(remarks, list(MARKS))).tolist()
+        )
         rows = list(zip(*columns.values(), strict=True))
         optional = ("predicted", "resolution", "jets", "response")
         return Printout("Closure", list(columns), rows, troubled, optional=optional)

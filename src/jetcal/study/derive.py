@@ -13,7 +13,7 @@ from jetcal.config.settings import MethodSettings
 from jetcal.methods.method import Method
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
-from jetcal.response.region_response import RegionResponse
+from jetcal.response.region_response import RegionResponse, responses_in
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.diagnostics.curves import curve_warnings, why_nothing_was_measured
@@ -32,12 +32,8 @@ def region_responses(
     thresholds: Sequence[RegionThresholds],
     recover: bool,
 ) -> list[RegionResponse]:
-    return [
-        RegionResponse(
-            histogram.flattened_cells(region), histogram.binning, estimator, own, recover
-        )
-        for region, own in enumerate(thresholds)
-    ]
+    cells = [histogram.flattened_cells(region) for region in range(len(thresholds))]
+    return responses_in(cells, histogram.binning, estimator, thresholds, recover)
 
 
 def derive_binned_step(

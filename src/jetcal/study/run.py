@@ -25,7 +25,7 @@ from jetcal.study.diagnostics import validity
 from jetcal.study.diagnostics.features import ignored_variable_warnings, widening_warnings
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
 from jetcal.study.diagnostics.sample import sample_warnings, shape_warnings
-from jetcal.study.diagnostics.thresholds import lost_majority_warnings, threshold_warnings
+from jetcal.study.diagnostics.thresholds import threshold_warnings
 from jetcal.study.diagnostics.weights import weight_warnings
 from jetcal.study.feature_closure import measure_feature_closure, rows_for_verdict
 from jetcal.study.non_closure import remaining_non_closure
@@ -87,8 +87,6 @@ def _conclude(
             warnings.append(
                 "recover has no effect: the steps before the curve move each jet's threshold"
             )
-    if settings.reco_threshold == "auto":
-        warnings += lost_majority_warnings(table)
     applied = chain_fingerprints(chains) if filled.has_calibrated else {}
     return Study(
         calibrations={chain.estimator.name: Calibration(chain) for chain in chains},

@@ -45,14 +45,34 @@ def _uncut_gaussian(rows: Distributions, cut: Floats) -> tuple[Floats, Floats]:
 
 
 @dataclass(frozen=True)
+class OtherLoss:
+    """The share of jets lost beyond what the threshold explains, as the mean of `rows` rows."""
+
+    share: float = 0.0
+    error: float = 0.0
+    rows: int = 0
+
+    @property
+    def at_most(self) -> float:
+        return self.share + 2 * self.error
+
+    @property
+    def is_too_large(self) -> bool:
+        return self.share - 2 * self.error > _UNEXPLAINED_LOSS
+
+
+@dataclass(frozen=True)
 class Recovery:
-    """Measures runs of `cells` in spite of `threshold`, which biases the first `cut_cells`."""
+    """Measures runs of `cells` in spite of `threshold`.
+
+    `common_loss` is the other loss of all regions together.
+    """
 
     cells: Distributions
     truth_edges: Floats
     estimator: Estimator
     threshold: Threshold
-    cut_cells: int
+    common_loss: OtherLoss = OtherLoss()
 
     @cached_property
     def _plateau(self) -> float:
@@ -63,9 +83,8 @@ class Recovery:
         return float(np.clip(np.nan_to_num(best, nan=1), 1e-9, 1))
 
     @cached_property
-    def _unexplained_loss(self) -> tuple[float, float, int]:
-        """The share of jets lost beyond what the threshold explains, its error, and the rows."""
-        stop = min(self.cut_cells + _CELLS_BEYOND, len(self.cells))
+    def own_loss(self) -> OtherLoss:
+        stop = min(self.threshold.biased_cells(self.estimator) + _CELLS_BEYOND, len(self.cells))
         rows = self.cells.pooled(group_cells(self.cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
         lost, error = 1 - rows.efficiency / self._plateau, rows.efficiency_error / self._plateau
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -75,10 +94,10 @@ class Recovery:
             variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
         checked = (lost < _MOST_LOSS) & (variance > 0)
         if not checked.any():
-            return np.inf, 0.0, 0
+            return OtherLoss()
         # Rows count alike, or those with next to no loss, and so no error, would decide alone.
         excess, noise = (lost - expected)[checked].mean(), np.sqrt(variance[checked].sum())
-        return float(excess), float(noise / checked.sum()), int(checked.sum())
+        return OtherLoss(float(excess), float(noise / checked.sum()), int(checked.sum()))
 
     @cached_property
     def obstacle(self) -> str:
@@ -90,10 +109,10 @@ class Recovery:
             return f"the {name} needs the truth jets that were lost"
         if recovery == "fit" and not self.threshold.is_sharp:
             return f"the {name} needs a sharp threshold"
-        excess, error, rows = self._unexplained_loss
-        if not rows:
+        if not (own := self.own_loss).rows:
             return "there are too few jets to check what the threshold takes"
-        if excess > _UNEXPLAINED_LOSS + 2 * error:
+        # A loss that all regions show together is this one's too, unless its jets rule that out.
+        if own.is_too_large or (self.common_loss.is_too_large and own.at_most > _UNEXPLAINED_LOSS):
             return "more truth jets are lost than the threshold explains"
         return ""
 
@@ -110,12 +129,12 @@ class Recovery:
         # Other losses that the check could not rule out move all rows alike, so each row's share
         # of the doubt is scaled up to survive their averaging. It is their upper limit that counts,
         # since a region passes the check just when they happen to look small.
-        excess, error, checked_rows = self._unexplained_loss
-        doubt = MEDIAN_SHIFT_PER_LOSS * fits.width * (max(excess, 0) + 2 * error)
+        own = self.own_loss
+        doubt = MEDIAN_SHIFT_PER_LOSS * fits.width * max(own.at_most, 2 * own.error)
         return replace(
             fits,
             centre=np.where(misplacement < _MISPLACEMENT_LIMIT, fits.centre, np.nan),
-            centre_error=np.hypot(fits.centre_error, doubt * np.sqrt(checked_rows)),
+            centre_error=np.hypot(fits.centre_error, doubt * np.sqrt(own.rows)),
         )
 
     def _fitted_above(self, rows: Distributions, floors: Floats) -> Estimates:
@@ -141,3 +160,15 @@ class Recovery:
         counts[:, 0] += np.maximum(self._plateau * offered - rows.weight, 0)
         variances[:, 0] += rows.sums[:, fill.LOST_W2]
         return replace(rows, counts=counts, variances=variances)
+
+
+def checked_together(recoveries: Sequence[Recovery]) -> list[Recovery]:
+    """Tell each region of the loss that all show, which a sparse one cannot see by itself."""
+    losses = [each.own_loss for each in recoveries if each.own_loss.rows]
+    if not losses:
+        return list(recoveries)
+    # Weighted by rows, since a region's error is small just when its loss happens to be.
+    shares, errors, rows = np.array([(each.share, each.error, each.rows) for each in losses]).T
+    share, error = rows @ shares / rows.sum(), np.linalg.norm(rows * errors) / rows.sum()
+    common = OtherLoss(float(share), float(error), int(rows.sum()))
+    return [replace(each, common_loss=common) for each in recoveries]

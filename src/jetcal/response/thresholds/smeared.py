@@ -52,7 +52,7 @@ def _posterior(
     as_cut, as_unrelated_loss = weigh_turn_ons(low, candidates, odd)
     prior = np.log(odds / len(candidates))
     with_cut = np.logaddexp(prior, inherited) + as_cut
-    no_cut = np.logaddexp(0, prior + logsumexp(as_unrelated_loss))
+    no_cut = np.logaddexp(0, prior + logsumexp(as_unrelated_loss)) + low.log_chance_without_cut
     return float(expit(logsumexp(with_cut) - no_cut)), with_cut - logsumexp(with_cut)
 
 
@@ -75,11 +75,15 @@ def _judge(
     views += map(
         view, filter(None, (low.only(low.x >= start * low.x[0]) for start in _LATER_STARTS))
     )
-    for limit in (establishing, suspecting):
-        if passing := [weights for probability, weights in views if probability >= limit]:
-            furthest = max(passing, key=lambda weights: np.exp(weights) @ candidates.end)
-            return _Finding(furthest, low, established=limit == establishing)
-    return None
+    best = max(probability for probability, _ in views)
+    if best < suspecting:
+        return None
+    # Once any view has established the cut, the others need less to say how far it reaches.
+    established = best >= establishing
+    limit = _STILL_ESTABLISHED if established else suspecting
+    passing = (weights for probability, weights in views if probability >= limit)
+    furthest = max(passing, key=lambda weights: np.exp(weights) @ candidates.end)
+    return _Finding(furthest, low, established)
 
 
 def _worst_above(shifts: Floats) -> Floats:

@@ -18,6 +18,8 @@ End = Literal["low", "high"]
 _TOLERATED_BIAS = (0.002, 0.05)
 # The window of the mode and the peak moves with the jets, so it needs this many widths of room.
 _WINDOW_MARGIN = 0.3
+# A suspected threshold matters if it would bias a kept cell by this fraction and this many errors.
+_MATTERS, _MATTERS_ERRORS = 0.01, 2
 # The error on the median of a Gaussian, in units of σ/√N.
 _MEDIAN_NOISE = 1.25
 
@@ -110,3 +112,13 @@ class RegionThresholds:
         low, high = self.strongest("low", estimator), self.strongest("high", estimator)
         first = low.biased_cells(estimator) if low else 0
         return first, max(first, cells - (high.biased_cells(estimator) if high else 0))
+
+    def feared_bias(self, estimator: Estimator, cells: int) -> Floats:
+        """What the suspected threshold would do to each kept cell; zero unless it matters."""
+        if self.suspected is None:
+            return np.zeros(cells)
+        effect = self.suspected.effect
+        bias = np.where(effect.jets > 0, np.nan_to_num(effect.bias(estimator), posinf=0), 0)
+        bias[: self.sound_cells(estimator, cells)[0]] = 0
+        matters = (bias > np.maximum(_MATTERS, _MATTERS_ERRORS * effect.error)).any()
+        return np.where(matters & (bias > _MATTERS), bias, 0)

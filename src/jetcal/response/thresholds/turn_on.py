@@ -60,6 +60,9 @@ _SHAPE_FLOOR, _COUNT_FLOOR = 0.015, 0.03
 _FREE = 10.0
 # Pairs that were cut away by hand leave no unmatched truth jet behind.
 _CHANCE_OF_UNCOUNTED_LOSS = 0.1
+# A cut can leave any share of the lowest jets, however small. Matching often leaves this much; that
+# it leaves less is taken to be rarer in proportion.
+_USUAL_SHARE_MATCHED = 0.5
 
 # A row needs some jets beyond its outer quantiles, at 2.3% and 97.7%.
 _ROW_JETS = (50, 100)
@@ -136,6 +139,12 @@ class LowCells:
         steepening = max(self._mean_slope(lower) / usual, 1) if usual > 0 else 1
         distance = (log_x[upper].mean() - log_x) / (log_x[upper].mean() - log_x[lower].mean())
         return np.asarray(usual * steepening**distance)
+
+    @property
+    def log_chance_without_cut(self) -> float:
+        """ln of how much rarer so low an efficiency is without a cut than with one."""
+        efficiency = self.jets / (self.jets + self.lost)
+        return min(float(np.log(efficiency[0] / efficiency.max() / _USUAL_SHARE_MATCHED)), 0)
 
     def candidates(self) -> TurnOns:
         return TurnOns.covering(self.x, self.width / self.slope)

@@ -4,14 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jetcal.base.table import Table
-from jetcal.response import status
 from jetcal.response.region_response import RegionResponse
 from jetcal.response.thresholds.threshold import End, Threshold
 from jetcal.study.diagnostics.wording import in_regions, value_range
-
-# A suspected threshold matters if it would bias a kept cell by this fraction and this many errors.
-_MATTERS, _MATTERS_ERRORS = 0.01, 2
 
 
 def _describe(thresholds: Sequence[Threshold]) -> str:
@@ -48,13 +43,10 @@ def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
     binning, estimator = responses[0].binning, responses[0].estimator
     regions, ends, values, worst = [], [], [], 0.0
     for region, response in enumerate(responses):
-        if (suspected := response.thresholds.suspected) is None:
-            continue
-        effect, first = suspected.effect, response.sound_cells[0]
-        bias = np.where(effect.jets > 0, np.nan_to_num(effect.bias(estimator), posinf=0), 0)[first:]
-        if (bias > np.maximum(_MATTERS, _MATTERS_ERRORS * effect.error[first:])).any():
+        bias = response.thresholds.feared_bias(estimator, binning.cells)
+        if (suspected := response.thresholds.suspected) and bias.any():
             regions.append(region)
-            ends.append(binning.edges[first + np.flatnonzero(bias > _MATTERS)[-1] + 1])
+            ends.append(binning.edges[np.flatnonzero(bias)[-1] + 1])
             values.append(suspected.value)
             worst = max(worst, bias.max())
     if not regions:
@@ -62,8 +54,8 @@ def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
     return [
         f"{estimator.name}: the jets cannot tell whether a reco threshold near "
         f"{np.median(values):.2g} cuts into the bins below truth {value_range(ends)}"
-        f"{in_regions(binning.regions, regions)}. They are kept, and if it does, their response is "
-        f"up to {worst:.0%} too high; give reco_threshold as its value or as none"
+        f"{in_regions(binning.regions, regions)}. They are kept and marked as doubted. If it does, "
+        f"their response is up to {worst:.0%} too high; give reco_threshold as its value or as none"
     ]
 
 
@@ -73,17 +65,4 @@ def threshold_warnings(responses: Sequence[RegionResponse]) -> list[str]:
         *_biased_bins(responses, "low"),
         *_suspicions(responses),
         *_biased_bins(responses, "high"),
-    ]
-
-
-def lost_majority_warnings(closure: Table) -> list[str]:
-    """With over half of the jets lost, even the median can be off by any amount."""
-    is_lost = closure["efficiency"] + _MATTERS_ERRORS * closure["efficiency_error"] < 0.5
-    if not len(rows := closure.where(is_lost, status=status.OK)):
-        return []
-    return [
-        f"over half of the truth jets are unmatched in bins from truth {rows['x_low'].min():.4g} "
-        f"to {rows['x_high'].max():.4g} that are used, and the jets cannot tell for certain that "
-        "no reco threshold is the cause; if one is, the response there is too high, so give "
-        "reco_threshold as its value or as none"
     ]
