@@ -113,9 +113,13 @@ def test_where_the_jets_cannot_tell_the_bins_are_kept_and_a_warning_says_so():
         reco = np.where(y * rng.normal(1, 0.3, len(x)) > 15, y, np.nan)
         found, said = with_warnings(jetcal.derive, x, reco)
         if "cannot tell whether a reco threshold" in said:
-            doubts.append(quietly(jetcal.closure, found, x, reco)["status"])
+            doubts.append(quietly(jetcal.closure, found, x, reco))
     assert doubts
-    assert "threshold" not in np.concatenate(doubts)
+    for table in doubts:
+        assert "threshold" not in table["status"]
+        assert table["doubted"][0]
+        assert not table["doubted"][table["x_low"] > 100].any()
+        assert "doubted" in repr(table)
 
 
 def normal(rng, x):
@@ -137,6 +141,9 @@ UNCUT = {
     "no noise": lambda rng, x: 1.1 * x,
     "matching losses": lambda rng, x: np.where(
         rng.random(len(x)) < 0.3 * np.exp((10 - x) / 15), np.nan, rng.normal(f(x), np.sqrt(x))
+    ),
+    "deep matching losses": lambda rng, x: np.where(
+        rng.random(len(x)) < 0.9 * np.exp((10 - x) / 10), np.nan, rng.normal(f(x), np.sqrt(x))
     ),
 }
 
@@ -201,6 +208,19 @@ def test_the_median_is_recovered_where_most_jets_pass(bins, found_anyway):
     assert set(table["status"][table["efficiency"] < 0.45]) == {"threshold"}
 
 
+def test_a_loss_that_sparse_regions_show_only_together_stops_their_recovery():
+    """The first region loses nothing but to the cut, and has the jets to show it."""
+    truth, reco = linear_jets(11, 1_200_000, "gaussian")
+    rng = np.random.default_rng(1)
+    eta = np.where(rng.random(len(truth)) < 0.7, 0.5, rng.uniform(1, 41, len(truth)))
+    unmatched = (eta > 1) & (rng.random(len(truth)) < 0.25 * np.exp((10 - truth) / 10))
+    reco[(reco < 15) | unmatched] = np.nan
+    by = {"eta": (eta, range(42))}
+    calibration = quietly(jetcal.derive, truth, reco, recover=True, by=by)
+    table = quietly(jetcal.closure, calibration, truth, reco, by=by)
+    assert set(table.where(status="recovered")["eta_low"]) == {0}
+
+
 def test_the_core_is_recovered_with_no_count_of_lost_jets():
     truth, reco = linear_jets(10, 4_000_000, "gaussian")
     truth, reco = truth[reco > 15], reco[reco > 15]
@@ -222,7 +242,11 @@ def test_a_toys_own_threshold_is_known_and_recovered():
 
 @pytest.mark.parametrize(
     ("scenario", "unmatched", "seed"),
-    [("varying cut", True, 1004), ("the same, in slices", False, 1019)],
+    [
+        ("varying cut", True, 1004),
+        ("varying cut", True, 2014),
+        ("the same, in slices", False, 1019),
+    ],
 )
 def test_samples_of_the_grid_that_were_once_20_percent_off_in_silence(scenario, unmatched, seed):
     number = [each.name for each in SCENARIOS].index(scenario)

@@ -11,11 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from jetcal.response import status
-from jetcal.response.distributions import Distributions
+from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators.estimator import Estimates
 
-# The trend counts as this many jets. Their variance is good to 20%, about as good as the trend.
-_TREND_JETS = 150
+# The trend is good to about this fraction, and counts as the jets whose variance is as good: at
+# least this many, and more if outliers make their width uncertain.
+_TREND_PRECISION, _FEWEST_TREND_JETS = 0.2, 150
 # The trend is a line in ln x from the first number of bins, and a parabola from the second.
 _BINS_FOR_LINE, _BINS_FOR_PARABOLA = 3, 7
 
@@ -27,12 +28,16 @@ def steady_errors(estimates: Estimates, rows: Distributions) -> Estimates:
     if len(np.unique(log_x)) < _BINS_FOR_LINE:
         return estimates
     per_jet = estimates.centre_error[sound] ** 2 * jets
+    width_noise = np.nan_to_num(ratio(estimates.width_error, estimates.width)[sound])
+    trend_jets = max(
+        np.median(jets * (2 * width_noise / _TREND_PRECISION) ** 2), _FEWEST_TREND_JETS
+    )
     # Beyond the trend's own precision, more jets give a bin no more say in it.
-    say = np.minimum(jets, _TREND_JETS)
+    say = np.minimum(jets, trend_jets)
     degree = 1 + (len(log_x) >= _BINS_FOR_PARABOLA)
     log_x -= log_x.mean()
     trend = np.exp(np.polyval(np.polyfit(log_x, np.log(per_jet), degree, w=np.sqrt(say)), log_x))
     trend *= np.average(per_jet / trend, weights=say)  # A fit to logarithms runs low.
     errors = estimates.centre_error.copy()
-    errors[sound] = np.sqrt((jets * per_jet + _TREND_JETS * trend) / (jets + _TREND_JETS) / jets)
+    errors[sound] = np.sqrt((jets * per_jet + trend_jets * trend) / (jets + trend_jets) / jets)
     return replace(estimates, centre_error=errors)

@@ -5,7 +5,7 @@ from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.odd_values import OddValues
 from jetcal.response.thresholds import sharp
 from jetcal.response.thresholds.known import KnownCuts
-from jetcal.response.thresholds.smeared import find_smeared_thresholds
+from jetcal.response.thresholds.smeared import SmearedThreshold, find_smeared_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds, Threshold
 
 # Thresholds are compared by what they do to this estimator.
@@ -30,6 +30,17 @@ def _known_thresholds(
     return thresholds
 
 
+def _is_the_same(smeared: SmearedThreshold, known: Threshold | None) -> bool:
+    """Whether the test has only found the known threshold again.
+
+    The foot of a smeared cut can pass for a sharp edge, above which the mode would be trusted.
+    """
+    if known is None or (known.is_sharp and not smeared.looks_sharp):
+        return False
+    reach = smeared.threshold.biased_cells(_REFERENCE)
+    return reach <= known.biased_cells(_REFERENCE) + _PLACEMENT_CELLS
+
+
 def find_thresholds(
     histogram: ResponseHistogram, setting: float | str, known: KnownCuts, odd: OddValues
 ) -> list[RegionThresholds]:
@@ -44,16 +55,13 @@ def find_thresholds(
     found = [RegionThresholds(tuple(t)) for t in _known_thresholds(histogram, given, known)]
     if histogram.is_toy:  # A toy has no threshold but that of its model.
         return found
-    sound = [each.sound_cells(_REFERENCE, cells) for each in found]
-    stops = [stop for _, stop in sound]
-    for region, smeared, established in find_smeared_thresholds(histogram, odd, stops):
-        explained = sound[region][0]
-        if explained and smeared.biased_cells(_REFERENCE) <= explained + _PLACEMENT_CELLS:
-            continue
-        others = found[region].found
-        found[region] = (
-            RegionThresholds((*others, smeared))
-            if established
-            else RegionThresholds(others, suspected=smeared)
-        )
+    stops = [each.sound_cells(_REFERENCE, cells)[1] for each in found]
+    for smeared in find_smeared_thresholds(histogram, odd, stops):
+        others = found[smeared.region]
+        if not _is_the_same(smeared, others.strongest("low", _REFERENCE)):
+            found[smeared.region] = (
+                RegionThresholds((*others.found, smeared.threshold))
+                if smeared.established
+                else RegionThresholds(others.found, suspected=smeared.threshold)
+            )
     return found

@@ -30,6 +30,8 @@ _CLEAR_WIDTHS = 2
 # The model is poor where few jets pass, which can misplace the end of a deep cut. So the search
 # is repeated from these multiples of the lowest x, and the end that reaches furthest is kept.
 _LATER_STARTS = (1.5, 2.25)
+# A sharp cut on a skewed response, or on unlike regions together, shows a ρ as low as this.
+_NEARLY_SHARP = 0.9
 _NEGLIGIBLE_WEIGHT = 1e-6
 
 
@@ -40,6 +42,16 @@ class _Finding:
     log_weights: Floats
     low: LowCells
     established: bool
+
+
+@dataclass(frozen=True)
+class SmearedThreshold:
+    """What the test found in one region. It `looks_sharp` if it is most likely a cut on reco."""
+
+    region: int
+    threshold: Threshold
+    established: bool
+    looks_sharp: bool
 
 
 def _posterior(
@@ -129,8 +141,8 @@ def _threshold(
 
 def find_smeared_thresholds(
     histogram: ResponseHistogram, odd: OddValues, unsaturated_cells: Sequence[int]
-) -> Iterator[tuple[int, Threshold, bool]]:
-    """Each region that may have one, with the threshold and whether it is established.
+) -> Iterator[SmearedThreshold]:
+    """One for each region that may have one.
 
     All regions are tested together, then in ever smaller groups. A group keeps the cut of the one
     around it unless its own jets speak against that, so sparse regions are protected and
@@ -158,4 +170,6 @@ def find_smeared_thresholds(
             yield from ((region, finding) for region in group.members.tolist())
 
     for region, finding in descend(regions.everything(), everything, None):
-        yield region, _threshold(histogram, region, candidates, finding), finding.established
+        threshold = _threshold(histogram, region, candidates, finding)
+        on_reco = softmax(finding.log_weights) @ (candidates.correlation >= _NEARLY_SHARP)
+        yield SmearedThreshold(region, threshold, finding.established, bool(on_reco > 0.5))
