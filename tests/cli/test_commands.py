@@ -293,13 +293,18 @@ def test_bad_input_exits_2_with_its_cause_and_leaves_nothing(cli, ntuples, words
     [
         ("cms_data_no_truth.root", "no truth"),
         ("cms_dy_empty.root", "empty"),
-        ("atlas_physlite_100.root", "349 pairs in range, whose weights leave 13 effective"),
     ],
 )
 def test_real_files_with_nothing_to_calibrate(cli, samples, name, cause):
     error = cli("derive", samples / name, "-o", "out", status=2).err.splitlines()[-1]
     assert name in error
     assert cause in error.replace(name, "")
+
+
+def test_a_real_file_whose_weights_leave_too_few_jets_for_the_mode(cli, samples):
+    file = samples / "atlas_physlite_100.root"
+    error = cli("derive", file, "--estimator", "mode", "-o", "out", status=2).err
+    assert "349 pairs in range, whose weights leave 13 effective" in error
 
 
 def test_a_calibration_knows_its_raw_value_and_its_events_through_a_skim(cli, ntuples):
