@@ -49,6 +49,25 @@ def test_matches_are_those_of_sorting_by_distance(max_dr, phi_shift):
     assert_greedy(random_events(rng), random_events(rng, phi_shift), max_dr)
 
 
+@pytest.mark.parametrize("turns", [0, 1, -1, 1000])
+def test_single_precision_decides_as_double_does_even_at_the_limit(turns):
+    rng, jets = np.random.default_rng(2), 100_000
+    eta, phi, bearing = rng.uniform(-math.pi, math.pi, (3, jets))
+    distance = 0.2 + rng.normal(0, 2e-7, jets)
+    moved = (eta + distance * np.cos(bearing), phi + distance * np.sin(bearing) + turns * math.tau)
+    truth, reco = np.float32([eta, phi]), np.float32(moved)
+    offsets = np.arange(0, jets + 1, 5)
+    single, double = (
+        match_by_distance(Directions(offsets, *kind(truth)), Directions(offsets, *kind(reco)))
+        for kind in (np.float32, np.float64)
+    )
+    np.testing.assert_array_equal(single, double)
+    matched = single.reco_of_truth >= 0
+    along, around = np.float64(truth)[:, matched] - reco[:, single.reco_of_truth[matched]]
+    assert (np.hypot(along, (around + math.pi) % math.tau - math.pi) < 0.2).all()
+    assert 0.4 < matched.mean() < 0.6
+
+
 on_a_grid = st.lists(st.builds(lambda i: {"eta": i / 8, "phi": 0.0}, st.integers(0, 4)), max_size=6)
 
 

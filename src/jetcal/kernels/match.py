@@ -8,14 +8,19 @@ from typing import Any
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
+from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.kernels.jit import inline, kernel, lean_kernel
 from jetcal.kernels.vectors import LANES, near_lanes
 
 _TURN = 2 * np.pi
+# Ten times what single precision can make of a distance, or of an angle of one turn.
+_ROUNDING = 1e-5
 _UNDECIDED = -2
 _trailing_zeros: Any = trailing_zeros
+
+Angles = NDArray[np.floating[Any]]
 
 
 @inline
@@ -25,14 +30,43 @@ def _distance2(delta_eta: Any, delta_phi: Any) -> Any:
     return delta_eta * delta_eta + delta_phi * delta_phi
 
 
+@inline
+def _between(truth: Any, jet: Any, reco: Any, other: Any) -> Any:
+    """dR² in double precision. `truth` and `reco` are each a pair of arrays, eta and phi."""
+    delta_eta = np.float64(truth[0][jet]) - reco[0][other]
+    return _distance2(delta_eta, np.float64(truth[1][jet]) - reco[1][other])
+
+
+@inline
+def _choose(
+    seeker: Any, truth: Any, reco: Any, others: Any, limit: Any, partner: Ints, owner: Ints
+) -> None:
+    """Give a truth jet the nearest of `others` that no closer one holds, and so on for that one."""
+    while seeker >= 0:
+        least, choice = limit, -1
+        for other in range(others[0], others[1]):
+            distance, rival = _between(truth, seeker, reco, other), owner[other]
+            if not distance < least:
+                continue
+            if rival >= 0:
+                held = _between(truth, rival, reco, other)
+                if held < distance or (held == distance and rival < seeker):
+                    continue
+            least, choice = distance, other
+        partner[seeker] = choice
+        if choice < 0:
+            return
+        owner[choice], seeker = seeker, owner[choice]
+
+
 @lean_kernel
 def match_nearest(
     truth_offsets: Ints,
-    truth_eta: Floats,
-    truth_phi: Floats,
+    truth_eta: Angles,
+    truth_phi: Angles,
     reco_offsets: Ints,
-    reco_eta: Floats,
-    reco_phi: Floats,
+    reco_eta: Angles,
+    reco_phi: Angles,
     max_dr: float,
     partner: Ints,
     owner: Ints,
@@ -42,8 +76,13 @@ def match_nearest(
     A truth jet takes the nearest reco jet that no closer truth jet holds, and a jet that it
     displaces chooses again. That gives the pairs of sorting by dR, with nothing to sort.
     """
-    limit = max_dr * max_dr
-    # Nearly always at most one reco jet is near enough. No branch here waits for the arithmetic.
+    truth, reco = (truth_eta, truth_phi), (reco_eta, reco_phi)
+    margin = _ROUNDING * (1 + max_dr)
+    inner, limit, outer = max(max_dr - margin, 0.0) ** 2, max_dr**2, (max_dr + margin) ** 2
+    if not len(reco_eta):
+        return
+    # Nearly always at most one reco jet is near, clearly so, and it is free. Whether there is one
+    # cannot be predicted, so neither loop branches on that.
     for event in range(len(truth_offsets) - 1):
         first, last = reco_offsets[event], reco_offsets[event + 1]
         jets = range(np.uint64(truth_offsets[event]), np.uint64(truth_offsets[event + 1]))
@@ -54,41 +93,24 @@ def match_nearest(
         # The vector reads on into the next events, whose bits are dropped.
         own_lanes = (1 << (last - first)) - 1
         for jet in jets:
-            near = near_lanes(truth_eta[jet], truth_phi[jet], reco_eta, reco_phi, first, limit)
+            eta, phi = truth_eta[jet], truth_phi[jet]
+            surely, near = near_lanes(eta, phi, reco_eta, reco_phi, first, inner, outer)
             near &= own_lanes
             only = first + _trailing_zeros(near) if near else -1
-            partner[jet] = _UNDECIDED if near & (near - 1) else only
+            partner[jet] = _UNDECIDED if near & ((near - 1) | ~surely) else only
 
     event = 0
     for index in range(len(partner)):
         candidate = partner[index]
-        if candidate == -1:
-            continue
-        if candidate >= 0 and owner[np.uint64(candidate)] < 0:
-            owner[np.uint64(candidate)] = index
-            continue
-        while truth_offsets[event + 1] <= index:
-            event += 1
-        seeker = index
-        while seeker >= 0:
-            eta, phi = truth_eta[seeker], truth_phi[seeker]
-            least, choice = limit, -1
-            for reco in range(reco_offsets[event], reco_offsets[event + 1]):
-                distance = _distance2(eta - reco_eta[reco], phi - reco_phi[reco])
-                if not distance < least:
-                    continue
-                rival = owner[reco]
-                if rival >= 0:
-                    held = _distance2(
-                        truth_eta[rival] - reco_eta[reco], truth_phi[rival] - reco_phi[reco]
-                    )
-                    if held < distance or (held == distance and rival < seeker):
-                        continue
-                least, choice = distance, reco
-            partner[seeker] = choice
-            if choice < 0:
-                break
-            owner[choice], seeker = seeker, owner[choice]
+        if_matched = ~(candidate >> 63)  # All bits, or none.
+        place = np.uint64(candidate & if_matched)
+        if (candidate == _UNDECIDED) | (if_matched & (owner[place] + 1)):
+            while truth_offsets[event + 1] <= index:
+                event += 1
+            others = (reco_offsets[event], reco_offsets[event + 1])
+            _choose(index, truth, reco, others, limit, partner, owner)
+        else:
+            owner[place] += (index + 1) & if_matched
 
 
 @kernel

@@ -14,16 +14,16 @@ _intrinsic: Any = intrinsic
 
 
 def _vector_at(target: Any, builder: Any, kind: Any, array: Any, start: Any, size: int) -> Any:
-    """A pointer to `size` doubles of a contiguous array, from the flat index `start` on."""
-    if kind.layout != "C" or kind.dtype != types.float64:
-        raise TypeError(f"expected a contiguous array of doubles, got {kind}")
+    """A pointer to `size` numbers of a contiguous array, from the flat index `start` on."""
+    if kind.layout != "C":
+        raise TypeError(f"expected a contiguous array, got {kind}")
     data = target.make_array(kind)(target, builder, array).data
-    vector = ir.VectorType(ir.DoubleType(), size)
+    vector = ir.VectorType(target.get_data_type(kind.dtype), size)
     return builder.bitcast(builder.gep(data, [start]), vector.as_pointer())
 
 
 def _as_vector(builder: Any, values: list[Any]) -> Any:
-    vector = ir.VectorType(ir.DoubleType(), len(values))(ir.Undefined)
+    vector = ir.VectorType(values[0].type, len(values))(ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector
@@ -77,63 +77,63 @@ def four_cubics(context: Any, pieces: Any, rows: Any, values: Any, start: Any) -
     """
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        terms, numbers, results = (
-            target.make_array(kind)(target, builder, value).data
-            for kind, value in zip(signature.args[:3], arguments, strict=False)
-        )
-        vector, first = ir.VectorType(ir.DoubleType(), 4), arguments[3]
-
-        def at(pointer: Any, offset: Any) -> Any:
-            return builder.bitcast(builder.gep(pointer, [offset]), vector.as_pointer())
+        def four_at(array: int, offset: Any) -> Any:
+            return _vector_at(target, builder, signature.args[array], arguments[array], offset, 4)
 
         def mixed(left: Any, right: Any, *order: int) -> Any:
             return builder.shuffle_vector(
                 left, right, ir.Constant(ir.VectorType(ir.IntType(32), 4), order)
             )
 
+        numbers, first = target.make_array(rows)(target, builder, arguments[1]).data, arguments[3]
         places = (builder.gep(numbers, [builder.add(first, first.type(k))]) for k in range(4))
         offsets = (builder.shl(builder.load(place), first.type(2)) for place in places)
-        p, q, r, s = (builder.load(at(terms, offset), align=8) for offset in offsets)
+        p, q, r, s = (builder.load(four_at(0, offset), align=8) for offset in offsets)
         even, odd = (
             [mixed(*two, k, k + 4, k + 2, k + 6) for two in ((p, q), (r, s))] for k in (0, 1)
         )
-        t, total = builder.load(at(results, first), align=8), mixed(odd[0], odd[1], 2, 3, 6, 7)
+        t, total = builder.load(four_at(2, first), align=8), mixed(odd[0], odd[1], 2, 3, 6, 7)
         for (left, right), half in ((even, 2), (odd, 0), (even, 0)):
             term = mixed(left, right, half, half + 1, half + 4, half + 5)
             total = _multiply_add(builder, t, total, term)
-        builder.store(total, at(results, first), align=8)
+        builder.store(total, four_at(2, first), align=8)
 
     return types.void(pieces, rows, values, types.int64), generate
 
 
 @_intrinsic  # type: ignore[untyped-decorator]
 def near_lanes(
-    context: Any, eta: Any, phi: Any, etas: Any, phis: Any, start: Any, limit: Any
+    context: Any, eta: Any, phi: Any, etas: Any, phis: Any, start: Any, inner: Any, outer: Any
 ) -> Any:
-    """Bit k says whether dR² to the jet `start + k` is below `limit`, for k < `LANES`."""
+    """Which of `LANES` jets from `start` on are surely near, and which may be, as two sets of bits.
+
+    dR² is compared with `inner` and `outer` in the precision of the arrays. Angles may differ by
+    any number of turns, so beyond one the second set takes them as equal.
+    """
+    number, both = etas.dtype, cast(Any, types).UniTuple(types.int64, 2)
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector = ir.VectorType(ir.DoubleType(), LANES)
-
         def repeated(value: Any) -> Any:
             return _as_vector(builder, [value] * LANES)
 
         def difference(own: int, others: int) -> Any:
             kind, array = signature.args[others], arguments[others]
             place = _vector_at(target, builder, kind, array, arguments[4], LANES)
-            return builder.fsub(repeated(arguments[own]), builder.load(place, align=8))
+            return builder.fsub(repeated(arguments[own]), builder.load(place, align=4))
 
-        kind = ir.FunctionType(vector, [vector])
-        rint = cast(Any, cgutils).get_or_insert_function(
-            builder.module, kind, f"llvm.rint.v{LANES}f64"
-        )
+        def chosen(comparison: str, left: Any, right: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, left, right), left, right)
+
+        def below(limit: Any, around: Any) -> Any:
+            squared = _multiply_add(builder, around, around, builder.fmul(along, along))
+            is_below = builder.fcmp_ordered("<", squared, repeated(limit))
+            return builder.zext(builder.bitcast(is_below, ir.IntType(LANES)), ir.IntType(64))
+
         along, around = difference(0, 2), difference(1, 3)
-        turns = builder.call(rint, [builder.fmul(around, vector([1 / math.tau] * LANES))])
-        around = _multiply_add(builder, turns, vector([-math.tau] * LANES), around)
-        squared = _multiply_add(builder, along, along, builder.fmul(around, around))
-        is_near = builder.fcmp_ordered("<", squared, repeated(arguments[5]))
-        return builder.zext(builder.bitcast(is_near, ir.IntType(LANES)), ir.IntType(64))
+        zero, turn = (along.type([value] * LANES) for value in (0.0, math.tau))
+        around = chosen(">", around, builder.fneg(around))
+        around = chosen("<", builder.fsub(turn, around), around)
+        sets = [below(arguments[5], around), below(arguments[6], chosen(">", around, zero))]
+        return target.make_tuple(builder, both, sets)
 
-    return types.int64(
-        types.float64, types.float64, etas, phis, types.int64, types.float64
-    ), generate
+    return both(number, number, etas, phis, types.int64, number, number), generate

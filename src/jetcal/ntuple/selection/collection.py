@@ -67,6 +67,10 @@ class Collection:
             self._known[node] = kernel_floats(self.values(node))
         return self._known[node]
 
+    def angles(self, node: Node) -> Values:
+        """Like `floats`, but a branch stays as it is stored, which matching reads faster."""
+        return self.values(node) if isinstance(node, Branch) else self.floats(node)
+
     def _evaluate(self, node: Node) -> Values:
         match node:
             case Number(value):

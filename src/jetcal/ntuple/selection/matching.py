@@ -1,15 +1,17 @@
 """One-to-one matching of jets given as flat arrays with offsets by event."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.base.errors import JetcalError
 from jetcal.kernels import match
 
 MAX_JETS_PER_EVENT = 10_000
+# Numba compiles anew for arrays that are strided, unaligned or read-only.
+_PLAIN: Any = ["C", "A", "W", "E"]
 
 
 class Directions(NamedTuple):
@@ -29,7 +31,7 @@ class Matches(NamedTuple):
 
 def kernel_floats(values: ArrayLike) -> Floats:
     """The one array type that the kernels are compiled for."""
-    return np.require(values, np.float64, ["C", "A", "W", "E"])
+    return np.require(values, np.float64, _PLAIN)
 
 
 def check_multiplicity(offsets: Ints) -> None:
@@ -41,9 +43,9 @@ def check_multiplicity(offsets: Ints) -> None:
         )
 
 
-def _checked(jets: Directions) -> tuple[Ints, Floats, Floats]:
-    offsets = np.require(jets.offsets, np.int64, ["C", "A", "W", "E"])
-    eta, phi = kernel_floats(jets.eta), kernel_floats(jets.phi)
+def _checked(jets: Directions, precision: DTypeLike = np.float64) -> tuple[Ints, Floats, Floats]:
+    offsets = np.require(jets.offsets, np.int64, _PLAIN)
+    eta, phi = (np.require(angles, precision, _PLAIN) for angles in (jets.eta, jets.phi))
     if eta.ndim != 1 or eta.shape != phi.shape:
         raise JetcalError(f"eta and phi must be flat and alike, got {eta.shape} and {phi.shape}")
     spans = offsets.ndim == 1 and len(offsets) and offsets[0] == 0 and offsets[-1] == len(eta)
@@ -67,7 +69,10 @@ def _unmatched(
 
 def match_by_distance(truth: Directions, reco: Directions, max_dr: float = 0.2) -> Matches:
     """Pair jets one to one in order of rising dR, below `max_dr`; ties go to the earlier jet."""
-    truth_arrays, reco_arrays = _checked(truth), _checked(reco)
+    # Most ntuples store single precision, which the kernel reads as it is.
+    angles = (truth.eta, truth.phi, reco.eta, reco.phi)
+    precision = np.float32 if all(np.asarray(a).dtype == np.float32 for a in angles) else np.float64
+    truth_arrays, reco_arrays = _checked(truth, precision), _checked(reco, precision)
     matches = _unmatched(truth_arrays, reco_arrays, max_dr)
     match.match_nearest(*truth_arrays, *reco_arrays, float(max_dr), *matches)
     return matches

@@ -54,8 +54,8 @@ class _Survivors:
 def _finite(collection: Collection, jets: JetExpressions) -> Bools:
     finite = np.isfinite(collection.floats(jets.value))
     if jets.eta is not None and jets.phi is not None:
-        finite &= np.isfinite(collection.floats(jets.eta))
-        finite &= np.isfinite(collection.floats(jets.phi))
+        finite &= np.isfinite(collection.angles(jets.eta))
+        finite &= np.isfinite(collection.angles(jets.phi))
     return finite
 
 
@@ -65,7 +65,7 @@ def _selected(collection: Collection, selection: Node | None) -> Bools | bool:
 
 def _directions(collection: Collection, jets: JetExpressions, known: bool = True) -> Directions:
     angles = (node if node and known else Number(0.0) for node in (jets.eta, jets.phi))
-    return Directions(collection.offsets, *map(collection.floats, angles))
+    return Directions(collection.offsets, *map(collection.angles, angles))
 
 
 class _Pairing:
