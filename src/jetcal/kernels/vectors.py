@@ -73,30 +73,32 @@ def plus_row(context: Any, values: Any, factor: Any, array: Any, start: Any) -> 
 def four_cubics(context: Any, pieces: Any, rows: Any, values: Any, start: Any) -> Any:
     """Replace `values[start + k]` by the cubic `rows[start + k]` of `pieces` at it, for k < 4.
 
-    The four terms of a piece are loaded at once and then transposed, which LLVM does not think of.
+    The terms of the pieces are loaded in pairs and then transposed, which LLVM does not think of.
     """
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def four_at(array: int, offset: Any) -> Any:
-            return _vector_at(target, builder, signature.args[array], arguments[array], offset, 4)
-
         def mixed(left: Any, right: Any, *order: int) -> Any:
             return builder.shuffle_vector(
                 left, right, ir.Constant(ir.VectorType(ir.IntType(32), 4), order)
             )
 
+        def two_terms(row: Any, power: int) -> Any:
+            offset = builder.add(builder.shl(row, row.type(2)), row.type(power))
+            pair = _vector_at(target, builder, pieces, arguments[0], offset, 2)
+            return builder.load(pair, align=8)
+
         numbers, first = target.make_array(rows)(target, builder, arguments[1]).data, arguments[3]
         places = (builder.gep(numbers, [builder.add(first, first.type(k))]) for k in range(4))
-        offsets = (builder.shl(builder.load(place), first.type(2)) for place in places)
-        p, q, r, s = (builder.load(four_at(0, offset), align=8) for offset in offsets)
-        even, odd = (
-            [mixed(*two, k, k + 4, k + 2, k + 6) for two in ((p, q), (r, s))] for k in (0, 1)
-        )
-        t, total = builder.load(four_at(2, first), align=8), mixed(odd[0], odd[1], 2, 3, 6, 7)
-        for (left, right), half in ((even, 2), (odd, 0), (even, 0)):
-            term = mixed(left, right, half, half + 1, half + 4, half + 5)
+        own_rows, terms = [builder.load(place) for place in places], []
+        for power in (0, 2):
+            p, q, r, s = (two_terms(row, power) for row in own_rows)
+            even, odd = mixed(p, r, 0, 1, 2, 3), mixed(q, s, 0, 1, 2, 3)
+            terms += [mixed(even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
+        place = _vector_at(target, builder, values, arguments[2], first, 4)
+        t, total = builder.load(place, align=8), terms.pop()
+        for term in reversed(terms):
             total = _multiply_add(builder, t, total, term)
-        builder.store(total, four_at(2, first), align=8)
+        builder.store(total, place, align=8)
 
     return types.void(pieces, rows, values, types.int64), generate
 
