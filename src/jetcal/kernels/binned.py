@@ -8,8 +8,6 @@ accurate even when a bin is half as wide as the distribution.
 import math
 from typing import Any
 
-import numpy as np
-
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
 from jetcal.kernels.search import first_above
@@ -54,13 +52,15 @@ def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
 
 
 @kernel
-def quantiles(edges: Floats, counts: Floats, probabilities: Floats, out: Floats) -> None:
+def quantiles(
+    edges: Floats, counts: Floats, probabilities: Floats, running: Floats, out: Floats
+) -> None:
     """Each row's quantiles: infinite in the under- or overflow, NaN without positive weight.
 
     Negative weights can make the cumulative weight cross a level several times, and an empty
     stretch can hold it there. The quantile is midway between the first and the last crossing.
+    `running` is room for the cumulative weight: zeros, one more than a row has.
     """
-    running = np.zeros(counts.shape[1] + 1)
     for row in range(len(counts)):
         weights = counts[row]
         total, lightest = 0.0, 0.0

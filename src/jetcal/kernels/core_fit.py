@@ -7,8 +7,6 @@ sums give those moments for any window at once, so a step costs the same for any
 import math
 from typing import Any
 
-import numpy as np
-
 from jetcal.base.arrays import Floats
 from jetcal.kernels.binned import tilt
 from jetcal.kernels.jit import helper, inline, kernel
@@ -163,13 +161,19 @@ def _add_errors(
 
 @kernel
 def fit_cores(
-    edges: Floats, counts: Floats, variances: Floats, window: float, floors: Floats, fits: Floats
+    edges: Floats,
+    counts: Floats,
+    variances: Floats,
+    window: float,
+    floors: Floats,
+    running: Floats,
+    fits: Floats,
 ) -> None:
     """Fit each row within ±`window` σ and above its floor.
 
     A row of `fits` comes with a starting centre and width, and leaves as NaN if the fit fails.
+    `running` is room for three cumulative moments: zeros, with one row more than there are edges.
     """
-    running = np.zeros((len(edges) + 1, 3))
     for row in range(len(counts)):
         weights, fit = counts[row], fits[row]
         s0 = s1 = s2 = 0.0

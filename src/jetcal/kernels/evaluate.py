@@ -63,9 +63,10 @@ def calibrate_block(
 
 
 @kernel
-def calibrate(reco: Floats, limits: Floats, layout: Ints, pieces: Floats, out: Floats) -> None:
-    """Calibrate jets that all lie in one region."""
-    scratch = np.empty(BLOCK, np.int64)
+def calibrate(
+    reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
+) -> None:
+    """Calibrate jets that all lie in one region. `scratch` has room for `BLOCK` numbers."""
     for start in range(0, len(reco), BLOCK):
         block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
         calibrate_block(block, limits, layout, pieces, scratch, result)
@@ -78,10 +79,10 @@ def calibrate_by_region(
     limits: Floats,
     layout: Ints,
     pieces: Floats,
+    scratch: Ints,
     out: Floats,
 ) -> None:
     """Calibrate each jet with the row of `limits` and `layout` that `region` names."""
-    scratch = np.empty(BLOCK, np.int64)
     for start in range(0, len(reco), BLOCK):
         block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
         rows = region[start : start + BLOCK]

@@ -42,6 +42,7 @@ def fill(
     region: NDArray[np.int32],
     edges: Floats,
     guesses: NDArray[np.int32],
+    slices_per_unit: Floats,
     scale: float,
     counts: Floats,
     jets: NDArray[np.uint32],
@@ -56,7 +57,6 @@ def fill(
     """
     low, high = edges[0], edges[len(edges) - 1]
     first_step = bits_of(low) >> _CELL_SHIFT
-    slices_per_unit = SLICES / (edges[1:] - edges[:-1])
     for i in range(len(truth)):
         x, y, w, row = truth[i], reco[i], weight[i], np.uint32(region[i])
         matched = y == y

@@ -32,6 +32,9 @@ _OPTIONS: dict[str, Any] = {
     "error_model": "numpy",
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
+    # A kernel makes no array; its caller brings any that it needs to work in. It then counts no
+    # references, and both compiles and runs faster.
+    "_nrt": False,
 }
 
 
@@ -94,11 +97,6 @@ def kernel(function: Function) -> Function:
 def summing_kernel(function: Function) -> Function:
     """A `kernel` whose sums may be reordered, so that they run in vector registers."""
     return _compile_lazily(function, {**_OPTIONS, "fastmath": {"contract", "reassoc"}})
-
-
-def lean_kernel(function: Function) -> Function:
-    """A `kernel` that makes no array, and so can do without counting references in its loops."""
-    return _compile_lazily(function, {**_OPTIONS, "_nrt": False})
 
 
 def helper(function: Function) -> Function:

@@ -11,7 +11,7 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats, Ints
-from jetcal.kernels.jit import inline, kernel, lean_kernel
+from jetcal.kernels.jit import inline, kernel
 from jetcal.kernels.vectors import LANES, near_lanes
 
 _TURN = 2 * np.pi
@@ -59,7 +59,7 @@ def _choose(
         owner[choice], seeker = seeker, owner[choice]
 
 
-@lean_kernel
+@kernel
 def match_nearest(
     truth_offsets: Ints,
     truth_eta: Angles,
@@ -122,12 +122,14 @@ def match_stored(
     target_offsets: Ints,
     target_eta: Floats,
     target_phi: Floats,
-    max_dr: float,
+    held: Floats,
     target_of: Ints,
     source_of: Ints,
 ) -> None:
-    """Follow each jet's `index` into its event's targets; of two claims, the closer wins."""
-    held = np.full(len(target_eta), max_dr * max_dr)
+    """Follow each jet's `index` into its event's targets; of two claims, the closer wins.
+
+    `held` is the dR² that a claim on each target must beat, and comes in as the limit.
+    """
     for event in range(len(offsets) - 1):
         first = target_offsets[event]
         for jet in range(offsets[event], offsets[event + 1]):

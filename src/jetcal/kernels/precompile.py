@@ -16,11 +16,11 @@ if __name__ == "__main__":
     row, rows, number = types.float64[::1], types.float64[:, ::1], types.float64
     # In the reverse of the order in which a study needs them, so that the two meet in the middle.
     signatures: list[tuple[Any, tuple[Any, ...]]] = [
-        (core_fit.fit_cores, (row, rows, rows, number, row, rows)),
+        (core_fit.fit_cores, (row, rows, rows, number, row, rows, rows)),
         (piecewise.invert, (row, row, row, rows, row, row)),
         (piecewise.evaluate, (row, row, rows, row, row)),
         (binned.cumulative, (row, rows, rows, rows)),
-        (binned.quantiles, (row, rows, rows, rows)),
+        (binned.quantiles, (row, rows, rows, row, rows)),
     ]
     for kernel, signature in signatures:
         kernel.compile(signature)

@@ -6,6 +6,7 @@ of the bin. The model is therefore evaluated once per bin, however many jets are
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,8 @@ from jetcal.kernels.random import BLOCK, PAIRS, WARM_UP_BLOCKS, Singles, Words, 
 
 # How a normal number t becomes a response, given the location and the spread.
 GAUSSIAN, LOG_NORMAL, TABULATED = range(3)
+
+_CACHE_LINE = 64
 
 SHAPE_STEPS = 512
 SHAPE_REACH = 8
@@ -73,6 +76,19 @@ def _count(jets: int, response: Singles, bins: NDArray[np.int32], counts: Ints) 
         counts[np.uint32(bins[i]) & np.uint32(BINS - 1)] += 1
 
 
+def _aligned(size: int, kind: Any) -> NDArray[Any]:
+    """An empty array that starts on a cache line, so that no vector straddles two."""
+    spare = np.empty(size + _CACHE_LINE, kind)
+    return spare[-spare.ctypes.data % _CACHE_LINE // spare.itemsize :][:size]
+
+
+def room_for_sampling() -> tuple[NDArray[Any], ...]:
+    """The arrays that one call of `sample_and_fill` works in."""
+    kinds = (np.float32, np.float32, np.float32, np.float64, np.float64, np.int32, np.int64)
+    words = _aligned(PAIRS, np.uint64)
+    return (*(_aligned(BLOCK, kind) for kind in kinds), words, words.view(np.int32))
+
+
 @kernel
 def sample_and_fill(
     state: Words,
@@ -86,6 +102,7 @@ def sample_and_fill(
     limits: Floats,
     layout: Ints,
     pieces: Floats,
+    room: Any,
     counts: Ints,
     sums: Floats,
 ) -> None:
@@ -95,14 +112,7 @@ def sample_and_fill(
     row k of `limits` and `layout` describes. Jets below the reco `threshold` are lost.
     `location` and `spread` are fractions of the truth values `strata`.
     """
-    raw, calibrated = np.empty(BLOCK, np.float32), np.empty(BLOCK, np.float32)
-    truth, reco, result = np.empty(BLOCK, np.float32), np.empty(BLOCK), np.empty(BLOCK)
-    bins, scratch, words = (
-        np.empty(BLOCK, np.int32),
-        np.empty(BLOCK, np.int64),
-        np.empty(PAIRS, np.uint64),
-    )
-    halves = words.view(np.int32)
+    raw, calibrated, truth, reco, result, bins, scratch, words, halves = room
     for i in range(BLOCK):
         truth[i] = strata[i]
     for block in range(-WARM_UP_BLOCKS, (jets + BLOCK - 1) // BLOCK):

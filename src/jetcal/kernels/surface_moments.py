@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
-from jetcal.kernels.jit import inline, kernel, lean_kernel
+from jetcal.kernels.jit import inline, kernel
 from jetcal.kernels.surfaces import octave, split_place
 from jetcal.kernels.vectors import add_to_row
 
@@ -52,7 +52,7 @@ def _cubic_powers(factor: Any, t: Any) -> Any:
     return factor, factor * t, factor * (t * t), factor * (t * t * t)
 
 
-@lean_kernel
+@kernel
 def add_moments(
     start: float,
     influence: Floats,

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.bits import MANTISSA_BITS, bits_of, float_of
-from jetcal.kernels.jit import inline, kernel, lean_kernel
+from jetcal.kernels.jit import inline, kernel
 from jetcal.kernels.search import first_above
 from jetcal.kernels.vectors import plus_row
 
@@ -136,7 +136,7 @@ def _value_and_slope(cubic: Any, t: Any) -> Any:
     return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
 
 
-@lean_kernel
+@kernel
 def evaluate_surface(
     coefficients: Floats,
     start: float,
@@ -166,7 +166,7 @@ def evaluate_surface(
         values[jet], slopes[jet] = value, slope
 
 
-@lean_kernel
+@kernel
 def invert_surface(
     coefficients: Floats,
     start: float,
@@ -213,7 +213,7 @@ def invert_surface(
         out[jet] = width * (1 + t)
 
 
-@lean_kernel
+@kernel
 def follow_surface(
     coefficients: Floats,
     log_widths: Floats,

@@ -128,7 +128,7 @@ class ResponseHistogram:
         """Add jets, of which those with a NaN `reco` are unmatched. Returns the cut flow."""
         fates = np.zeros(fill.FATES, np.int64)
         jets = (flat_floats(truth), flat_floats(reco), flat_floats(weight), region)
-        cells = (self._edges, self._guesses, self.binning.scale)
+        cells = (self._edges, self._guesses, fill.SLICES / np.diff(self._edges), self.binning.scale)
         weights = (self._table("weight_slices"), self._table("weight_octaves"))
         fill.fill(*jets, *cells, self.contents, self.jets, self.sums, *weights, fates)
         return fates

@@ -83,6 +83,7 @@ class Sampler:
             limits,
             layout,
             pieces,
+            sample.room_for_sampling(),
             counts,
             sums,
         )

@@ -61,12 +61,14 @@ class BinnedStep(Step):
         return {name: value for name, value in vars(self).items() if name != "lookup"}
 
     def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
-        y, table = flat_floats(y), self.lookup
+        y, table, scratch = flat_floats(y), self.lookup, np.empty(evaluate.BLOCK, np.int64)
         if self.regions.names:
             region = self.served_regions.locate(variables, len(y))
-            evaluate.calibrate_by_region(y, region, table.limits, table.layout, table.pieces, out)
+            evaluate.calibrate_by_region(
+                y, region, table.limits, table.layout, table.pieces, scratch, out
+            )
         else:
-            evaluate.calibrate(y, table.limits[0], table.layout[0], table.pieces, out)
+            evaluate.calibrate(y, table.limits[0], table.layout[0], table.pieces, scratch, out)
         return out
 
     def response(self, x: Floats, variables: Variables) -> Floats:

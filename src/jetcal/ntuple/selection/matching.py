@@ -101,7 +101,8 @@ def match_by_index(
         raise JetcalError(f"got {positions.size} match indices for {len(target_of)} jets")
     if (np.floor(positions) < positions).any():
         raise JetcalError("the match index holds values that are not whole numbers")
-    match.match_stored(positions, *source, *target, float(max_dr), target_of, source_of)
+    held = np.full(len(source_of), float(max_dr) ** 2)
+    match.match_stored(positions, *source, *target, held, target_of, source_of)
     return matches
 
 

@@ -22,13 +22,17 @@ _SOFT_END = 0.5
 _SHARES_BETWEEN_QUANTILES = np.diff(ndtr(QUANTILE_SCORES), prepend=0, append=1)[None]
 
 
+def _running(edges: Floats) -> Floats:
+    return np.zeros((len(edges) + 1, 3))
+
+
 def fit_core(rows: Distributions, window: float, floors: Floats) -> Floats:
     """Centre, width and their errors, fitted within ±`window` σ and above each row's floor."""
     low, median, high = rows.quantiles(_ONE_SIGMA).T
     start = (high - low) / 2
     fits = np.zeros((len(rows), 4))
     fits[:, CENTRE], fits[:, WIDTH] = median, start
-    fit_cores(rows.edges, rows.counts, rows.variances, window, floors, fits)
+    fit_cores(rows.edges, rows.counts, rows.variances, window, floors, _running(rows.edges), fits)
     in_core = rows.effective_jets * fits[:, WIDTH] / start
     is_narrow = fits[:, WIDTH] < _SUSPICIOUSLY_NARROW * start
     fits[is_narrow & (in_core < _JETS_IN_NARROW_CORE)] = np.nan
@@ -75,5 +79,13 @@ class Mode(Estimator):
         fits[:, CENTRE], fits[:, WIDTH] = median_and_half_range(quantiles)
         no_floor = np.array([-np.inf])
         for row, edges in enumerate(quantiles):
-            fit_cores(edges, shares, shares, self.core_window, no_floor, fits[row : row + 1])
+            fit_cores(
+                edges,
+                shares,
+                shares,
+                self.core_window,
+                no_floor,
+                _running(edges),
+                fits[row : row + 1],
+            )
         return fits[:, CENTRE], fits[:, WIDTH]
