@@ -1,8 +1,11 @@
-"""The first run, with nothing in Numba's cache."""
+"""The first run, with nothing in Numba's cache, and the second."""
 
 import os
 import subprocess
 import sys
+from pathlib import Path
+
+from jetcal.base.progress import COMPILING
 
 # Like Awkward's and Vector's extensions on a busy machine, it takes its time to redefine np.sqrt.
 SLOW_EXTENSION = """
@@ -31,3 +34,22 @@ def test_two_threads_compile_while_a_numba_extension_is_slow_to_load(tmp_path):
         [sys.executable, "-c", study], env=environment, capture_output=True, text=True
     )
     assert (run.returncode, run.stdout) == (0, "41\n"), run.stderr
+
+
+def test_a_second_fill_loads_its_kernels_without_the_compiler_or_scipys_slow_parts(tmp_path):
+    example = Path(__file__).parents[2] / "data" / "example.root"
+    command = [sys.executable, "-X", "importtime", "-m", "jetcal", "fill", example, "--force"]
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (
+        subprocess.run(
+            [*command, "-o", tmp_path / "filled.root"],
+            env=environment,
+            capture_output=True,
+            text=True,
+            check=True,
+        ).stderr
+        for _ in range(2)
+    )
+    assert COMPILING in first
+    for unwanted in (COMPILING, "scipy.linalg", "scipy.optimize", "scipy.special"):
+        assert unwanted not in second

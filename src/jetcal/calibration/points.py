@@ -1,12 +1,15 @@
 """The measured responses that a curve is fitted to."""
 
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.response.binning import Span
-from jetcal.response.region_response import RegionResponse
+
+if TYPE_CHECKING:  # It brings in half of SciPy, which filling and applying do not need.
+    from jetcal.response.region_response import RegionResponse
 
 # The response's curvature across a point's run of cells leaves an error of about
 # this fraction of the variance of ln x.
@@ -47,7 +50,7 @@ def _width_trend(log_truth: Floats, width: Floats) -> Floats:
     return np.asarray(np.clip(trend.deriv()(log_truth), *_WIDTH_TRENDS))
 
 
-def measure_points(response: RegionResponse) -> tuple[Points, list[Span]]:
+def measure_points(response: "RegionResponse") -> tuple[Points, list[Span]]:
     """Measure the response of a region in groups of truth cells.
 
     Returns the usable points, and the cells that each of them comes from.

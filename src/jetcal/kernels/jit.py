@@ -71,18 +71,31 @@ def _sources_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:8]
 
 
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    """Before it loads cached code, Numba imports its whole compiler and SciPy's linear algebra.
+
+    That takes half a second, and code that makes no array needs none of it. The command skips it
+    for as long as Numba's cache is laid out as we know it.
+    """
+    dispatcher = _njit(cache=True, **options)(function)
+    store = getattr(dispatcher, "_cache", None)
+    if process.is_jetcals_own and store is not None and hasattr(store, "_load_overload"):
+        store.load_overload = store._load_overload
+    return cast(Function, dispatcher)
+
+
 def _compile_lazily(function: Function, options: dict[str, Any]) -> Function:
     # Numba checks only the kernel's own file before it reuses cached code, and so misses a change
     # in a helper from another file. It files the code under this name, which covers them all.
     function.__qualname__ += f"_{_sources_digest()}"
     try:
-        return cast(Function, _njit(cache=True, **options)(function))
+        return _cached(function, options)
     except RuntimeError:  # Neither the installation nor the home directory is writable.
         pass
     config: Any = numba.config
     configured, config.CACHE_DIR = config.CACHE_DIR, _private_scratch_directory() or ""
     try:
-        return cast(Function, _njit(cache=True, **options)(function))
+        return _cached(function, options)
     except RuntimeError:
         return cast(Function, _njit(**options)(function))
     finally:
