@@ -22,9 +22,7 @@ _FORMATS: dict[str, dict[str, Any]] = {
 
 
 def _join_minor_ticks(figure: Figure) -> None:
-    """Draw each row of them as one line of markers. As single ticks they take a third
-    of the time.
-    """
+    """Draw each row as one line of markers, since single ticks take a third of the time."""
     shown = [axis for axes in figure.axes if axes.axison for axis in (axes.xaxis, axes.yaxis)]
     bare = [axis for axis in shown if isinstance(axis.get_minor_formatter(), NullFormatter)]
     # Axes may share a locator, so all places are read before any locator is removed.

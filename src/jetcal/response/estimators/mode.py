@@ -79,13 +79,6 @@ class Mode(Estimator):
         fits[:, CENTRE], fits[:, WIDTH] = median_and_half_range(quantiles)
         no_floor = np.array([-np.inf])
         for row, edges in enumerate(quantiles):
-            fit_cores(
-                edges,
-                shares,
-                shares,
-                self.core_window,
-                no_floor,
-                _running(edges),
-                fits[row : row + 1],
-            )
+            fit = fits[row : row + 1]
+            fit_cores(edges, shares, shares, self.core_window, no_floor, _running(edges), fit)
         return fits[:, CENTRE], fits[:, WIDTH]
