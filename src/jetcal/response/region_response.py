@@ -1,6 +1,6 @@
 """The response of one region, measured with one estimator and with regard to reco thresholds."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.steady_errors import steady_errors
-from jetcal.response.thresholds.recovery import Recovery, checked_together
+from jetcal.response.thresholds.recovery import OtherLoss, Recovery
 from jetcal.response.thresholds.threshold import RegionThresholds
 
 
@@ -99,20 +99,21 @@ class RegionResponse:
 
 
 def responses_in(
-    cells: Sequence[Distributions],
+    cells_of: Callable[[int], Distributions],
     binning: Binning,
     estimator: Estimator,
     thresholds: Sequence[RegionThresholds],
     recover: bool,
-) -> list[RegionResponse]:
-    """The response of each region, from its cells and its thresholds."""
-    recoveries = {
-        region: Recovery(cells[region], np.array(binning.edges), estimator, threshold)
-        for region, own in enumerate(thresholds)
-        if recover and (threshold := own.strongest("low", estimator))
-    }
-    checked = dict(zip(recoveries, checked_together(list(recoveries.values())), strict=True))
-    return [
-        RegionResponse(cells[region], binning, estimator, own, checked.get(region))
-        for region, own in enumerate(thresholds)
-    ]
+) -> Iterator[RegionResponse]:
+    """The response of each region, one at a time, since their cells take megabytes."""
+    edges = np.array(binning.edges)
+    cuts = [own.strongest("low", estimator) if recover else None for own in thresholds]
+    common_loss = OtherLoss.pooled(
+        Recovery(cells_of(region), edges, estimator, cut).own_loss
+        for region, cut in enumerate(cuts)
+        if cut
+    )
+    for region, (own, cut) in enumerate(zip(thresholds, cuts, strict=True)):
+        cells = cells_of(region)
+        recovery = Recovery(cells, edges, estimator, cut, common_loss) if cut else None
+        yield RegionResponse(cells, binning, estimator, own, recovery)

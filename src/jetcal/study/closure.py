@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -67,12 +68,12 @@ class ClosureMeasurement:
     def table(self, chains: Sequence[Chain], progress: Progress) -> ClosureTable:
         tables, regions = [], self.filled.binning.regions
         counts_unmatched = bool(self.filled.histograms[RAW].sums[..., fill.LOST_W2].any())
-        cells = [_cells(self.filled.histograms[RAW], region) for region in range(regions.count)]
+        cells_of = partial(_cells, self.filled.histograms[RAW])
         for chain in chains:
             step, recover = chain.last, self.recover and not chain.earlier
             names = {"estimator": step.estimator.name, "method": step.method}
             responses = responses_in(
-                cells, self.filled.binning, step.estimator, self.thresholds, recover
+                cells_of, self.filled.binning, step.estimator, self.thresholds, recover
             )
             for region, response in enumerate(responses):
                 values = self._measure(chain, region, response, counts_unmatched)

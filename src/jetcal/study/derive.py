@@ -32,8 +32,8 @@ def region_responses(
     thresholds: Sequence[RegionThresholds],
     recover: bool,
 ) -> list[RegionResponse]:
-    cells = [histogram.flattened_cells(region) for region in range(len(thresholds))]
-    return responses_in(cells, histogram.binning, estimator, thresholds, recover)
+    cells_of = histogram.flattened_cells
+    return list(responses_in(cells_of, histogram.binning, estimator, thresholds, recover))
 
 
 def derive_binned_step(

@@ -1,6 +1,6 @@
 """The median and the mode of cells that a low threshold cuts into."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -52,6 +52,15 @@ class OtherLoss:
     error: float = 0.0
     rows: int = 0
 
+    @classmethod
+    def pooled(cls, losses: Iterable["OtherLoss"]) -> "OtherLoss":
+        """That of many regions, weighted by rows: an error is small just when the loss is."""
+        if not (checked := [(each.share, each.error, each.rows) for each in losses if each.rows]):
+            return cls()
+        shares, errors, rows = np.array(checked).T
+        share, error = rows @ shares / rows.sum(), np.linalg.norm(rows * errors) / rows.sum()
+        return cls(float(share), float(error), int(rows.sum()))
+
     @property
     def at_most(self) -> float:
         return self.share + 2 * self.error
@@ -65,7 +74,7 @@ class OtherLoss:
 class Recovery:
     """Measures runs of `cells` in spite of `threshold`.
 
-    `common_loss` is the other loss of all regions together.
+    `common_loss` is the other loss of all regions together, which a sparse one cannot see.
     """
 
     cells: Distributions
@@ -160,15 +169,3 @@ class Recovery:
         counts[:, 0] += np.maximum(self._plateau * offered - rows.weight, 0)
         variances[:, 0] += rows.sums[:, fill.LOST_W2]
         return replace(rows, counts=counts, variances=variances)
-
-
-def checked_together(recoveries: Sequence[Recovery]) -> list[Recovery]:
-    """Tell each region of the loss that all show, which a sparse one cannot see by itself."""
-    losses = [each.own_loss for each in recoveries if each.own_loss.rows]
-    if not losses:
-        return list(recoveries)
-    # Weighted by rows, since a region's error is small just when its loss happens to be.
-    shares, errors, rows = np.array([(each.share, each.error, each.rows) for each in losses]).T
-    share, error = rows @ shares / rows.sum(), np.linalg.norm(rows * errors) / rows.sum()
-    common = OtherLoss(float(share), float(error), int(rows.sum()))
-    return [replace(each, common_loss=common) for each in recoveries]
