@@ -38,9 +38,7 @@ def _counts(outcomes):
     return {
         "Runs": len(outcomes),
         "Curve wrong, silently": sum(o.curve_silently_wrong for o in outcomes),
-        "Curve wrong, with a warning": sum(
-            o.curve_wrong > o.curve_silently_wrong for o in outcomes
-        ),
+        "Curve wrong, with a warning": sum(o.curve_wrong_with_warning for o in outcomes),
         "Point wrong, silently": sum(o.point_silently_wrong for o in outcomes),
         "By chance": f"{sum(o.chance for o in outcomes):.1f}",
         "Cannot tell": sum(o.in_doubt for o in outcomes),
@@ -83,7 +81,7 @@ def main():
         run, scenario = outcome.run, SCENARIOS[outcome.run.scenario]
         if outcome.curve_wrong or (outcome.bin_lost and not scenario.cuts):
             what = "a bin is lost" if not outcome.curve_wrong else outcome.worst
-            said = "warned" if outcome.curve_wrong > outcome.curve_silently_wrong else "silent"
+            said = "warned" if outcome.curve_wrong_with_warning else "silent"
             print(f"{scenario.name}, {run.estimator}, {run}: {what}, {said}")
     silent = [o.curve_silently_wrong for o in outcomes]
     lost = [o.bin_lost for o in outcomes if not SCENARIOS[o.run.scenario].cuts]

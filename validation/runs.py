@@ -51,6 +51,10 @@ class Outcome:
     in_doubt: bool
     worst: str
 
+    @property
+    def curve_wrong_with_warning(self):
+        return self.curve_wrong and not self.curve_silently_wrong
+
 
 def calibrate(run):
     """The study, and the truth values of all its jets before any was lost."""

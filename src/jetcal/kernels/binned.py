@@ -8,6 +8,8 @@ accurate even when a bin is half as wide as the distribution.
 import math
 from typing import Any
 
+import numpy as np
+
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
 from jetcal.kernels.search import first_above
@@ -51,6 +53,11 @@ def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
     return edges[k - 1] + (edges[k] - edges[k - 1]) * (2 * share / root if share > 0 else 0.0)
 
 
+def room_for_quantiles(edges: Floats) -> Floats:
+    """Where `quantiles` keeps the weight below each bin, and the total."""
+    return np.zeros(len(edges) + 2)
+
+
 @kernel
 def quantiles(
     edges: Floats, counts: Floats, probabilities: Floats, running: Floats, out: Floats
@@ -59,7 +66,7 @@ def quantiles(
 
     Negative weights can make the cumulative weight cross a level several times, and an empty
     stretch can hold it there. The quantile is midway between the first and the last crossing.
-    `running` is room for the cumulative weight: zeros, one more than a row has.
+    `running` comes from `room_for_quantiles`.
     """
     for row in range(len(counts)):
         weights = counts[row]

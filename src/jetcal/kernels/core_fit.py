@@ -7,6 +7,8 @@ sums give those moments for any window at once, so a step costs the same for any
 import math
 from typing import Any
 
+import numpy as np
+
 from jetcal.base.arrays import Floats
 from jetcal.kernels.binned import tilt
 from jetcal.kernels.jit import helper, inline, kernel
@@ -159,6 +161,11 @@ def _add_errors(
     fit[WIDTH_ERROR] = unit * math.sqrt(a21 * a21 * b11 - 2 * a21 * a11 * b12 + a11 * a11 * b22)
 
 
+def room_for_cores(edges: Floats) -> Floats:
+    """Where `fit_cores` keeps three moments of the weight below each bin."""
+    return np.zeros((len(edges) + 1, 3))
+
+
 @kernel
 def fit_cores(
     edges: Floats,
@@ -172,7 +179,7 @@ def fit_cores(
     """Fit each row within ±`window` σ and above its floor.
 
     A row of `fits` comes with a starting centre and width, and leaves as NaN if the fit fails.
-    `running` is room for three cumulative moments: zeros, with one row more than there are edges.
+    `running` comes from `room_for_cores`.
     """
     for row in range(len(counts)):
         weights, fit = counts[row], fits[row]

@@ -62,11 +62,16 @@ def calibrate_block(
     _finish(pieces, scratch, out, len(reco))
 
 
+def room_for_calibrating() -> Ints:
+    """The `scratch` of the kernels below, where they note the piece of each jet of a block."""
+    return np.empty(BLOCK, np.int64)
+
+
 @kernel
 def calibrate(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
-    """Calibrate jets that all lie in one region. `scratch` has room for `BLOCK` numbers."""
+    """Calibrate jets that all lie in one region."""
     for start in range(0, len(reco), BLOCK):
         block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
         calibrate_block(block, limits, layout, pieces, scratch, result)

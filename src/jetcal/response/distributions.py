@@ -126,7 +126,9 @@ class Distributions:
             np.broadcast_to(probabilities, (len(self), probabilities.shape[-1])), order="C"
         )
         out = np.empty(levels.shape)
-        binned.quantiles(self.edges, self.counts, levels, np.zeros(len(self.edges) + 2), out)
+        binned.quantiles(
+            self.edges, self.counts, levels, binned.room_for_quantiles(self.edges), out
+        )
         return out
 
     def weight_below(self, points: Floats) -> Floats:

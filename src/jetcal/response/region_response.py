@@ -14,7 +14,7 @@ from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.steady_errors import steady_errors
-from jetcal.response.thresholds.recovery import OtherLoss, Recovery
+from jetcal.response.thresholds.recovery import OtherLoss, Recovery, other_loss
 from jetcal.response.thresholds.threshold import RegionThresholds
 
 
@@ -108,12 +108,12 @@ def responses_in(
     """The response of each region, one at a time, since their cells take megabytes."""
     edges = np.array(binning.edges)
     cuts = [own.strongest("low", estimator) if recover else None for own in thresholds]
-    common_loss = OtherLoss.pooled(
-        Recovery(cells_of(region), edges, estimator, cut).own_loss
+    losses = [
+        other_loss(cells_of(region), estimator, cut) if cut else OtherLoss()
         for region, cut in enumerate(cuts)
-        if cut
-    )
-    for region, (own, cut) in enumerate(zip(thresholds, cuts, strict=True)):
+    ]
+    common_loss = OtherLoss.pooled(losses)
+    for region, (own, cut, loss) in enumerate(zip(thresholds, cuts, losses, strict=True)):
         cells = cells_of(region)
-        recovery = Recovery(cells, edges, estimator, cut, common_loss) if cut else None
+        recovery = Recovery(cells, edges, estimator, cut, loss, common_loss) if cut else None
         yield RegionResponse(cells, binning, estimator, own, recovery)

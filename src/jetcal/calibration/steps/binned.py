@@ -61,7 +61,7 @@ class BinnedStep(Step):
         return {name: value for name, value in vars(self).items() if name != "lookup"}
 
     def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
-        y, table, scratch = flat_floats(y), self.lookup, np.empty(evaluate.BLOCK, np.int64)
+        y, table, scratch = flat_floats(y), self.lookup, evaluate.room_for_calibrating()
         if self.regions.names:
             region = self.served_regions.locate(variables, len(y))
             evaluate.calibrate_by_region(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from jetcal.base.arrays import Floats
-from jetcal.kernels.core_fit import CENTRE, WIDTH, fit_cores
+from jetcal.kernels.core_fit import CENTRE, WIDTH, fit_cores, room_for_cores
 from jetcal.response.distributions import Distributions
 from jetcal.response.estimators.estimator import DEFAULT_CORE_WINDOW, Estimator
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, median_and_half_range
@@ -22,17 +22,14 @@ _SOFT_END = 0.5
 _SHARES_BETWEEN_QUANTILES = np.diff(ndtr(QUANTILE_SCORES), prepend=0, append=1)[None]
 
 
-def _running(edges: Floats) -> Floats:
-    return np.zeros((len(edges) + 1, 3))
-
-
 def fit_core(rows: Distributions, window: float, floors: Floats) -> Floats:
     """Centre, width and their errors, fitted within ±`window` σ and above each row's floor."""
     low, median, high = rows.quantiles(_ONE_SIGMA).T
     start = (high - low) / 2
     fits = np.zeros((len(rows), 4))
     fits[:, CENTRE], fits[:, WIDTH] = median, start
-    fit_cores(rows.edges, rows.counts, rows.variances, window, floors, _running(rows.edges), fits)
+    room = room_for_cores(rows.edges)
+    fit_cores(rows.edges, rows.counts, rows.variances, window, floors, room, fits)
     in_core = rows.effective_jets * fits[:, WIDTH] / start
     is_narrow = fits[:, WIDTH] < _SUSPICIOUSLY_NARROW * start
     fits[is_narrow & (in_core < _JETS_IN_NARROW_CORE)] = np.nan
@@ -80,5 +77,5 @@ class Mode(Estimator):
         no_floor = np.array([-np.inf])
         for row, edges in enumerate(quantiles):
             fit = fits[row : row + 1]
-            fit_cores(edges, shares, shares, self.core_window, no_floor, _running(edges), fit)
+            fit_cores(edges, shares, shares, self.core_window, no_floor, room_for_cores(edges), fit)
         return fits[:, CENTRE], fits[:, WIDTH]

@@ -70,43 +70,47 @@ class OtherLoss:
         return self.share - 2 * self.error > _UNEXPLAINED_LOSS
 
 
+def _plateau(cells: Distributions) -> float:
+    """The efficiency at high x: that of the cells above some x, where it is surely highest."""
+    tails = replace(cells, sums=np.cumsum(cells.sums[::-1], axis=0))
+    assured = tails.efficiency - 2 * tails.efficiency_error - 2 / (tails.effective_jets + 1)
+    best = tails.efficiency[np.argmax(np.nan_to_num(assured))]
+    return float(np.clip(np.nan_to_num(best, nan=1), 1e-9, 1))
+
+
+def other_loss(cells: Distributions, estimator: Estimator, threshold: Threshold) -> OtherLoss:
+    """What the cells in and just above the threshold's reach lose beyond what it explains."""
+    stop = min(threshold.biased_cells(estimator) + _CELLS_BEYOND, len(cells))
+    rows = cells.pooled(group_cells(cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
+    plateau = _plateau(cells)
+    lost, error = 1 - rows.efficiency / plateau, rows.efficiency_error / plateau
+    with np.errstate(invalid="ignore", divide="ignore"):
+        cut = threshold.value / rows.mean_truth
+        centre, width = _uncut_gaussian(rows, cut)
+        expected = ndtr(ratio(cut - centre, width))
+        variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
+    checked = (lost < _MOST_LOSS) & (variance > 0)
+    if not checked.any():
+        return OtherLoss()
+    # Rows count alike, or those with next to no loss, and so no error, would decide alone.
+    excess, noise = (lost - expected)[checked].mean(), np.sqrt(variance[checked].sum())
+    return OtherLoss(float(excess), float(noise / checked.sum()), int(checked.sum()))
+
+
 @dataclass(frozen=True)
 class Recovery:
     """Measures runs of `cells` in spite of `threshold`.
 
-    `common_loss` is the other loss of all regions together, which a sparse one cannot see.
+    `own_loss` is their `other_loss`, and `common_loss` that of all regions together, which a sparse
+    one cannot see.
     """
 
     cells: Distributions
     truth_edges: Floats
     estimator: Estimator
     threshold: Threshold
-    common_loss: OtherLoss = OtherLoss()
-
-    @cached_property
-    def _plateau(self) -> float:
-        """The efficiency at high x: that of the cells above some x, where it is surely highest."""
-        tails = replace(self.cells, sums=np.cumsum(self.cells.sums[::-1], axis=0))
-        assured = tails.efficiency - 2 * tails.efficiency_error - 2 / (tails.effective_jets + 1)
-        best = tails.efficiency[np.argmax(np.nan_to_num(assured))]
-        return float(np.clip(np.nan_to_num(best, nan=1), 1e-9, 1))
-
-    @cached_property
-    def own_loss(self) -> OtherLoss:
-        stop = min(self.threshold.biased_cells(self.estimator) + _CELLS_BEYOND, len(self.cells))
-        rows = self.cells.pooled(group_cells(self.cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
-        lost, error = 1 - rows.efficiency / self._plateau, rows.efficiency_error / self._plateau
-        with np.errstate(invalid="ignore", divide="ignore"):
-            cut = self.threshold.value / rows.mean_truth
-            centre, width = _uncut_gaussian(rows, cut)
-            expected = ndtr(ratio(cut - centre, width))
-            variance = error**2 + ratio(2 * expected + 1 / rows.effective_jets, rows.effective_jets)
-        checked = (lost < _MOST_LOSS) & (variance > 0)
-        if not checked.any():
-            return OtherLoss()
-        # Rows count alike, or those with next to no loss, and so no error, would decide alone.
-        excess, noise = (lost - expected)[checked].mean(), np.sqrt(variance[checked].sum())
-        return OtherLoss(float(excess), float(noise / checked.sum()), int(checked.sum()))
+    own_loss: OtherLoss
+    common_loss: OtherLoss
 
     @cached_property
     def obstacle(self) -> str:
@@ -166,6 +170,6 @@ class Recovery:
         """Count unmatched truth jets as lying below the threshold, less those lost anyway."""
         offered = rows.weight + rows.sums[:, fill.LOST_W]
         counts, variances = rows.counts.copy(), rows.variances.copy()
-        counts[:, 0] += np.maximum(self._plateau * offered - rows.weight, 0)
+        counts[:, 0] += np.maximum(_plateau(self.cells) * offered - rows.weight, 0)
         variances[:, 0] += rows.sums[:, fill.LOST_W2]
         return replace(rows, counts=counts, variances=variances)

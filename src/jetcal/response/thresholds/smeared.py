@@ -43,6 +43,10 @@ class _Finding:
     low: LowCells
     established: bool
 
+    @property
+    def weights(self) -> Floats:
+        return np.asarray(softmax(self.log_weights))
+
 
 @dataclass(frozen=True)
 class SmearedThreshold:
@@ -111,7 +115,7 @@ def _threshold(
     histogram: ResponseHistogram, region: int, candidates: TurnOns, finding: _Finding
 ) -> Threshold:
     """The finding as it acts on the cells of one region."""
-    weights, low = softmax(finding.log_weights), finding.low
+    weights, low = finding.weights, finding.low
     candidates, weights = (
         candidates[weights > _NEGLIGIBLE_WEIGHT],
         weights[weights > _NEGLIGIBLE_WEIGHT],
@@ -119,7 +123,7 @@ def _threshold(
     # Half of the jets pass where the uncut median meets the cut. That median is continued down
     # from the upper rows, which the cut spares.
     spared = len(low.x) // 2
-    midpoint = candidates.scale.truth(weights @ candidates.midpoint)
+    midpoint = candidates.scale.truth(float(weights @ candidates.midpoint))
     value = low.median[spared] + low.slope[spared] * (midpoint - low.x[spared])
     blur = weights @ np.sqrt(1 - candidates.correlation**2) * low.width[:spared].max()
 
@@ -171,5 +175,5 @@ def find_smeared_thresholds(
 
     for region, finding in descend(regions.everything(), everything, None):
         threshold = _threshold(histogram, region, candidates, finding)
-        on_reco = softmax(finding.log_weights) @ (candidates.correlation >= _NEARLY_SHARP)
+        on_reco = finding.weights @ (candidates.correlation >= _NEARLY_SHARP)
         yield SmearedThreshold(region, threshold, finding.established, bool(on_reco > 0.5))
