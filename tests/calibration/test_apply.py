@@ -16,6 +16,11 @@ def wanted(calibration):
     return np.array([calibration.apply(y, eta=eta) for y, eta in zip(RECO, ETA, strict=True)])
 
 
+@pytest.fixture(scope="module")
+def inclusive():
+    return jetcal.derive_model()
+
+
 @pytest.mark.parametrize("eta", [-2.5, -1, 0, 2.49])
 def test_apply_undoes_the_response_inside_and_beyond_the_range(calibration, eta):
     x = np.geomspace(0.01, 1e5, 100_001)
@@ -42,9 +47,8 @@ def test_the_factor_is_frozen_outside_the_range_and_1_outside_the_regions(calibr
     assert calibration.response(50.0, eta=3) == 1
 
 
-def test_nan_and_infinity_stay(calibration):
+def test_nan_and_infinity_stay(calibration, inclusive):
     special = np.tile([np.nan, np.inf, -np.inf, 30], 300)
-    inclusive = jetcal.derive_model()
     for found in (
         calibration.apply(special, eta=1),
         calibration.apply(special, eta=9),
@@ -52,6 +56,13 @@ def test_nan_and_infinity_stay(calibration):
     ):
         np.testing.assert_array_equal(found.reshape(-1, 4)[:, :3], special.reshape(-1, 4)[:, :3])
     assert np.isnan(calibration.apply(special, eta=np.nan)).all()
+
+
+@given(st.lists(st.floats() | st.floats(1, 5000), min_size=1, max_size=7), st.integers(0, 600))
+def test_a_jet_gets_the_same_value_alone_as_among_any_number_of_others(inclusive, values, jets):
+    """A jet alone takes the plain path, and one in a long array the vector instructions."""
+    alone = [inclusive.apply(value) for value in values]
+    np.testing.assert_array_equal(inclusive.apply(np.resize(values, jets)), np.resize(alone, jets))
 
 
 def test_numpy_arrays_of_any_layout(calibration, wanted):

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.bits import bits_of, float_of
 from jetcal.kernels.jit import inline, kernel
-from jetcal.kernels.vectors import four_cubics
+from jetcal.kernels.vectors import four_cubics, four_places, prefetch
 
 # Columns of `limits`, one row per region. The grid starts at PIVOT, where y is LOW.
 LOW, HIGH, PIVOT = range(3)
@@ -16,12 +16,15 @@ LOW, HIGH, PIVOT = range(3)
 SHIFT, OFFSET, BELOW = range(3)
 
 BLOCK = 256
+# Jets between the two stages of `calibrate_jets`: a multiple of four, and below `BLOCK`.
+_LEAD = 32
 _LARGEST = float(np.finfo(np.float64).max)
 
 
 @inline
-def _place(y: Any, low: Any, high: Any, pivot: Any, shift: Any, offset: Any, below: Any) -> Any:
+def _place(y: Any, grid: Any) -> Any:
     """The piece that serves y, and y measured from that piece's origin. NaN stays NaN."""
+    low, high, pivot, shift, offset, below = grid
     position = (y - low) + pivot
     step = np.uint64(bits_of(position)) >> np.uint64(shift)
     local = position - float_of(step << np.uint64(shift))
@@ -40,41 +43,40 @@ def _cubic(pieces: Floats, piece: Any, t: Any) -> Any:
     return a + t * (b + t * (c + t * d))
 
 
-@inline
-def _finish(pieces: Floats, rows: Ints, values: Floats, jets: Any) -> None:
-    """Replace each of `values` by its piece's cubic at that value."""
-    for group in range(jets // 4):
-        four_cubics(pieces, rows, values, 4 * group)
-    for i in range(jets - jets % 4, jets):
-        values[i] = _cubic(pieces, rows[i], values[i])
+def room_for_calibrating() -> Ints:
+    """The `scratch` of the functions below, where they note the pieces of the last `BLOCK` jets."""
+    return np.empty(BLOCK, np.int64)
 
 
 @inline
-def calibrate_block(
+def calibrate_jets(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
     """Calibrate jets of one region, whose rows are `limits` and `layout`."""
-    low, high, pivot = limits[LOW], limits[HIGH], limits[PIVOT]
-    shift, offset, below = layout[SHIFT], layout[OFFSET], layout[BELOW]
-    # Two loops, so that the first runs in vector registers.
-    for i in range(len(reco)):
-        scratch[i], out[i] = _place(reco[i], low, high, pivot, shift, offset, below)
-    _finish(pieces, scratch, out, len(reco))
-
-
-def room_for_calibrating() -> Ints:
-    """The `scratch` of the kernels below, where they note the piece of each jet of a block."""
-    return np.empty(BLOCK, np.int64)
+    grid = (limits[LOW], limits[HIGH], limits[PIVOT], layout[SHIFT], layout[OFFSET], layout[BELOW])
+    in_fours = len(reco) - len(reco) % 4
+    # Placing is arithmetic and evaluating is mostly loads. With the first running a little ahead
+    # of the second, the processor does both at once.
+    lead = min(_LEAD, in_fours)
+    for i in range(0, lead, 4):
+        four_places(grid, reco, scratch, i, out, i)
+    for i in range(0, in_fours - lead, 4):
+        prefetch(reco, i + BLOCK)
+        prefetch(out, i + BLOCK)
+        four_places(grid, reco, scratch, (i + _LEAD) % BLOCK, out, i + _LEAD)
+        four_cubics(pieces, scratch, i % BLOCK, out, i)
+    for i in range(in_fours - lead, in_fours, 4):
+        four_cubics(pieces, scratch, i % BLOCK, out, i)
+    for i in range(in_fours, len(reco)):
+        piece, local = _place(reco[i], grid)
+        out[i] = _cubic(pieces, piece, local)
 
 
 @kernel
 def calibrate(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
-    """Calibrate jets that all lie in one region."""
-    for start in range(0, len(reco), BLOCK):
-        block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
-        calibrate_block(block, limits, layout, pieces, scratch, result)
+    calibrate_jets(reco, limits, layout, pieces, scratch, out)
 
 
 @kernel
@@ -95,5 +97,9 @@ def calibrate_by_region(
             row = np.uint32(rows[i])
             low, high, pivot = limits[row, LOW], limits[row, HIGH], limits[row, PIVOT]
             shift, offset, below = layout[row, SHIFT], layout[row, OFFSET], layout[row, BELOW]
-            scratch[i], result[i] = _place(block[i], low, high, pivot, shift, offset, below)
-        _finish(pieces, scratch, result, len(block))
+            scratch[i], result[i] = _place(block[i], (low, high, pivot, shift, offset, below))
+        in_fours = len(block) - len(block) % 4
+        for i in range(0, in_fours, 4):
+            four_cubics(pieces, scratch, i, result, i)
+        for i in range(in_fours, len(block)):
+            result[i] = _cubic(pieces, scratch[i], result[i])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.axis import BINS, single_response_bin
-from jetcal.kernels.evaluate import calibrate_block
+from jetcal.kernels.evaluate import calibrate_jets, room_for_calibrating
 from jetcal.kernels.jit import helper, kernel, summing_kernel
 from jetcal.kernels.random import BLOCK, PAIRS, WARM_UP_BLOCKS, Singles, Words, draw_normals
 
@@ -84,9 +84,14 @@ def _aligned(size: int, kind: Any) -> NDArray[Any]:
 
 def room_for_sampling() -> tuple[NDArray[Any], ...]:
     """The arrays that one call of `sample_and_fill` works in."""
-    kinds = (np.float32, np.float32, np.float32, np.float64, np.float64, np.int32, np.int64)
+    kinds = (np.float32, np.float32, np.float32, np.float64, np.float64, np.int32)
     words = _aligned(PAIRS, np.uint64)
-    return (*(_aligned(BLOCK, kind) for kind in kinds), words, words.view(np.int32))
+    return (
+        *(_aligned(BLOCK, kind) for kind in kinds),
+        room_for_calibrating(),
+        words,
+        words.view(np.int32),
+    )
 
 
 @kernel
@@ -129,7 +134,7 @@ def sample_and_fill(
         for row in range(len(limits)):
             for i in range(BLOCK):
                 reco[i] = truth[i] * raw[i]
-            calibrate_block(reco, limits[row], layout[row], pieces, scratch, result)
+            calibrate_jets(reco, limits[row], layout[row], pieces, scratch, result)
             for i in range(BLOCK):
                 calibrated[i] = np.float32(result[i]) / truth[i]
             _count(size, calibrated, bins, counts[row + 1])

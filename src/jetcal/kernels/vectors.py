@@ -70,8 +70,53 @@ def plus_row(context: Any, values: Any, factor: Any, array: Any, start: Any) -> 
 
 
 @_intrinsic  # type: ignore[untyped-decorator]
-def four_cubics(context: Any, pieces: Any, rows: Any, values: Any, start: Any) -> Any:
-    """Replace `values[start + k]` by the cubic `rows[start + k]` of `pieces` at it, for k < 4.
+def prefetch(context: Any, array: Any, index: Any) -> Any:
+    """Ask for this part of the array to be brought into the cache. It may lie beyond the end."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        number = _vector_at(target, builder, array, arguments[0], arguments[1], 1)
+        place = builder.bitcast(number, cgutils.voidptr_t)
+        for_reading, in_every_cache, as_data = map(ir.IntType(32), (0, 3, 1))
+        given = [place, for_reading, in_every_cache, as_data]
+        kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch.p0", fnty=kind), given)
+
+    return types.void(array, types.int64), generate
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
+def four_places(
+    context: Any, grid: Any, reco: Any, rows: Any, slot: Any, values: Any, start: Any
+) -> Any:
+    """`evaluate._place` of `reco[start + k]`, into `rows[slot + k]` and `values[start + k]`."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def lanes(array: int, first: int) -> Any:
+            kind = signature.args[array]
+            return _vector_at(target, builder, kind, arguments[array], arguments[first], 4)
+
+        numbers = cast(Any, cgutils).unpack_tuple(builder, arguments[0])
+        low, high, pivot, shift, offset, below = (_as_vector(builder, [n] * 4) for n in numbers)
+        y, floats, integers = builder.load(lanes(1, 5), align=8), low.type, shift.type
+        position = builder.fadd(builder.fsub(y, low), pivot)
+        step = builder.lshr(builder.bitcast(position, integers), shift)
+        local = builder.fsub(position, builder.bitcast(builder.shl(step, shift), floats))
+        size = builder.and_(builder.bitcast(y, integers), integers([2**63 - 1] * 4))
+        is_infinite = builder.icmp_signed("==", size, integers([0x7FF << 52] * 4))
+        from_low, is_above = builder.fcmp_ordered(">=", y, low), builder.fcmp_ordered(">", y, high)
+        piece = builder.select(from_low, builder.add(step, offset), below)
+        piece = builder.select(is_above, builder.add(below, integers([1] * 4)), piece)
+        piece = builder.select(is_infinite, builder.add(below, integers([2] * 4)), piece)
+        is_inside = builder.and_(from_low, builder.not_(is_above))
+        builder.store(piece, lanes(2, 3), align=8)
+        builder.store(builder.select(is_inside, local, y), lanes(4, 5), align=8)
+
+    return types.void(grid, reco, rows, types.int64, values, types.int64), generate
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
+def four_cubics(context: Any, pieces: Any, rows: Any, slot: Any, values: Any, start: Any) -> Any:
+    """Replace `values[start + k]` by the cubic `rows[slot + k]` of `pieces` at it, for k < 4.
 
     The terms of the pieces are loaded in pairs and then transposed, which LLVM does not think of.
     """
@@ -87,20 +132,20 @@ def four_cubics(context: Any, pieces: Any, rows: Any, values: Any, start: Any) -
             pair = _vector_at(target, builder, pieces, arguments[0], offset, 2)
             return builder.load(pair, align=8)
 
-        numbers, first = target.make_array(rows)(target, builder, arguments[1]).data, arguments[3]
+        numbers, first = target.make_array(rows)(target, builder, arguments[1]).data, arguments[2]
         places = (builder.gep(numbers, [builder.add(first, first.type(k))]) for k in range(4))
         own_rows, terms = [builder.load(place) for place in places], []
         for power in (0, 2):
             p, q, r, s = (two_terms(row, power) for row in own_rows)
             even, odd = mixed(p, r, 0, 1, 2, 3), mixed(q, s, 0, 1, 2, 3)
             terms += [mixed(even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
-        place = _vector_at(target, builder, values, arguments[2], first, 4)
+        place = _vector_at(target, builder, values, arguments[3], arguments[4], 4)
         t, total = builder.load(place, align=8), terms.pop()
         for term in reversed(terms):
             total = _multiply_add(builder, t, total, term)
         builder.store(total, place, align=8)
 
-    return types.void(pieces, rows, values, types.int64), generate
+    return types.void(pieces, rows, types.int64, values, types.int64), generate
 
 
 @_intrinsic  # type: ignore[untyped-decorator]
