@@ -73,8 +73,8 @@ def run_to_the_end(command: Callable[[], None]) -> None:
     process.is_jetcals_own = True
     streams: Any = [stream and _Unbreakable(stream) for stream in (sys.stdout, sys.stderr)]
     sys.stdout, sys.stderr = streams
-    # Importing makes a million objects that live to the end. Looking through them is wasted time.
-    gc.set_threshold(200_000, 20, 100)
+    # Importing makes some 300,000 objects that live to the end, and collecting among them is slow.
+    gc.set_threshold(500_000, 20, 100)
     # A thread that has unpacked a basket should not wait the usual 5 ms for its next turn.
     sys.setswitchinterval(1e-4)
     try:
