@@ -53,3 +53,21 @@ def test_a_second_fill_loads_its_kernels_without_the_compiler_or_scipys_slow_par
     assert COMPILING in first
     for unwanted in (COMPILING, "scipy.linalg", "scipy.optimize", "scipy.special"):
         assert unwanted not in second
+
+
+def test_a_study_compiles_none_of_the_kernels_again_that_were_compiled_ahead(tmp_path):
+    """It would if the types that they were compiled for were not quite those that it passes."""
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+
+    def code_files_after(*words):
+        command = [sys.executable, "-m", *words]
+        subprocess.run(command, env=environment, capture_output=True, check=True)
+        return {file.name for file in (tmp_path / "cache").rglob("*.nbc")}
+
+    def modules(names):
+        return {name.partition(".")[0] for name in names}
+
+    ahead = code_files_after("jetcal.kernels.precompile")
+    later = code_files_after("jetcal", "toy", "--jets=1000", "--no-report", "-o", tmp_path / "out")
+    assert modules(ahead) == {"binned", "core_fit", "piecewise"}
+    assert modules(later - ahead).isdisjoint(modules(ahead))

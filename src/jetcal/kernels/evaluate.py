@@ -16,7 +16,7 @@ LOW, HIGH, PIVOT = range(3)
 SHIFT, OFFSET, BELOW = range(3)
 
 BLOCK = 256
-# Jets between the two stages of `calibrate_jets`: a multiple of four, and below `BLOCK`.
+# Jets between the two stages of `calibrate_in_fours`: a multiple of four, and below `BLOCK`.
 _LEAD = 32
 _LARGEST = float(np.finfo(np.float64).max)
 
@@ -49,11 +49,15 @@ def room_for_calibrating() -> Ints:
 
 
 @inline
-def calibrate_jets(
-    reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
-) -> None:
-    """Calibrate jets of one region, whose rows are `limits` and `layout`."""
-    grid = (limits[LOW], limits[HIGH], limits[PIVOT], layout[SHIFT], layout[OFFSET], layout[BELOW])
+def grid_of(limits: Floats, layout: Ints, row: Any) -> Any:
+    """What places the jets of one region."""
+    low, high, pivot = limits[row, LOW], limits[row, HIGH], limits[row, PIVOT]
+    return low, high, pivot, layout[row, SHIFT], layout[row, OFFSET], layout[row, BELOW]
+
+
+@inline
+def calibrate_in_fours(reco: Floats, grid: Any, pieces: Floats, scratch: Ints, out: Floats) -> int:
+    """Calibrate jets of one region, all but up to three at the end. Returns how many."""
     in_fours = len(reco) - len(reco) % 4
     # Placing is arithmetic and evaluating is mostly loads. With the first running a little ahead
     # of the second, the processor does both at once.
@@ -67,16 +71,18 @@ def calibrate_jets(
         four_cubics(pieces, scratch, i % BLOCK, out, i)
     for i in range(in_fours - lead, in_fours, 4):
         four_cubics(pieces, scratch, i % BLOCK, out, i)
-    for i in range(in_fours, len(reco)):
-        piece, local = _place(reco[i], grid)
-        out[i] = _cubic(pieces, piece, local)
+    return in_fours
 
 
 @kernel
 def calibrate(
     reco: Floats, limits: Floats, layout: Ints, pieces: Floats, scratch: Ints, out: Floats
 ) -> None:
-    calibrate_jets(reco, limits, layout, pieces, scratch, out)
+    """Calibrate all jets with the first row of `limits` and `layout`."""
+    grid = grid_of(limits, layout, 0)
+    for i in range(calibrate_in_fours(reco, grid, pieces, scratch, out), len(reco)):
+        piece, local = _place(reco[i], grid)
+        out[i] = _cubic(pieces, piece, local)
 
 
 @kernel
@@ -94,10 +100,7 @@ def calibrate_by_region(
         block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
         rows = region[start : start + BLOCK]
         for i in range(len(block)):
-            row = np.uint32(rows[i])
-            low, high, pivot = limits[row, LOW], limits[row, HIGH], limits[row, PIVOT]
-            shift, offset, below = layout[row, SHIFT], layout[row, OFFSET], layout[row, BELOW]
-            scratch[i], result[i] = _place(block[i], (low, high, pivot, shift, offset, below))
+            scratch[i], result[i] = _place(block[i], grid_of(limits, layout, np.uint32(rows[i])))
         in_fours = len(block) - len(block) % 4
         for i in range(0, in_fours, 4):
             four_cubics(pieces, scratch, i, result, i)

@@ -14,11 +14,12 @@ if __name__ == "__main__":
     from jetcal.kernels import binned, core_fit, piecewise
 
     row, rows, number = types.float64[::1], types.float64[:, ::1], types.float64
+    frozen_row = row.copy(readonly=True)
     # In the reverse of the order in which a study needs them, so that the two meet in the middle.
     signatures: list[tuple[Any, tuple[Any, ...]]] = [
         (core_fit.fit_cores, (row, rows, rows, number, row, rows, rows)),
-        (piecewise.invert, (row, row, row, rows, row, row)),
-        (piecewise.evaluate, (row, row, rows, row, row)),
+        (piecewise.invert, (row, row, row, rows, frozen_row, row)),
+        (piecewise.evaluate, (row, row, rows, frozen_row, row)),
         (binned.cumulative, (row, rows, rows, rows)),
         (binned.quantiles, (row, rows, rows, row, rows)),
     ]

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.axis import BINS, single_response_bin
-from jetcal.kernels.evaluate import calibrate_jets, room_for_calibrating
+from jetcal.kernels.evaluate import calibrate_in_fours, grid_of, room_for_calibrating
 from jetcal.kernels.jit import helper, kernel, summing_kernel
 from jetcal.kernels.random import BLOCK, PAIRS, WARM_UP_BLOCKS, Singles, Words, draw_normals
 
@@ -134,7 +134,7 @@ def sample_and_fill(
         for row in range(len(limits)):
             for i in range(BLOCK):
                 reco[i] = truth[i] * raw[i]
-            calibrate_jets(reco, limits[row], layout[row], pieces, scratch, result)
+            calibrate_in_fours(reco, grid_of(limits, layout, row), pieces, scratch, result)
             for i in range(BLOCK):
                 calibrated[i] = np.float32(result[i]) / truth[i]
             _count(size, calibrated, bins, counts[row + 1])

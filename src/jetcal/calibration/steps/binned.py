@@ -68,7 +68,7 @@ class BinnedStep(Step):
                 y, region, table.limits, table.layout, table.pieces, scratch, out
             )
         else:
-            evaluate.calibrate(y, table.limits[0], table.layout[0], table.pieces, scratch, out)
+            evaluate.calibrate(y, table.limits, table.layout, table.pieces, scratch, out)
         return out
 
     def response(self, x: Floats, variables: Variables) -> Floats:
