@@ -8,7 +8,7 @@ from functools import partial
 import uproot
 
 from benchmarks import peer_jobs
-from benchmarks.harness import agree, compare, root, run_jetcal
+from benchmarks.harness import Row, agree, compare, root, run_jetcal
 from benchmarks.wide_files import wide_files
 
 BINS = f"log:{peer_jobs.LOW}:{peer_jobs.HIGH}:{peer_jobs.BINS}"
@@ -71,6 +71,18 @@ def study_for_each_file(context, directory):
     )
 
 
+def memory_of_many_files(context, directory):
+    """One thread opens every file in the one process, so all that is left of them shows."""
+    paths = sorted(directory.glob("*.root"))
+    options = ["--threads", 1, "--force", "-o", context.scratch / "filled.root"]
+    one, all_of_them = (run_jetcal("fill", *own, *options).megabytes for own in (paths[:1], paths))
+    return Row(
+        f"fill, peak memory of {len(paths)} files",
+        f"{all_of_them:.0f} MB",
+        f"(of one: {one:.0f} MB)",
+    )
+
+
 def run(context):
     if root() is None:
         return
@@ -80,6 +92,7 @@ def run(context):
     many = wide_files(context, files, events)
     yield from whole_fills(context, f"{files} files of {events:,} events", many, 1.5)
     yield study_for_each_file(context, many)
+    yield memory_of_many_files(context, many)
     if not context.tiny:
         large = wide_files(context, large_files, large_events)
         yield from whole_fills(context, f"{large_files} files of {large_events:,} events", large, 2)

@@ -1,8 +1,10 @@
 """Files from the experiments, and the commands that are suggested for unknown layouts."""
 
 import csv
+import gc
 import pickle
 import shlex
+import tracemalloc
 from contextlib import closing
 
 import numpy as np
@@ -130,6 +132,31 @@ def test_lazily_opened_trees_give_what_uproot_reads(samples):
                     direct += 1
             assert tree._branches.is_lazy, (path, name)
     assert direct > 800
+
+
+def test_the_record_of_a_tree_does_not_wait_for_the_garbage_collector(tmp_path):
+    """It comes so seldom that the records of some hundred large files would take gigabytes."""
+    columns = {f"x{number}": np.arange(3.0) for number in range(100)}
+    with uproot.recreate(path := tmp_path / "wide.root") as file:
+        types = dict.fromkeys(columns, np.float64)
+        file.mktree("Events", types, initial_basket_capacity=1000).extend(columns)
+    with uproot.open(path) as file:
+        record_bytes = file.key("Events").data_uncompressed_bytes
+
+    def read():
+        with closing(open_tree_file(InputFile(str(path)))) as file:
+            return file.tree("Events").read([Branch("x7")], 0, 3)[Branch("x7")].values.tolist()
+
+    read()  # What uproot sets up once is not counted.
+    gc.disable()
+    tracemalloc.start()
+    try:
+        values, (kept_bytes, _) = read(), tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+        gc.enable()
+    assert values == [0, 1, 2]
+    assert kept_bytes < record_bytes / 2
 
 
 def test_a_tree_that_cannot_be_skimmed_is_opened_in_the_ordinary_way(tmp_path):

@@ -8,13 +8,16 @@ asked for. Anything unexpected makes uproot open the tree in its own way.
 import bisect
 import struct
 import threading
+import weakref
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 from uproot.deserialization import read_object_any
 from uproot.source.chunk import Chunk
 from uproot.source.cursor import Cursor
+from uproot.source.futures import TrivialFuture
 
 from jetcal.ntuple.formats.root_baskets import unpack
 
@@ -124,13 +127,21 @@ class _ArraySkipper:
         return []
 
 
+class _CopyingChunk(Chunk):  # type: ignore[misc]
+    """A branch keeps small arrays from the tree's record. As views they would keep all of it."""
+
+    def get(self, *place: Any) -> Any:
+        return super().get(*place).copy()
+
+
 class _LazyBranches(Mapping[str, Any]):
     def __init__(self, key: Any) -> None:
         self._file, start = key.file, key.data_cursor.index
         packed = self._file.source.chunk(start, start + key.data_compressed_bytes).raw_data
-        record = unpack(memoryview(packed), key.data_uncompressed_bytes)
-        self._chunk = Chunk.wrap(self._file.source, record)
-        self._skimmer = _Skimmer(record.tobytes(), -key.fKeylen)
+        record = unpack(memoryview(packed), key.data_uncompressed_bytes).tobytes()
+        data = TrivialFuture(np.frombuffer(record, np.uint8))
+        self._chunk = _CopyingChunk(self._file.source, 0, len(record), data)
+        self._skimmer = _Skimmer(record, -key.fKeylen)
         self._references, self._context = _References(self._resolve), {"TKey": key}
         self._starts: list[int] = []
         self._built: dict[int, Any] = {}
@@ -143,6 +154,15 @@ class _LazyBranches(Mapping[str, Any]):
             self._starts.append(position)
             for path in paths:
                 self._top_of.setdefault(path, position)
+
+    def release(self) -> None:
+        """Free the tree's record, which takes megabytes.
+
+        uproot's objects refer to it and to each other, so it would otherwise wait for the garbage
+        collector, and that comes only once in hundreds of files.
+        """
+        self._chunk.__dict__.clear()
+        self.__dict__.clear()
 
     def _cursor(self, position: int) -> Any:
         return Cursor(position, self._skimmer.origin, self._references)
@@ -192,6 +212,7 @@ class Branches:
         try:
             self._branches = lazy = _LazyBranches(key)
             self.tree = lazy.tree
+            weakref.finalize(self, lazy.release).atexit = False
         except OSError:
             raise
         except Exception:  # If the file is at fault, uproot will say so.
