@@ -37,6 +37,18 @@ assert libraries() == before
     run_python(code)
 
 
+def test_a_study_leaves_no_histogram_for_the_garbage_collector():
+    """In a scan they would pile up, since it counts objects and not their size."""
+    code = f"""
+import gc, jetcal
+from jetcal.response.histogram import ResponseHistogram
+gc.disable()
+jetcal.derive_files({str(ROOT / "data/example.root")!r})
+print(sum(type(each) is ResponseHistogram for each in gc.get_objects()))
+"""
+    assert run_python(code) == "0\n"
+
+
 def test_a_local_cluster_leaves_the_environment_alone(monkeypatch):
     for name in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "MALLOC_TRIM_THRESHOLD_", "PYTHONHASHSEED"):
         monkeypatch.delenv(name, raising=False)

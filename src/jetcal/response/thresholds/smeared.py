@@ -158,22 +158,25 @@ def find_smeared_thresholds(
         stop = min(unsaturated_cells[region] for region in group.members)
         return LowCells.of(histogram.unweighted_cells(group.members), edges, stop, odd.rounding)
 
-    if (everything := low_cells(regions.everything())) is None:
+    whole = regions.everything()
+    if (everything := low_cells(whole)) is None:
         return
     candidates = everything.candidates()
 
-    def descend(
-        group: RegionGroup, low: LowCells | None, finding: _Finding | None
-    ) -> Iterator[tuple[int, _Finding]]:
-        if low is not None and not low.multimodal:
-            finding = _judge(low, candidates, odd, len(group.members) / regions.count, finding)
-        if low is not None and (parts := group.parts()):
-            for part in parts:
-                yield from descend(part, low_cells(part), finding)
-        elif finding is not None:
-            yield from ((region, finding) for region in group.members.tolist())
+    def findings() -> Iterator[tuple[int, _Finding]]:
+        # Not recursive: a function that refers to itself would keep the histogram in memory.
+        waiting: list[tuple[RegionGroup, _Finding | None]] = [(whole, None)]
+        while waiting:
+            group, finding = waiting.pop()
+            low = everything if group is whole else low_cells(group)
+            if low is not None and not low.multimodal:
+                finding = _judge(low, candidates, odd, len(group.members) / regions.count, finding)
+            if low is not None and (parts := group.parts()):
+                waiting += [(part, finding) for part in reversed(parts)]
+            elif finding is not None:
+                yield from ((region, finding) for region in group.members.tolist())
 
-    for region, finding in descend(regions.everything(), everything, None):
+    for region, finding in findings():
         threshold = _threshold(histogram, region, candidates, finding)
         on_reco = finding.weights @ (candidates.correlation >= _NEARLY_SHARP)
         yield SmearedThreshold(region, threshold, finding.established, bool(on_reco > 0.5))
