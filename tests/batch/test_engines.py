@@ -10,6 +10,7 @@ import pytest
 from support import ROOT, read_csv
 
 import jetcal
+from jetcal.ntuple.formats.root import RootTree
 
 STUDY = {
     "by": "abseta=0,1.3,5.2",
@@ -103,6 +104,21 @@ def test_threads_dask_and_shards_on_toys(cli, client):
 def test_workers_start_a_local_cluster(cli, ntuples, serial):
     cli("derive", *ntuples, *FLAGS, "--workers", 2, "--no-report", "-o", "a")
     assert_same_table(read_csv("a/closure.csv"), serial)
+
+
+def test_a_tree_is_opened_once_and_on_a_worker_if_there_is_one(client, ntuples, monkeypatch):
+    opened_here, open_tree = [], RootTree.__init__
+
+    def note_and_open(tree, item, *others):
+        opened_here.append(Path(item.path))
+        open_tree(tree, item, *others)
+
+    monkeypatch.setattr(RootTree, "__init__", note_and_open)
+    jetcal.derive_files(ntuples, threads=2)
+    assert sorted(opened_here) == ntuples
+    opened_here.clear()
+    jetcal.derive_files(ntuples, client=client)
+    assert opened_here == ntuples[:1]  # The first decides how all are read.
 
 
 def test_a_worker_killed_mid_run_changes_nothing(client):
