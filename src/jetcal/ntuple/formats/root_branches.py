@@ -13,7 +13,6 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
-import numpy as np
 from uproot.deserialization import read_object_any
 from uproot.source.chunk import Chunk
 from uproot.source.cursor import Cursor
@@ -139,8 +138,7 @@ class _LazyBranches(Mapping[str, Any]):
         self._file, start = key.file, key.data_cursor.index
         packed = self._file.source.chunk(start, start + key.data_compressed_bytes).raw_data
         record = unpack(memoryview(packed), key.data_uncompressed_bytes).tobytes()
-        data = TrivialFuture(np.frombuffer(record, np.uint8))
-        self._chunk = _CopyingChunk(self._file.source, 0, len(record), data)
+        self._chunk = _CopyingChunk(self._file.source, 0, len(record), TrivialFuture(record))
         self._skimmer = _Skimmer(record, -key.fKeylen)
         self._references, self._context = _References(self._resolve), {"TKey": key}
         self._starts: list[int] = []

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import expit, logsumexp, softmax
@@ -43,7 +44,7 @@ class _Finding:
     low: LowCells
     established: bool
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return np.asarray(softmax(self.log_weights))
 
