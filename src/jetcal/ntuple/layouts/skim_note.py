@@ -8,7 +8,7 @@ from jetcal.ntuple.formats.bad_file import BadFileError
 from jetcal.ntuple.formats.tree import TreeFile
 from jetcal.response.thresholds.known import KnownCuts
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 NOTE_NAME = "jetcal_skim"
 PAIRS_TREE = "pairs"
 UNMATCHED_TREE = "unmatched"
@@ -65,7 +65,7 @@ def read_skim_note(file: TreeFile, tree: str | None) -> SkimNote | None:
         inputs, columns = stored["inputs"], tuple(sorted(stored["reco_columns"]))
         origins = tuple(origin for item in inputs for origin in item["origins"])
         reco = next(item["reco"] for item in inputs if item["reco"])
-        known = KnownCuts() if version == 1 else KnownCuts(**stored["known_cuts"])
+        known = KnownCuts() if version == 1 else KnownCuts.from_dict(stored["known_cuts"])
         truth = next(
             (item["truth"] for item in inputs if item.get("truth")), stored["options"]["truth"]
         )

@@ -8,13 +8,13 @@ from scipy.special import betainc
 from jetcal.base.arrays import Floats
 from jetcal.kernels.spectrum import BINS, EDGES
 from jetcal.response.odd_values import is_spike
-from jetcal.response.thresholds.threshold import End
+from jetcal.response.thresholds.known import End
 
 # The window at the end is the smallest that has this many jets and bins: enough to tell a step
 # from a ramp by five standard deviations, and to make the partly filled last bin unimportant.
 _WINDOW_JETS, _WINDOW_BINS = 100, 4
-# A spectrum that grows linearly from zero has a quarter of its jets in the first of two windows.
-_RAMP_SHARE = 0.25
+# The rule that averages over an exponential distribution.
+_MISSED_JETS, _THEIR_CHANCES = np.polynomial.laguerre.laggauss(24)
 
 
 def _from_the_end(spectrum: Floats, side: End) -> tuple[Floats, Floats] | None:
@@ -25,6 +25,20 @@ def _from_the_end(spectrum: Floats, side: End) -> tuple[Floats, Floats] | None:
     if side == "low":
         return spectrum[occupied[0] : -1], EDGES[occupied[0] - 1 :]
     return (spectrum[occupied[-1] : 0 : -1], EDGES[occupied[-1] :: -1]) if occupied[-1] else None
+
+
+def _chance_for_a_ramp(near: float, further: float, near_share: float) -> float:
+    """The chance of so many `near` jets, if the spectrum grows linearly from zero.
+
+    The two windows start at the first jet, and the near one is `near_share` of their length. The
+    ramp starts before that jet: the number of jets to be expected in between is exponentially
+    distributed. The windows thus stand on a pedestal, which would pass for a step if it were left
+    out.
+    """
+    # The jets up to a distance d from the foot go as d², which places the first jet.
+    start = 1 / (np.sqrt(1 + (near + further) / _MISSED_JETS) - 1)
+    expected_share = near_share * (near_share + 2 * start) / (1 + 2 * start)
+    return float(_THEIR_CHANCES @ betainc(near, further + 1, expected_share))
 
 
 def find_step(
@@ -49,8 +63,10 @@ def find_step(
         return None
     first = ends[min(np.searchsorted(running[ends - 1], _WINDOW_JETS), len(ends) - 1)]
     second = min(np.searchsorted(distance, 2 * distance[first]), len(counts))
-    near, further = running[first - 1], running[second - 1] - running[first - 1]
-    return float(edges[0]) if betainc(near, further + 1, _RAMP_SHARE) < chance else None
+    near = running[first - 1]
+    further = running[second - 1] - near
+    near_share = distance[first] / distance[second]
+    return float(edges[0]) if _chance_for_a_ramp(near, further, near_share) < chance else None
 
 
 def find_pile(spectrum: Floats, resolution: Callable[[float], float]) -> float | None:

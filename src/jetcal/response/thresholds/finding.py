@@ -1,17 +1,19 @@
 """The thresholds of every region: those that are known, sharp edges, and smeared cuts."""
 
+from dataclasses import replace
+
 from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.odd_values import OddValues
 from jetcal.response.thresholds import sharp
 from jetcal.response.thresholds.known import KnownCuts
-from jetcal.response.thresholds.smeared import SmearedThreshold, find_smeared_thresholds
+from jetcal.response.thresholds.smeared import find_floor, find_smeared_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds, Threshold
 
 # Thresholds are compared by what they do to this estimator.
 _REFERENCE = estimator_named("median")
 # The test places a turn-on to within this many cells, so nearer than that it is the known one.
-_PLACEMENT_CELLS = 2
+PLACEMENT_CELLS = 2
 
 
 def _known_thresholds(
@@ -23,22 +25,25 @@ def _known_thresholds(
         if value is not None:
             cut = sharp.Edge(side, value, "from the cut on reco", is_known=True)
             edges += [(k, cut) for k in regions]
-    edges += [*sharp.stored_edges(histogram, known), *sharp.raw_edges(histogram)]
+    edges += [*sharp.stored_edges(histogram, known), *sharp.partial_edges(histogram, known)]
+    edges += sharp.raw_edges(histogram)
     thresholds: list[list[Threshold]] = [[] for _ in regions]
     for region, edge in edges:
         thresholds[region].append(edge.threshold(histogram, region))
     return thresholds
 
 
-def _is_the_same(smeared: SmearedThreshold, known: Threshold | None) -> bool:
-    """Whether the test has only found the known threshold again.
-
-    The foot of a smeared cut can pass for a sharp edge, above which the mode would be trusted.
-    """
-    if known is None or (known.is_sharp and not smeared.looks_sharp):
+def _is_the_same(smeared: Threshold, known: Threshold | None) -> bool:
+    """Whether the test has only found the known threshold again."""
+    if known is None:
         return False
-    reach = smeared.threshold.biased_cells(_REFERENCE)
-    return reach <= known.biased_cells(_REFERENCE) + _PLACEMENT_CELLS
+    return smeared.biased_cells(_REFERENCE) <= known.biased_cells(_REFERENCE) + PLACEMENT_CELLS
+
+
+def _with_floor(thresholds: RegionThresholds, floor: float) -> RegionThresholds:
+    """An edge that only the spectrum shows is the floor itself."""
+    kept = tuple(t for t in thresholds.found if t.is_known or t.side == "high")
+    return replace(thresholds, found=kept, floor=floor)
 
 
 def find_thresholds(
@@ -56,9 +61,11 @@ def find_thresholds(
     if histogram.is_toy:  # A toy has no threshold but that of its model.
         return found
     stops = [each.sound_cells(_REFERENCE, cells)[1] for each in found]
+    if (floor := find_floor(histogram, odd, min(stops))) is not None:
+        return [_with_floor(each, floor) for each in found]
     for smeared in find_smeared_thresholds(histogram, odd, stops):
         others = found[smeared.region]
-        if not _is_the_same(smeared, others.strongest("low", _REFERENCE)):
+        if not _is_the_same(smeared.threshold, others.strongest("low", _REFERENCE)):
             found[smeared.region] = (
                 RegionThresholds((*others.found, smeared.threshold))
                 if smeared.established

@@ -4,16 +4,16 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtr
+from scipy.special import betainc, ndtr
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 from jetcal.kernels.spectrum import EDGES
 from jetcal.response.grouping import group_cells
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.thresholds.edges import find_pile, find_step
-from jetcal.response.thresholds.known import KnownCuts
+from jetcal.response.thresholds.known import End, KnownCuts, PartialCut
 from jetcal.response.thresholds.tails import effect_of_cut
-from jetcal.response.thresholds.threshold import End, Threshold
+from jetcal.response.thresholds.threshold import Threshold
 
 ENDS: tuple[End, End] = ("low", "high")
 
@@ -23,6 +23,8 @@ _FALSE_ALARM, _FALSE_ALARM_IF_STORED = 1e-4, 1e-2
 # are enough of them in a region to give a spread.
 _NEAR_EDGE, _NEAR_EDGE_JETS = 0.25, 10
 _WIDTH_JETS = (30, 100)
+# A cut on a part of the jets shows as a drop between two windows of this fraction of its value.
+_DROP_WINDOW, _DROP_CHANCE = 0.1, 1e-3
 
 
 @dataclass(frozen=True)
@@ -128,6 +130,39 @@ def stored_edges(histogram: ResponseHistogram, known: KnownCuts) -> Iterator[tup
         for region, edge in _innermost(stored[..., 0], side, edges).items():
             named = replace(edge, cause=f"{edge.cause} at {edge.value:.3g}", is_known=True)
             if raw := _in_raw_terms(named, stored, region):
+                yield region, raw
+
+
+def _spectra_for(histogram: ResponseHistogram, cut: PartialCut) -> Floats:
+    stored = histogram.stored_spectrum
+    return stored[..., 0] if cut.is_on_stored and stored is not None else histogram.spectrum
+
+
+def regions_with_a_drop(histogram: ResponseHistogram, cut: PartialCut) -> Bools:
+    """Which regions have clearly fewer jets just beyond the cut than just inside it."""
+    spectra = _spectra_for(histogram, cut)
+    at_cut = int(np.searchsorted(EDGES, cut.value, "right"))
+    window = at_cut - int(np.searchsorted(EDGES, cut.value * (1 - _DROP_WINDOW), "right"))
+    below = spectra[:, at_cut - window : at_cut].sum(axis=1)
+    above = spectra[:, at_cut + 1 : at_cut + 1 + window].sum(axis=1)
+    inside, beyond = (above, below) if cut.side == "low" else (below, above)
+    return np.asarray(betainc(np.maximum(inside, 1), beyond + 1, 0.5) < _DROP_CHANCE)
+
+
+def partial_edges(histogram: ResponseHistogram, known: KnownCuts) -> Iterator[tuple[int, Edge]]:
+    """Regions that a cut on a part of the jets acts in: all, unless the jets show which."""
+    for cut in known.partial:
+        drops = regions_with_a_drop(histogram, cut)
+        none_beyond = _jets_beyond(_spectra_for(histogram, cut), cut.side, cut.value) == 0
+        name = known.stored if cut.is_on_stored else "reco"
+        cause = f"from the cut on {name} for some of the jets"
+        edge = Edge(cut.side, cut.value, cause, is_known=True)
+        for region in np.flatnonzero(drops | none_beyond | ~drops.any()).tolist():
+            if not cut.is_on_stored:
+                yield region, edge
+            elif (stored := histogram.stored_spectrum) is not None and (
+                raw := _in_raw_terms(edge, stored, region)
+            ):
                 yield region, raw
 
 

@@ -15,7 +15,7 @@ from jetcal.response.regions import RegionGroup
 from jetcal.response.thresholds.selection_model import TurnOns
 from jetcal.response.thresholds.tails import read_cells
 from jetcal.response.thresholds.threshold import Effect, Threshold
-from jetcal.response.thresholds.turn_on import LowCells, weigh_turn_ons
+from jetcal.response.thresholds.turn_on import Evidence, LowCells, weigh_turn_ons
 
 # The prior odds of an unannounced cut in a sample, and equally of a turn-on unrelated to reco.
 # Groups of regions share them in proportion to their size, which allows for the many tests.
@@ -31,8 +31,8 @@ _CLEAR_WIDTHS = 2
 # The model is poor where few jets pass, which can misplace the end of a deep cut. So the search
 # is repeated from these multiples of the lowest x, and the end that reaches furthest is kept.
 _LATER_STARTS = (1.5, 2.25)
-# A sharp cut on a skewed response, or on unlike regions together, shows a ρ as low as this.
-_NEARLY_SHARP = 0.9
+# The prior odds of a floor against a cut. It takes a regressed or a clipped value to have one.
+_FLOOR_ODDS = 0.01
 _NEGLIGIBLE_WEIGHT = 1e-6
 
 
@@ -51,25 +51,23 @@ class _Finding:
 
 @dataclass(frozen=True)
 class SmearedThreshold:
-    """What the test found in one region. It `looks_sharp` if it is most likely a cut on reco."""
+    """What the test found in one region."""
 
     region: int
     threshold: Threshold
     established: bool
-    looks_sharp: bool
 
 
 def _posterior(
-    low: LowCells, candidates: TurnOns, odd: OddValues, odds: float, inherited: Floats | float
+    low: LowCells, evidence: Evidence, odds: float, inherited: Floats | float
 ) -> tuple[float, Floats]:
     """The probability of a cut, and the log of its posterior over the candidates.
 
     `odds` are spread evenly over the candidates, and `inherited` is the log of further prior odds.
     """
-    as_cut, as_unrelated_loss = weigh_turn_ons(low, candidates, odd)
-    prior = np.log(odds / len(candidates))
-    with_cut = np.logaddexp(prior, inherited) + as_cut
-    no_cut = np.logaddexp(0, prior + logsumexp(as_unrelated_loss)) + low.log_chance_without_cut
+    prior = np.log(odds / len(evidence.of_cut))
+    with_cut = np.logaddexp(prior, inherited) + evidence.of_cut
+    no_cut = np.logaddexp(0, prior + logsumexp(evidence.of_counts)) + low.log_chance_without_cut
     return float(expit(logsumexp(with_cut) - no_cut)), with_cut - logsumexp(with_cut)
 
 
@@ -84,7 +82,8 @@ def _judge(
         establishing, suspecting = _STILL_ESTABLISHED, _STILL_SUSPECTED
 
     def view(rows: LowCells) -> tuple[float, Floats]:
-        return _posterior(rows, candidates, odd, share * _PRIOR_ODDS, inherited)
+        evidence = weigh_turn_ons(rows, candidates, odd)
+        return _posterior(rows, evidence, share * _PRIOR_ODDS, inherited)
 
     views = [view(low)]
     if views[0][0] < suspecting and not (around and around.established):
@@ -144,6 +143,25 @@ def _threshold(
     return Threshold("low", float(value), float(clear), "low reco values are missing", effect)
 
 
+def find_floor(
+    histogram: ResponseHistogram, odd: OddValues, unsaturated_cells: int
+) -> float | None:
+    """The value that reco stays above, if the lowest jets look cut though none is missing.
+
+    A regression does that: it never predicts much less than it was trained on. The numbers of
+    jets tell it from a cut, and need all regions together for that.
+    """
+    cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
+    low = LowCells.of(cells, np.array(histogram.binning.edges), unsaturated_cells, odd.rounding)
+    if low is None or low.multimodal:
+        return None
+    evidence = weigh_turn_ons(low, low.candidates(), odd)
+    of_floor = np.log(_FLOOR_ODDS) + logsumexp(evidence.of_shapes)
+    of_nothing = np.log(len(evidence.of_shapes) / _PRIOR_ODDS)
+    others = [logsumexp(evidence.of_cut), logsumexp(evidence.of_counts), of_nothing]
+    return float(low.quantiles[0, 0]) if of_floor > logsumexp(others) else None
+
+
 def find_smeared_thresholds(
     histogram: ResponseHistogram, odd: OddValues, unsaturated_cells: Sequence[int]
 ) -> Iterator[SmearedThreshold]:
@@ -179,5 +197,4 @@ def find_smeared_thresholds(
 
     for region, finding in findings():
         threshold = _threshold(histogram, region, candidates, finding)
-        on_reco = finding.weights @ (candidates.correlation >= _NEARLY_SHARP)
-        yield SmearedThreshold(region, threshold, finding.established, bool(on_reco > 0.5))
+        yield SmearedThreshold(region, threshold, finding.established)

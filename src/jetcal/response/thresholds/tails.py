@@ -7,7 +7,8 @@ from scipy.special import ndtr, ndtri
 from jetcal.base.arrays import Floats
 from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.grouping import sliding_groups
-from jetcal.response.thresholds.threshold import Effect, End
+from jetcal.response.thresholds.known import End
+from jetcal.response.thresholds.threshold import Effect
 
 # Enough to read a width to 15%. A sparser cell is read together with its safer neighbours.
 _JETS_PER_ROW = 60

@@ -1,16 +1,13 @@
 """A threshold on the reco value, and the truth cells that it biases."""
 
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.response.binning import Span
 from jetcal.response.estimators.estimator import Estimator
-
-End = Literal["low", "high"]
-"""The end of the reco values that is missing. Saturation is a threshold from the high side."""
+from jetcal.response.thresholds.known import End
 
 # A bias is tolerated up to half of a cell's statistical error, held between these fractions. The
 # lower one is the precision of the fit itself. The upper one stops many sparse regions from hiding
@@ -96,11 +93,12 @@ class RegionThresholds:
     """The thresholds on the reco value in one region.
 
     `suspected` is a low threshold that the jets suggest but do not establish. No bin is left out
-    for it.
+    for it, nor for a `floor`: a value that reco never falls far below, though no jet is lost.
     """
 
     found: tuple[Threshold, ...] = ()
     suspected: Threshold | None = None
+    floor: float | None = None
 
     def strongest(self, side: End, estimator: Estimator) -> Threshold | None:
         """The one on this side that biases the most cells, if it biases any."""

@@ -242,8 +242,25 @@ def _count_evidence(low: LowCells, passing_share: Floats) -> Floats:
     return np.asarray(np.logaddexp(uncounted, counted))
 
 
-def weigh_turn_ons(low: LowCells, candidates: TurnOns, odd: OddValues) -> tuple[Floats, Floats]:
-    """For each candidate, ln L less that of no loss: as a cut, and as a loss unrelated to reco."""
+@dataclass(frozen=True)
+class Evidence:
+    """For each candidate, ln L less that of no loss: from the numbers of jets, and their shapes.
+
+    A cut leaves both marks. A loss that is unrelated to reco leaves only the first. A floor, which
+    moves low reco values up and loses none, leaves only the second.
+    """
+
+    of_counts: Floats
+    of_shapes: Floats
+
+    @property
+    def of_cut(self) -> Floats:
+        return self.of_counts + self.of_shapes
+
+
+def weigh_turn_ons(low: LowCells, candidates: TurnOns, odd: OddValues) -> Evidence:
     depth = candidates.depth(low.x)
-    from_counts = _count_evidence(low, candidates.efficiency(depth))
-    return from_counts + _shape_evidence(low, candidates.marks(depth), odd), from_counts
+    return Evidence(
+        of_counts=_count_evidence(low, candidates.efficiency(depth)),
+        of_shapes=_shape_evidence(low, candidates.marks(depth), odd),
+    )

@@ -21,7 +21,7 @@ from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.sources.histogram_files.root_file import damaged_histograms, open_histogram_file
 from jetcal.sources.histogram_files.stored_pairs import write_pairs
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _RECORD = "jetcal_histograms"
 _BASKET_ROWS = 1 << 20

@@ -93,7 +93,7 @@ class FillRecord:
             Provenance.from_dict(stored),
             tuple(ShardRecord(**part) for part in stored["parts"]),
             tuple(stored["warnings"]),
-            KnownCuts() if version == 1 else KnownCuts(**stored["known_cuts"]),
+            KnownCuts() if version == 1 else KnownCuts.from_dict(stored["known_cuts"]),
             stored["calibrations"],
             stored["allow_missing"],
         )

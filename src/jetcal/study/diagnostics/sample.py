@@ -104,6 +104,15 @@ def _odd_value_warnings(
     return found
 
 
+def _floor_warnings(thresholds: list[RegionThresholds]) -> list[str]:
+    if (floor := thresholds[0].floor) is None:
+        return []
+    return [
+        f"reco hardly falls below {floor:.3g} though no jets are missing there, as with a "
+        "regressed value; all bins are kept, which is wrong if the jets were in fact cut on it"
+    ]
+
+
 def sample_warnings(
     histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
 ) -> list[str]:
@@ -111,4 +120,5 @@ def sample_warnings(
         *unit_warnings(histogram),
         *_independence_warnings(histogram),
         *_odd_value_warnings(histogram, odd, thresholds),
+        *_floor_warnings(thresholds),
     ]

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jetcal.response.region_response import RegionResponse
-from jetcal.response.thresholds.threshold import End, Threshold
+from jetcal.response.thresholds.known import End
+from jetcal.response.thresholds.threshold import Threshold
 from jetcal.study.diagnostics.wording import in_regions, value_range
 
 
