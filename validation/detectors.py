@@ -54,12 +54,17 @@ class Detector:
 
 
 def centre(shares, estimator):
-    """The mean, the median or the mode in a window of ±1.5σ, of one row of `Detector.shares`."""
-    middles = (_RESPONSE_EDGES[1:] + _RESPONSE_EDGES[:-1]) / 2
+    """The centre of one row of `Detector.shares`."""
+    return centre_of_histogram(_RESPONSE_EDGES, shares, estimator)
+
+
+def centre_of_histogram(edges, shares, estimator):
+    """The mean, the median or the mode in a window of ±1.5σ."""
+    middles = (edges[1:] + edges[:-1]) / 2
     if estimator == "mean":
         return shares @ middles / shares.sum()
     running = [np.append(0, np.cumsum(shares * middles**power)) for power in range(3)]
-    low, median, high = np.interp(ndtr([-1, 0, 1]) * shares.sum(), running[0], _RESPONSE_EDGES)
+    low, median, high = np.interp(ndtr([-1, 0, 1]) * shares.sum(), running[0], edges)
     if estimator == "median":
         return median
     # A Gaussian fits best where it has the mean and the variance of the jets in its own window.
@@ -69,7 +74,7 @@ def centre(shares, estimator):
     )
     for _ in range(60):
         ends = mode + window * sigma * np.array([-1, 1])
-        jets, first, second = (np.diff(np.interp(ends, _RESPONSE_EDGES, r))[0] for r in running)
+        jets, first, second = (np.diff(np.interp(ends, edges, r))[0] for r in running)
         mode = first / jets
         sigma = np.sqrt((second / jets - mode**2) / kept_variance)
     return mode

@@ -8,6 +8,8 @@ from support import ROOT, quietly, read_csv
 
 import jetcal
 from jetcal.calibration.calibration import chain_of
+from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.study.closure_maps import closure_maps
 
 STORED = ROOT / "tests" / "stored"
 
@@ -105,6 +107,33 @@ def test_the_other_files_of_format_2_are_read_whole(source, values, steps):
     assert study.calibrations["median"].steps == steps
     for name, column in wanted.items():
         assert study.closure[name] == pytest.approx(column, rel=1e-6, nan_ok=True)
+
+
+def test_a_calibration_of_format_2_keeps_its_band_beyond_a_features_range(tmp_path):
+    jetcal.load(STORED / "calibration_v2_chain.json").save(tmp_path / "again.json")
+    calibration = jetcal.load(tmp_path / "again.json")
+    variables = {"eta": 1, "phi": 0, "rho": 20, "area": 0.5}
+    near, far = calibration.error(100, tracks=np.array([100, 1000]), **variables)
+    assert near == far < 5
+    with pytest.warns(jetcal.JetcalWarning, match="have tracks outside the fitted range"):
+        calibration.apply(100, tracks=100, **variables)
+
+
+def test_closure_histograms_of_format_2_are_still_judged_against_the_features():
+    calibration = STORED / "calibration_v2_chain.json"
+    stored, direct = (
+        jetcal.closure_files(calibration, STORED / name, tolerance=0.01)
+        for name in ("closure_v2.root", "skim_v2.root")
+    )
+    assert stored.verdict.passed and "against rho, phi, tracks" in stored.verdict.message
+    assert stored.feature_closure["closure"] == pytest.approx(
+        direct.feature_closure["closure"], nan_ok=True
+    )
+    chain = chain_of(jetcal.load(calibration))
+    for each in closure_maps(stored._histograms, chain, [RegionThresholds()]):
+        everything = tuple(np.ones(size, bool) for size in each.response.jets.shape)
+        closure, error = each.closure_in(everything)
+        assert abs(closure - 1) < 4 * error < 0.015
 
 
 def test_a_pickle_names_no_module_that_could_move(calibration):

@@ -274,7 +274,7 @@ def test_the_pythia_sample(samples):
         pairs["truth"],
         {name: pairs[name] for name in ("eta", "rho", "area", *PYTHIA_FEATURES)},
     )
-    response = study.calibrations["median"].apply(pairs["reco"], **variables) / x
+    response = quietly(study.calibrations["median"].apply, pairs["reco"], **variables) / x
     for (low, high), aim in {(20, 30): 0.185, (50, 100): 0.091, (200, 400): 0.050}.items():
         assert width(response[(x > low) & (x < high)]) < aim
     for values in variables.values():
@@ -295,8 +295,12 @@ def test_real_cms_jets_in_five_folds_match_the_official_correction(samples):
             cut=f"event % 5 != {fold}",
         )
         own = pairs.where(rows := pairs["event"] % 5 == fold)
-        calibrated[rows] = study.calibrations["median"].apply(
-            own["reco"], eta=own["eta"], rho=own["rho"], area=own["area"]
+        calibrated[rows] = quietly(
+            study.calibrations["median"].apply,
+            own["reco"],
+            eta=own["eta"],
+            rho=own["rho"],
+            area=own["area"],
         )
     inside = (x > 30) & (x < 100)
     response, busy = (calibrated / x)[inside], pairs["rho"][inside] > np.median(pairs["rho"])

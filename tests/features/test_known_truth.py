@@ -87,11 +87,11 @@ def test_the_result_rises_everywhere_and_is_constant_beyond_a_features_range(see
     calibration = quietly(jetcal.derive, x, y, feature=features, extrapolation=extrapolation)
     rng, raw = np.random.default_rng(seed), np.geomspace(1e-3, 1e6, 400)
     corners = {name: rng.uniform(-10, 90, (200, 1)) for name in features}
-    calibrated = calibration.apply(np.tile(raw, (200, 1)), **corners)
+    calibrated = quietly(calibration.apply, np.tile(raw, (200, 1)), **corners)
     assert (np.diff(calibrated) > 0).all()
     assert linear or (calibrated > 0).all()
     beyond = [
-        calibration.apply(raw, eta=eta, rho=rho, tracks=5)
+        quietly(calibration.apply, raw, eta=eta, rho=rho, tracks=5)
         for eta, rho in ((4.6, 1e3), (np.inf, 1e9))
     ]
     assert np.array_equal(*beyond)
@@ -190,6 +190,18 @@ def test_periodic_integer_and_missing_values():
     )
 
 
+def test_a_rare_class_with_a_far_lower_response_does_not_make_the_fit_swing():
+    rng = np.random.default_rng(16)
+    x, is_dead = np.exp(rng.uniform(4, 7, 60_000)), rng.random(60_000) < 0.05
+    y = x * np.where(is_dead, 0.35, 0.85) * rng.normal(1, 0.08, len(x))
+    loss = 0.9 * is_dead + rng.uniform(0, 0.1, len(x))
+    calibration, said = with_warnings(jetcal.derive, x, y, feature={"loss": loss})
+    assert "still moved" not in said
+    assert calibration.response(200, loss=np.array([0.05, 0.95])) == pytest.approx(
+        [0.85, 0.35], rel=0.01
+    )
+
+
 def test_a_feature_that_does_nothing_costs_almost_nothing():
     rng = np.random.default_rng(10)
     x, noise = np.exp(rng.uniform(3, 6, 100_000)), rng.normal(size=100_000)
@@ -235,7 +247,9 @@ def test_the_offset_takes_jets_to_what_they_are_without_pileup():
     found = apply_steps(chain_of(calibration).steps[:1], y, {**pileup, "eta": eta})
     low = (x < 100) & (x > 25)
     assert rms((found - clean)[low]) < 0.05 * rms((y - clean)[low])
-    assert calibration.apply(50.0, eta=1, rho=0, area=0.5) == pytest.approx(50 / 0.87, rel=0.01)
+    assert quietly(calibration.apply, 50.0, eta=1, rho=0, area=0.5) == pytest.approx(
+        50 / 0.87, rel=0.01
+    )
 
 
 def test_a_feature_that_measures_the_energy_itself_is_named_as_the_cause():
@@ -318,7 +332,7 @@ def test_any_feature_gives_a_rising_calibration_or_a_clear_error(
     with suppress(jetcal.JetcalError):
         found = quietly(jetcal.derive, x, y, weight, feature=features, estimator=estimator)
         one_jet = {name: values[0] for name, values in features.items()}
-        assert (np.diff(found.apply(np.geomspace(1, 1e5, 50), **one_jet)) > 0).all()
+        assert (np.diff(quietly(found.apply, np.geomspace(1, 1e5, 50), **one_jet)) > 0).all()
         assert np.isfinite(found.error(y, **features)).all()
 
 

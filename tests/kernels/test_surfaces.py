@@ -14,7 +14,7 @@ from jetcal.features.equations import EquationBuilder, empty_moments
 from jetcal.features.influence import Influence
 from jetcal.kernels import fill, profiles
 from jetcal.kernels.axis import response_edges
-from jetcal.kernels.surface_moments import add_moments, add_pair_residuals
+from jetcal.kernels.surface_moments import add_moments
 from jetcal.kernels.surfaces import OCTAVE_PIECES, follow_surface, spline_pieces
 from jetcal.response.estimators import estimator_named
 
@@ -123,19 +123,6 @@ def test_following_a_surface_is_evaluating_it():
     for found, expected in zip(state, wanted, strict=True):
         assert found[:-1] == pytest.approx(expected[:-1], rel=1e-9)
     assert state[3][-1] == 0
-
-
-def test_pair_residuals_are_numpys_sums():
-    rng, influence = np.random.default_rng(2), Influence.of(estimator_named("median"))
-    classes, weight, pull = (
-        rng.integers(0, 3, (4, 500), np.int32),
-        rng.normal(size=500),
-        rng.normal(0, 4, 500),
-    )
-    table, wanted = np.zeros((3, 3, 3, 3, 3, 2)), np.zeros((3, 3, 3))
-    add_pair_residuals(influence.table, classes, weight, pull, table)
-    np.add.at(wanted, tuple(classes[[0, 1, 3]]), (weight * np.clip(pull, -0.5, 0.5)) ** 2)
-    assert table[0, 2, ..., 1] == pytest.approx(wanted)
 
 
 def test_a_profile_is_numpys_histogram():

@@ -10,6 +10,7 @@ import uproot
 import jetcal
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.writing.skim import skim
+from jetcal.response.thresholds.known import PartialCut
 
 
 def write_jets(path, events, cut=0.0, unit=1.0):
@@ -102,3 +103,35 @@ def test_histogram_files_keep_what_is_known(tmp_path):
 def test_the_stored_value_must_be_one_of_the_reco_jets(tmp_path):
     with pytest.raises(jetcal.JetcalError, match="must describe the reco jets"):
         jetcal.derive_files(write_jets(tmp_path / "a.root", 400), threshold_on="GenJet_pt")
+
+
+def test_a_stored_edge_is_converted_to_raw_values():
+    """With raw values at half of the stored ones, the edge itself would cost twice the range."""
+    rng = np.random.default_rng(4)
+    truth = 10 * 20 ** rng.random(20_000)
+    stored = rng.normal(truth, np.sqrt(9 + truth))
+    jets = {"truth": truth, "reco": stored / 2, "stored": stored}
+    study = jetcal.derive_files(jets, cut="stored > 30", threshold_on="stored")
+    assert "near 15 (stored is cut off at 30)" in said_of_thresholds(study)
+    assert set(study.closure["status"][study.closure["x_low"] >= 60]) == {"ok"}
+
+
+@pytest.mark.parametrize(("first", "second"), [(20, 30), (30, 20)])
+def test_of_two_known_cuts_the_tighter_counts(tmp_path, first, second):
+    path = write_jets(tmp_path / "a.root", 400)
+    cuts = [f"reco > {low} && reco < {150 - low}" for low in (first, second)]
+    skim([path], tmp_path / "skim.root", InputOptions.parse({"cut": cuts[0]}))
+    for study in (
+        jetcal.derive_files(path, cut=cuts),
+        jetcal.derive_files(tmp_path / "skim.root", cut=cuts[1]),
+    ):
+        assert "threshold near 30 (from the cut on reco)" in said_of_thresholds(study)
+        assert "limit on reco near 120 (from the cut on reco)" in said_of_thresholds(study)
+
+
+def test_a_cut_on_some_of_the_jets_survives_a_skim_and_a_histogram_file(tmp_path):
+    path, cut = write_jets(tmp_path / "a.root", 400), "Jet_pt > 30 || abs(eta) > 2"
+    skim([path], tmp_path / "skim.root", InputOptions.parse({"cut": cut}))
+    jetcal.derive_files(tmp_path / "skim.root", output=tmp_path / "out", report=False)
+    again = jetcal.derive_files(tmp_path / "out/histograms.root")
+    assert again._record.known_cuts.partial == (PartialCut("low", 30, is_on_stored=True),)

@@ -6,6 +6,7 @@ import pytest
 from support import quietly, read_csv, with_warnings
 
 import jetcal
+from jetcal.calibration.calibration import chain_of
 
 SCALES = {1: 0.90, -3: 0.90, 4: 0.88, -5: 0.85, 21: 0.80, 0: 0.7}
 
@@ -30,6 +31,30 @@ def test_the_fit_finds_a_known_resolution_within_its_error(estimator, power, tmp
     assert found == pytest.approx(wanted, rel=0.02)
     assert (np.abs(found - wanted) < 4 * calibration.resolution_error(x)).all()
     assert (calibration.resolution(np.geomspace(1e-3, 1e9)) > 0).all()
+
+
+@pytest.mark.parametrize("features", [[], ["eta"]], ids=["a curve", "a chain"])
+def test_the_error_of_the_resolution_is_neither_too_small_nor_too_large(features):
+    pulls = []
+    for seed in range(40):
+        x, y = smeared(seed, 10_000, calorimeter)
+        eta = {name: np.arange(len(x)) % 4 for name in features}
+        calibration = quietly(jetcal.derive, x, y, feature=eta, reco_threshold="none")
+        at = np.array([30.0, 1000])
+        error = calibration.resolution_error(at, eta=1)
+        pulls.append((calibration.resolution(at, eta=1) - calorimeter(at)) / error)
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=4 / np.sqrt(2 * 80))
+
+
+@pytest.mark.parametrize("features", [[], ["eta"]], ids=["a curve", "a chain"])
+def test_the_resolution_leaves_out_what_a_frozen_factor_does(features):
+    """Frozen below 20 GeV, the factor would squeeze the lower half of the softest jets."""
+    x, y = smeared(3, 200_000, lambda x: np.hypot(6 / x, 0.04))
+    eta = {name: np.arange(len(x)) % 4 for name in features}
+    calibration = quietly(jetcal.derive, x, y + 40, feature=eta)
+    assert calibration.resolution(21, eta=1) == pytest.approx(np.hypot(6 / 21, 0.04), rel=0.05)
+    chi2, ndf = chain_of(calibration).resolution.goodness
+    assert chi2 < 3 * ndf
 
 
 def test_a_width_that_the_formula_cannot_follow_is_said():

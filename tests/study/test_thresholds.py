@@ -8,9 +8,13 @@ import re
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 from support import paper_f, quietly, with_warnings
 
 import jetcal
+from jetcal.kernels.spectrum import BINS as SPECTRUM_BINS
+from jetcal.kernels.spectrum import EDGES
+from jetcal.response.thresholds.edges import find_step
 from validation.runs import Run, judge
 from validation.scenarios import SCENARIOS
 
@@ -263,3 +267,33 @@ def test_recovery_in_many_regions_does_not_pick_their_fluctuations(scenario, see
     number = [each.name for each in SCENARIOS].index(scenario)
     outcome = judge(Run(number, unmatched=True, jets=2_000_000, regions=82, seed=seed))
     assert not outcome.curve_wrong, outcome.worst
+
+
+@pytest.mark.parametrize("jets", [300, 30_000])
+def test_the_foot_of_a_ramp_passes_for_a_step_no_more_often_than_stated(jets):
+    rng, trials = np.random.default_rng(12), 1000
+
+    def steps_found(draw):
+        spectra = (
+            np.bincount(np.searchsorted(EDGES, draw()), minlength=SPECTRUM_BINS)
+            for _ in range(trials)
+        )
+        return sum(find_step(1.0 * s, "low", lambda _: 16.0, 0.01) is not None for s in spectra)
+
+    in_ramps = steps_found(lambda: 10 + 20 * np.sqrt(rng.random(jets)))
+    assert binom.sf(in_ramps - 1, trials, 0.01) > 0.001
+    assert steps_found(lambda: rng.uniform(10, 30, jets)) > 0.95 * trials
+
+
+@pytest.mark.parametrize("softness", [0.2, 1])
+@pytest.mark.parametrize("by_eta", [False, True])
+def test_a_regressed_value_that_stays_above_a_floor_loses_no_bin(softness, by_eta):
+    rng, x, y = sample(100_000)
+    regressed = 10 + softness * np.logaddexp(0, (y / 0.75 - 10) / softness)
+    by = {"eta": (rng.uniform(0, 4, len(x)), range(5))} if by_eta else None
+    calibration, said = with_warnings(jetcal.derive, x, regressed, by=by)
+    assert re.search(r"reco hardly falls below (9\.|10)", said)
+    assert "threshold" not in said
+    soft = (x > 11) & (x < 13)
+    closure = calibration.apply(regressed[soft], eta=1) / x[soft]
+    assert np.median(closure) == pytest.approx(1, abs=0.02)

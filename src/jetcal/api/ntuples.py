@@ -25,6 +25,7 @@ from jetcal.config.settings import SimulationSettings
 from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.writing.friend import write_friends
 from jetcal.ntuple.writing.nanoaod import write_nanoaod
+from jetcal.response.pairs import CutFlow, add_cutflow
 from jetcal.sources.inherited_settings import inherited_input_options
 from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.toy.events import Batch, simulate_events
@@ -98,6 +99,7 @@ def apply_to_files(
     low, high = ends[:, 0].min(), ends[:, 1].max()
     jets: Counter[str] = Counter()
     by_validity: Counter[str] = Counter()
+    by_range: CutFlow = {}
     notes: dict[str, None] = {}
 
     def calibrate(reco: Floats, variables: dict[str, Floats]) -> tuple[Floats, Floats]:
@@ -105,6 +107,7 @@ def apply_to_files(
             all=len(reco), far=int(((reco < low / _FAR_BELOW) | (reco > _FAR_ABOVE * high)).sum())
         )
         variables = pick_variables(chain.variables, variables)
+        add_cutflow(by_range, validity.count_by_feature_range(chain, reco, variables))
         last_input = apply_steps(chain.earlier, reco, variables)
         by_validity.update(validity.count_raw_values(step, last_input, variables))
         calibrated = apply_steps([step], last_input, variables)
@@ -132,9 +135,11 @@ def apply_to_files(
         notes[f"most raw values lie far outside the calibrated {reach}; check the unit"] = None
     if (outside := by_validity[validity.OUTSIDE_BY]) and step.outside == "raw":
         notes[validity.outside_by_warning(step, outside, by_validity.total())] = None
-    for note in notes:
+    for note in (*notes, *validity.feature_range_warnings(chain, by_range)):
         warnings.warn(note, JetcalWarning, stacklevel=2)
-    return paths, validity.describe_counts(step, by_validity, "jets")
+    return paths, validity.describe_counts(step, by_validity, "jets") + validity.describe_strays(
+        chain, by_range
+    )
 
 
 def simulate(path: Path, settings: SimulationSettings, progress: Progress) -> None:

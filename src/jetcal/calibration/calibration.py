@@ -19,6 +19,7 @@ from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat, map_jets
 from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text, chain_to_text
+from jetcal.response.pairs import CutFlow, add_cutflow
 
 # Jets are converted and calibrated this many at a time, which keeps the copies in the cache.
 _BATCH = 1 << 16
@@ -86,7 +87,8 @@ class Calibration(Displayed):
         """Calibrate jets: z = g⁻¹(y).
 
         Jets outside the `by` edges stay raw unless `outside` is ``nearest``. That raises a warning,
-        except for edges in eta, which usually mark the acceptance.
+        except for edges in eta, which usually mark the acceptance. So do jets beyond the range in
+        which a feature was fitted.
 
         Parameters
         ----------
@@ -107,16 +109,20 @@ class Calibration(Displayed):
             out: Flat = np.empty(len(values), np.float32 if is_single else np.float64)
             size = _BATCH if columns or values.dtype != np.float64 else max(len(values), 1)
             buffer = np.empty(min(len(values), size) if is_single else 0)
+            by_range: CutFlow = {}
             for start in range(0, len(values), size):
                 batch = slice(start, start + size)
                 result, own = out[batch], {name: column[batch] for name, column in columns.items()}
                 left_raw += validity.count_outside_unexpectedly(chain.last, own, len(result))
+                add_cutflow(by_range, validity.count_by_feature_range(chain, values[batch], own))
                 if is_single:
                     result[:] = chain.calibrate(values[batch], own, buffer[: len(result)])
                 else:
                     chain.calibrate(values[batch], own, result)
+            messages = validity.feature_range_warnings(chain, by_range)
             if left_raw:
-                message = validity.outside_by_warning(chain.last, left_raw, len(values))
+                messages.append(validity.outside_by_warning(chain.last, left_raw, len(values)))
+            for message in messages:
                 warnings.warn(message, JetcalWarning, stacklevel=5)
             return out
 

@@ -1,5 +1,6 @@
 """A calibration as a chain of steps. Users see it through `Calibration`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -61,6 +62,28 @@ class Chain:
     @property
     def variables(self) -> tuple[str, ...]:
         return variables_of_steps(self.steps)
+
+    @property
+    def smooth_in(self) -> dict[str, Sequence[float]]:
+        """The variables that a step evens out smoothly, with edges to show the closure between."""
+        return {name: edges for step in self.steps for name, edges in step.closure_edges.items()}
+
+    @cached_property
+    def feature_ranges(self) -> dict[str, tuple[float, float]]:
+        """For each variable that a step is smooth in, the range that all of them were fitted in."""
+        ranges: dict[str, tuple[float, float]] = {}
+        for step in self.steps:
+            ends = {axis.name: axis.breaks for axis in step.axes} | dict(step.closure_edges)
+            for name in step.variables:
+                if name in ends and not self.is_periodic(name):
+                    low, high = ranges.get(name, (-math.inf, math.inf))
+                    ranges[name] = max(low, float(ends[name][0])), min(high, float(ends[name][-1]))
+        return ranges
+
+    def is_periodic(self, variable: str) -> bool:
+        return any(
+            axis.periodic for step in self.steps for axis in step.axes if axis.name == variable
+        )
 
     @cached_property
     def provenance(self) -> Provenance:

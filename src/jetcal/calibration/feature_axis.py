@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints, Variables, flat_floats
@@ -49,7 +50,19 @@ class FeatureAxis:
     @property
     def positions(self) -> Floats:
         """The value that each B-spline stands for: with these coefficients they add up to it."""
+        if not self.splines:
+            return np.empty(0)
         return np.convolve(self.knots[1:-1], np.ones(3) / 3, mode="valid")[: self.splines]
+
+    def basis(self, values: Floats) -> Floats:
+        """A column for each function: a row for each of `values`, then one for a missing value."""
+        matrix = np.zeros((len(values) + 1, self.size))
+        matrix[-1, -1] = 1
+        if self.splines:
+            wrap = "periodic" if self.periodic else True
+            columns = np.eye(self.splines)[np.arange(len(self.knots) - 4) % self.splines]
+            matrix[:-1, :-1] = scipy.interpolate.BSpline(self.knots, columns, 3, wrap)(values)
+        return matrix
 
     @cached_property
     def pieces(self) -> tuple[Floats, Ints]:

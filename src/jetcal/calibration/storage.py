@@ -22,7 +22,7 @@ from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.step import Step
 from jetcal.calibration.typical_jets import TypicalJets
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MOST_MEGABYTES = 300
 
 _CHECKSUM = "checksum"

@@ -1,4 +1,4 @@
-"""Where a calibration holds: inside its fitted range and its `by` bins."""
+"""Where a calibration holds: inside its fitted range, its `by` bins and its features' ranges."""
 
 from functools import lru_cache
 
@@ -6,14 +6,23 @@ import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
 from jetcal.base.flavours import FLAVOUR
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.jet_arrays import Flat
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.kernels.locate import Indices
+from jetcal.response.pairs import CutFlow
 from jetcal.response.regions import Regions
 
 INSIDE = "inside the fitted range"
 BELOW = "below the fitted range"
 ABOVE = "above the fitted range"
 OUTSIDE_BY = "outside the by bins"
+
+_WITHIN, _JUST_BEYOND, _FAR_BEYOND = "within the fitted range", "just beyond it", "far beyond it"
+# Any large sample has a few jets beyond the range of another. So there is a warning only if they
+# are more than this share, or if one lies beyond by more than this share of the range. In a
+# thin tail, where the outer bin of the closure is wide, it takes that many of those too.
+_NOTABLE_SHARE, _FAR, _FAR_IN_A_TAIL = 0.01, 0.25, 3
 
 
 def count_raw_values(
@@ -50,6 +59,51 @@ def describe_counts(step: BinnedStep, counts: dict[str, int], objects: str) -> s
     places = (BELOW, ABOVE, OUTSIDE_BY) if step.regions.names else (BELOW, ABOVE)
     listed = ", ".join(f"{counts[place]:,} {place}" for place in places)
     return f"Of {sum(counts.values()):,} {objects}: {listed}."
+
+
+def _kind(chain: Chain, name: str) -> str:
+    return f"jets by {name}, for the {chain.estimator.name} calibration"
+
+
+def count_by_feature_range(chain: Chain, reco: Flat, variables: Variables) -> CutFlow:
+    """For each variable that the chain is smooth in, the jets within and beyond its range."""
+    counts = {}
+    for name, (low, high) in chain.feature_ranges.items():
+        values = variables[name]
+        outer_bins = np.diff(chain.smooth_in.get(name, (0, 0)))[[0, -1]]
+        below, above = np.maximum(_FAR * (high - low), _FAR_IN_A_TAIL * outer_bins)
+        strays = values[((values < low) | (values > high)) & ~np.isnan(reco)]
+        far = int(np.count_nonzero((strays < low - below) | (strays > high + above)))
+        counts[_kind(chain, name)] = {
+            _WITHIN: int(np.count_nonzero(~np.isnan(reco))) - len(strays),
+            _JUST_BEYOND: len(strays) - far,
+            _FAR_BEYOND: far,
+        }
+    return counts
+
+
+def describe_strays(chain: Chain, counts: CutFlow) -> str:
+    """A further sentence on the jets beyond each feature's range; empty if there are none."""
+    own = {name: counts.get(_kind(chain, name), {}) for name in chain.feature_ranges}
+    strays = {name: sum(fates.values()) - fates.get(_WITHIN, 0) for name, fates in own.items()}
+    listed = ", ".join(f"{jets:,} in {name}" for name, jets in strays.items() if jets)
+    return f" Beyond the range of a feature: {listed}." if listed else ""
+
+
+def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[str]:
+    """`counts` includes the sum of what `count_by_feature_range` gave."""
+    found = []
+    for name, (low, high) in chain.feature_ranges.items():
+        if not (own := counts.get(_kind(chain, name))):
+            continue
+        beyond, jets = own[_JUST_BEYOND] + own[_FAR_BEYOND], sum(own.values())
+        if own[_FAR_BEYOND] or beyond > _NOTABLE_SHARE * jets:
+            found.append(
+                f"{beyond:,} of {jets:,} jets ({100 * beyond / jets:.3g}%) have {name} outside the "
+                f"fitted range of {low:.3g} to {high:.3g}, so their calibration is extrapolated "
+                "and may be far off; derive it from jets that cover them"
+            )
+    return found
 
 
 def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:

@@ -6,8 +6,6 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from jetcal.calibration.chain import Chain
-from jetcal.calibration.steps.offset import OffsetStep
-from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.response.regions import Regions
 
 ALL_ETA = 99.0
@@ -43,10 +41,9 @@ def binned_eta_edges(chain: Chain) -> list[float]:
 def smooth_eta_knots(chain: Chain) -> list[float]:
     """The knots in eta of all surfaces of the chain, beyond which it is constant."""
     knots: set[float] = set()
-    for step in chain.earlier:
-        for axis in step.fit.surface.grid.axes if isinstance(step, SmoothStep | OffsetStep) else ():
-            if axis.name and is_eta(chain, axis.name):
-                knots.update(signed_edges(axis.breaks, axis.name == "abseta"))
+    for axis in (axis for step in chain.earlier for axis in step.axes):
+        if is_eta(chain, axis.name):
+            knots.update(signed_edges(axis.breaks, axis.name == "abseta"))
     return sorted(knots)
 
 

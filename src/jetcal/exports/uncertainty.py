@@ -23,7 +23,9 @@ from jetcal.response.distributions import ratio
 _KNOTS_PER_DECADE, _JETS = 10, 24
 # The table reaches this factor beyond the fitted range, where the band keeps growing.
 _REACH = 2.0
-_SMOOTH_ETA_BINS = 40
+# A smooth dependence on eta gets up to this many bins, which follow its knots. Beyond them the
+# band grows, in bins of the second number out to the third, where no detector reaches.
+_SMOOTH_ETA_BINS, _OUTER_ETA_BIN, _WIDEST_ETA = 120, 0.2, 6.0
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,10 @@ def _rms_over_jets(values: Floats, knots: int) -> Floats:
 def _eta_edges(chains: Sequence[Chain]) -> list[float]:
     lists = [binned_eta_edges(chain) for chain in chains]
     if knots := sorted(knot for chain in chains for knot in smooth_eta_knots(chain)):
-        lists.append(np.linspace(knots[0], knots[-1], _SMOOTH_ETA_BINS + 1).round(3).tolist())
+        inner = np.quantile(knots, np.linspace(0, 1, min(len(knots), _SMOOTH_ETA_BINS + 1)))
+        steps = np.arange(_OUTER_ETA_BIN, 2 * _WIDEST_ETA, _OUTER_ETA_BIN)
+        outer = np.concatenate([knots[0] - steps, knots[-1] + steps])
+        lists.append(np.append(inner, outer[np.abs(outer) < _WIDEST_ETA]).round(3).tolist())
     if left := chains[0].non_closure:
         lists.append(signed_edges(left.eta_edges[1:-1], left.is_absolute))
     return all_eta(*lists)

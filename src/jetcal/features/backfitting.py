@@ -1,4 +1,4 @@
-"""Improving the surfaces in turn until none moves, and adding those that the residuals ask for."""
+"""Improving the surfaces in turn until none moves, and adding what the residuals ask for."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,12 +10,13 @@ from jetcal.base.errors import JetcalError
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.influence import Influence
-from jetcal.features.interactions import PairResiduals
-from jetcal.features.knots import choose_axis
+from jetcal.features.knots import choose_axis, intervals_for, with_knots_around
 from jetcal.features.model import FitJets, JetMeasurement, ResponseModel, SurfaceMoments
+from jetcal.features.residuals import Leftover, ResidualMaps, layout_for
 from jetcal.features.term import BaseTerm, Term
 from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.regions import Regions
 
 Measure = Callable[[str, JetMeasurement], Mapping[str, Floats]]
 """Makes one pass, under the given name."""
@@ -27,47 +28,78 @@ _MOST_SWEEPS = 8
 # holds up this share of the jets.
 _STILL_MOVING, _NOTABLY_FLAT = 4.0, 0.02
 # The median's influence finds the centre from anywhere, so these sweeps use it for any estimator.
+# They are made at the start, and again whenever the surfaces have been given more room.
 _OPENING_SWEEPS = 2
 # A surface in two features has this share of the intervals that each would have alone.
 _PAIR_COARSENESS = 5
 # Bounds the time of a sweep and the size of an export. The strongest pairs are taken first.
 MOST_PAIRS = 6
+# The most intervals along a single feature and along each of a pair, and those of all regions
+# together, which bounds the memory.
+_MOST_INTERVALS, _MOST_IN_A_PAIR, _MOST_IN_ALL_REGIONS = 400, 44, 4000
 # The surfaces reach this factor beyond the centres of the first fit, as features move the jets.
 _MARGIN = 1.2
 
 
 class Backfit:
-    """The fit of `terms`, outermost first, to the jets of which `sample` is a part."""
+    """The fit of `terms`, outermost first, to so many `jets`, of which `sample` is a part."""
 
-    def __init__(self, sample: FitJets, regions: int, estimator: Estimator, positive: bool) -> None:
-        self._sample, self._regions, self._positive = sample, regions, positive
+    def __init__(
+        self, sample: FitJets, jets: float, regions: Regions, estimator: Estimator, positive: bool
+    ) -> None:
+        self.sample = sample
+        self._jets_per_region = jets / regions.count
+        self._regions = regions
+        self._positive = positive
         self._influence = Influence.of(estimator)
+        self._median = Influence.of(estimator_named("median"))
+        # The mode and the peak take no notice of jets that lie far from where they are expected.
+        self._sees_far = math.isinf(estimator.window)
         start = float(sample.centre.min()) / _MARGIN
         octaves = math.ceil(math.log2(sample.centre.max() * _MARGIN / start))
-        self._common = BaseTerm(SurfaceGrid(start, octaves), regions)
+        self._common = BaseTerm(SurfaceGrid(start, octaves), regions.count)
         self.terms: list[Term] = []
-        self._sweeps, self._last_change = 0, 0.0
+        self._leftovers: list[Leftover] = []
+        self._far_leftovers: list[Leftover] = []
+        self._passes = 0
+        self._opening_sweeps = _OPENING_SWEEPS
+        self._last_change = 0.0
 
-    def axis(self, name: str, intervals: int) -> FeatureAxis:
-        return choose_axis(name, self._sample.variables[name], intervals)
+    @property
+    def _most_intervals(self) -> int:
+        return max(min(_MOST_INTERVALS, _MOST_IN_ALL_REGIONS // self._regions.count), 1)
+
+    def axis(self, name: str) -> FeatureAxis:
+        intervals = min(intervals_for(self._jets_per_region, name), self._most_intervals)
+        return choose_axis(name, self.sample.variables[name], intervals)
+
+    def coarse_axis(self, name: str, coarseness: int) -> FeatureAxis:
+        """For a surface in two variables."""
+        intervals = min(intervals_for(self._jets_per_region), self._most_intervals) // coarseness
+        return choose_axis(name, self.sample.variables[name], max(intervals, 2))
 
     def term(
-        self, *axes: FeatureAxis, centred: Sequence[int] = (), with_width: bool = True
+        self,
+        *axes: FeatureAxis,
+        centred: Sequence[int] = (),
+        with_width: bool = True,
+        offset: float | None = None,
     ) -> Term:
         grid = SurfaceGrid(self._common.grid.start, self._common.grid.octaves, *axes)
-        return Term(grid, self._regions, centred, with_width)
+        return Term(grid, self._regions.count, centred, with_width, offset)
 
     def model(self) -> ResponseModel:
         return ResponseModel(tuple(term.link() for term in (*self.terms, self._common)))
 
     def sweep(self, measure: Measure) -> bool:
         """Improve each term once, and return whether the fit has settled."""
-        self._sweeps += 1
-        is_opening = self._sweeps <= _OPENING_SWEEPS
-        influence = Influence.of(estimator_named("median")) if is_opening else self._influence
+        self._passes += 1
+        is_opening = self._opening_sweeps > 0
+        self._opening_sweeps -= is_opening
+        influence = self._median if is_opening else self._influence
         change = 0.0
         for number, term in enumerate(self.terms):
-            name = f"{' and '.join(term.grid.names)}, sweep {self._sweeps}"
+            name = f"{' and '.join(term.grid.names)}, sweep {self._passes}"
             gathered = measure(name, SurfaceMoments(self.model(), number, influence))
             try:
                 change += term.improve(gathered, influence, self._common, self._positive)
@@ -99,6 +131,10 @@ class Backfit:
                     f"{term.flat_share:.0%} of the jets, which ruins their resolution; leave out "
                     "a feature that measures the jet's energy itself"
                 )
+        for leftover in (*self._leftovers, *self._far_leftovers):
+            found += leftover.miss_warnings(is_in_band=self._term_for(leftover) is not None)
+        for leftover in self._leftovers:
+            found += leftover.blind_spot_warnings()
         return found
 
     def put_offsets_first(self) -> None:
@@ -122,16 +158,64 @@ class Backfit:
 
         self.terms.sort(key=growth)
 
-    def add_interactions(self, measure: Measure, intervals: int) -> bool:
-        """Add a term for each pair of features that needs one. Returns whether any did."""
-        names = sorted(term.grid.first.name for term in self.terms if len(term.grid.names) == 1)
-        present = [term.grid.names for term in self.terms if len(term.grid.names) == 2]
-        if len(names) < 2 or len(present) >= min(MOST_PAIRS, math.comb(len(names), 2)):
+    def look_at_residuals(self, measure: Measure) -> list[Leftover]:
+        """Search what the terms leave. Returns all that they could gain from following."""
+        self._passes += 1
+        names = [term.grid.first.name for term in self.terms if len(term.grid.names) == 1]
+        maps = ResidualMaps(self.model(), layout_for(self.sample, names, self._regions))
+        sums = measure(f"residuals, sweep {self._passes}", maps)
+        self._leftovers = maps.leftovers(sums, self._influence)
+        far = [] if self._sees_far else maps.leftovers(sums, self._median)
+        self._far_leftovers = [each.beyond_half_a_width() for each in far]
+        return [each for each in (*self._leftovers, *self._far_leftovers) if each.strength > 0]
+
+    def _term_for(self, leftover: Leftover) -> Term | None:
+        return next((term for term in self.terms if term.grid.names == leftover.features), None)
+
+    def _finer(self, term: Term, leftover: Leftover) -> Term:
+        """The term with knots around each miss; the same one if it has them already."""
+        most = self._most_intervals
+        if len(term.grid.names) == 2:
+            most = min(_MOST_IN_A_PAIR, math.isqrt(_MOST_IN_ALL_REGIONS // self._regions.count))
+        axes = list(term.grid.axes)
+        for number, name in enumerate(term.grid.names):
+            along = leftover.residuals.axes[number]
+            misses = [ends for box in leftover.miss.boxes for ends in along.ranges(box[number + 1])]
+            values = self.sample.variables[name]
+            axes[number] = with_knots_around(axes[number], misses, values, most)
+        grown = any(a.intervals > b.intervals for a, b in zip(axes, term.grid.axes, strict=True))
+        return term.on_axes(*axes) if grown else term
+
+    def make_room_for(self, leftovers: Sequence[Leftover]) -> bool:
+        """Add knots, and terms for pairs of features. Returns whether there was any to add."""
+        before = list(self.terms)
+        for leftover in leftovers:
+            pairs = sum(len(term.grid.names) == 2 for term in self.terms)
+            if (term := self._term_for(leftover)) is None and pairs < MOST_PAIRS:
+                # Most pairs are smooth, so a new one has to show that it needs more knots.
+                axes = (self.coarse_axis(name, _PAIR_COARSENESS) for name in leftover.features)
+                self.terms.append(self.term(*axes, centred=(0, 1), with_width=False))
+            elif term is not None and term.solutions:
+                self.terms[self.terms.index(term)] = self._finer(term, leftover)
+        if self.terms == before:
             return False
-        test = PairResiduals.of(self.model(), self._influence, names, self._sample)
-        found = test.significant_pairs(measure(f"pairs of features, sweep {self._sweeps}", test))
-        new = [pair for pair in found if pair not in present][: MOST_PAIRS - len(present)]
-        for pair in new:
-            axes = (self.axis(name, max(intervals // _PAIR_COARSENESS, 2)) for name in pair)
-            self.terms.append(self.term(*axes, centred=(0, 1), with_width=False))
-        return bool(new)
+        self._opening_sweeps = 0 if self._sees_far else _OPENING_SWEEPS
+        return True
+
+    def follow_residuals(self, measure: Measure, rounds: int, sweeps: int = _MOST_SWEEPS) -> None:
+        """Settle, and make room for what is left, until nothing is or the `rounds` are used up."""
+        for rounds_left in reversed(range(rounds + 1)):
+            self.settle(measure, sweeps + self._opening_sweeps)
+            leftovers = self.look_at_residuals(measure)
+            has_room = rounds_left and self.make_room_for(leftovers)
+            if not has_room and self._last_change <= _STILL_MOVING:
+                break
+
+    def result(self, term: Term) -> tuple[Floats, Floats]:
+        """As `Term.result`, with what the term was last seen to miss included in the errors."""
+        coefficients, errors = term.result()
+        missed = np.zeros_like(errors)
+        for leftover in (*self._leftovers, *self._far_leftovers):
+            if self._term_for(leftover) is term:
+                missed = np.maximum(missed, leftover.on_coefficients(term.grid))
+        return coefficients, np.hypot(errors, missed)

@@ -1,7 +1,7 @@
 """The centre and the width of reco against truth alone, which the surfaces start from."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,13 +13,15 @@ from jetcal.calibration.steps.offset import with_pileup_in_jet
 from jetcal.calibration.steps.step import Step
 from jetcal.execution.array_sums import ArraySums
 from jetcal.features.model import FitJets, JetMeasurement
-from jetcal.features.selection import REGION, JetSelection
+from jetcal.features.selection import JetSelection
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
+from jetcal.response.distributions import ratio
 from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.pairs import Pairs
 from jetcal.response.region_response import RegionResponse
+from jetcal.response.response_map import REGION
 
 # The knots of a surface double from a positive value, so its jets need a centre clear of zero.
 _LEAST_CENTRE_IN_WIDTHS = 0.3
@@ -32,13 +34,16 @@ class FirstFit:
     """Makes `FitJets` of selected pairs, with their reco value after the `fixed` steps.
 
     `centres` and `widths` are given at the edges of the truth cells, for each region or for all
-    together. They are NaN where the jets were too few.
+    together. They are NaN where the jets were too few. For the offset, `areas` has the mean
+    area in each cell, which stands in for a jet's own: large jets differ from small ones even
+    without pileup, so only the change with rho measures it.
     """
 
     selection: JetSelection
     fixed: tuple[Step, ...]
     centres: Floats
     widths: Floats
+    areas: Floats | None = None
 
     @classmethod
     def of(
@@ -67,6 +72,15 @@ class FirstFit:
                 )
         return cls(selection, tuple(fixed), centres, widths)
 
+    def with_mean_areas(self, sample: Pairs) -> "FirstFit":
+        area = sample.variables["area"]
+        known = np.isfinite(area)
+        cell, cells = self.selection.cells_of(sample.truth)[known], self.selection.binning.cells
+        jets = np.bincount(cell, minlength=cells).astype(np.float64)
+        return replace(
+            self, areas=ratio(np.bincount(cell, area[known], cells).astype(np.float64), jets)
+        )
+
     def jets(self, selected: Pairs) -> FitJets:
         selection, variables = self.selection, selected.variables
         region = _regions_of(selected, len(self.centres))
@@ -82,8 +96,8 @@ class FirstFit:
             for limits in (selection.floor, selection.ceiling)
         )
         reco = apply_steps(self.fixed, selected.reco, variables)
-        if "rho" in variables and "area" in variables:
-            variables = with_pileup_in_jet(variables)
+        if self.areas is not None:
+            variables = with_pileup_in_jet({**variables, "area": self.areas[cell]})
         limits = (floor, ceiling, selection.clearance[own])
         jets = FitJets(reco, centre, width, selected.weight, region, variables, *limits)
         usable = np.isfinite(reco) & (centre > _LEAST_CENTRE_IN_WIDTHS * width)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.kernels.surface_moments import INFLUENCE_PULLS
+from jetcal.kernels.surface_moments import INFLUENCE_PULLS, PSI, PSI_SLOPE, WIDTH_SCORE
 from jetcal.response.estimators.estimator import Estimator
 
 
@@ -37,3 +37,12 @@ class Influence:
         slope = np.append(np.diff(psi) / np.diff(t), 0)
         table = np.column_stack([psi, slope, on_width * gain / noise])
         return cls(table, density @ (psi * t), density @ psi**2, gain**2 / noise)
+
+    def psi(self, pulls: Floats) -> Floats:
+        """Beyond the table it keeps its last slope, as in the kernels."""
+        beyond = pulls - np.clip(pulls, INFLUENCE_PULLS[0], INFLUENCE_PULLS[-1])
+        inside = np.interp(pulls, INFLUENCE_PULLS, self.table[:, PSI])
+        return np.asarray(inside + beyond * self.table[0, PSI_SLOPE])
+
+    def width_score(self, pulls: Floats) -> Floats:
+        return np.asarray(np.interp(pulls, INFLUENCE_PULLS, self.table[:, WIDTH_SCORE]))

@@ -1,14 +1,30 @@
 """The knots of a feature, from its values in a sample of the jets."""
 
+import math
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.feature_axis import FeatureAxis
+from jetcal.response.response_map import FINE_BINS, MapAxis
 
 # The knots only have to be fine enough, since the penalty decides how smooth the result is. The
 # narrowest structure that N jets can show shrinks about as this power of N.
 _GROWTH_WITH_JETS = 1 / 3
-_FEWEST_INTERVALS, MOST_INTERVALS = 4, 100
+_FEWEST_INTERVALS, _MOST_INTERVALS = 4, 100
+# A detector has cracks, which a few jets can show. So a position in it gets an interval for this
+# many jets, up to this number. They are then a tenth of a jet wide.
+_JETS_PER_POSITION, _MOST_POSITIONS = 25, 200
+# Knots are added at these steps from each end of a miss. A step is a quarter of its width, and at
+# most the second share of the whole range, since a wide miss can have sharp edges too.
+_AROUND_AN_END, _LONGEST_STEP = np.array([0, -1, 1, -2, 2]), 1 / 64
+# Closure is shown in a bin for every so many jets, within these numbers of bins.
+_JETS_PER_CLOSURE_BIN, _CLOSURE_BINS = 300, (10, 64)
+# A surface that rises and falls by this much in all draws half of those bins to where it does.
+_LARGE_VARIATION = 0.3
 # The outer intervals cover this share of the jets on each side, as far as that triples the range.
 _TAIL_SHARE = 0.0005
 # A stretch with no jets, such as that down to a placeholder of -999, counts as no longer than this
@@ -22,8 +38,16 @@ def is_periodic(name: str, values: Floats) -> bool:
     return name.lower().endswith("phi") and _TURN / 2 < float(np.ptp(values)) <= _TURN * 1.001
 
 
-def intervals_for(jets: float) -> int:
-    return int(np.clip(jets**_GROWTH_WITH_JETS, _FEWEST_INTERVALS, MOST_INTERVALS))
+def is_position(name: str) -> bool:
+    """Whether a feature is named like eta or phi. Beta is a shape of the jet."""
+    return re.search(r"((?<!b)eta|phi)$", name.lower()) is not None
+
+
+def intervals_for(jets: float, name: str = "") -> int:
+    usual = int(np.clip(jets**_GROWTH_WITH_JETS, _FEWEST_INTERVALS, _MOST_INTERVALS))
+    if not is_position(name):
+        return usual
+    return int(np.clip(jets / _JETS_PER_POSITION, usual, _MOST_POSITIONS))
 
 
 def choose_axis(name: str, values: Floats, intervals: int) -> FeatureAxis:
@@ -58,3 +82,61 @@ def choose_axis(name: str, values: Floats, intervals: int) -> FeatureAxis:
     reach = inner[-1] - inner[0]
     breaks[[0, -1]] = max(values[0], inner[0] - reach), min(values[-1], inner[-1] + reach)
     return FeatureAxis(name, np.unique(breaks))
+
+
+def map_axis(name: str, values: Floats) -> MapAxis:
+    """The fine bins in which the residuals are searched."""
+    axis = choose_axis(name, values, FINE_BINS)
+    return MapAxis(name, axis.breaks, axis.periodic)
+
+
+def with_knots_around(
+    axis: FeatureAxis, misses: Sequence[tuple[float, float]], values: Floats, most: int
+) -> FeatureAxis:
+    """The axis with knots around both ends of each miss in turn, up to `most` intervals.
+
+    They lie at `values` that occur.
+    """
+    breaks, low, high = axis.breaks, axis.breaks[0], axis.breaks[-1]
+
+    def wrapped(places: Floats) -> Floats:
+        return low + (places - low) % axis.period if axis.periodic else places
+
+    values = np.sort(wrapped(values[np.isfinite(values)]))
+    for ends in np.clip(np.reshape(misses, (-1, 2)), low, high):
+        step = min((ends[1] - ends[0]) / 4, _LONGEST_STEP * (high - low))
+        wanted = wrapped(np.add.outer(_AROUND_AN_END * step, ends).ravel())
+        for knot in values.take(np.searchsorted(values, wanted), mode="clip"):
+            is_new = np.abs(breaks - knot).min() > step / 2
+            if is_new and low < knot < high and len(breaks) <= most:
+                breaks = np.sort(np.append(breaks, knot))
+    return replace(axis, breaks=breaks)
+
+
+def closure_edges(
+    name: str, values: Floats, jets: float, effect: Callable[[Floats], Floats]
+) -> list[float]:
+    """Bins to show the closure of so many `jets` in, which are narrow where `effect` changes.
+
+    The outer edges are the range of `values`. No bin splits a value that many jets share.
+    """
+    values = values[np.isfinite(values)]
+    if not len(values):
+        return [-math.inf, math.inf]
+    low, high = values.min(), values.max()
+    fine = choose_axis("", values, FINE_BINS).breaks
+    changes = np.abs(np.diff(effect(fine)))
+    along = np.cumsum(changes / max(changes.sum(), _LARGE_VARIATION) + 1 / len(changes))
+    fewest, most = _CLOSURE_BINS
+    # Other features are smooth, unless the fit has found them to turn back and forth.
+    turns = changes.sum() > 2 * np.ptp(effect(fine)) + _LARGE_VARIATION / 3
+    bins = int(np.clip(jets / _JETS_PER_CLOSURE_BIN, fewest, most))
+    bins = bins if is_position(name) or turns else fewest
+    inner = fine[1:][np.searchsorted(along, along[-1] * np.arange(1, bins) / bins)]
+    inner = np.unique(inner[inner > low])
+    for digits in range(3, 17):
+        rounded = np.array([float(f"{edge:.{digits}g}") for edge in inner])
+        if (np.diff([low, *rounded]) > 0).all() and (rounded <= high).all():
+            inner = rounded
+            break
+    return [float(low), *inner[inner <= high].tolist(), float(np.nextafter(high, np.inf))]

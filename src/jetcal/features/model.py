@@ -22,6 +22,8 @@ from jetcal.kernels.surfaces import follow_surface
 _BLOCK = 1 << 13
 # A thread takes this many, so that making and adding its sums costs little.
 _PART = 1 << 17
+# No part of a detector has much more than this many times the usual relative width.
+_WIDEST_FOR_MARGIN = 2.0
 
 
 @dataclass(frozen=True)
@@ -86,6 +88,7 @@ class Residuals:
     falls as that surface rises.
     """
 
+    centre: Floats
     pull: Floats
     weight: Floats
     argument: Floats
@@ -130,9 +133,11 @@ class ResponseModel:
             if number == chosen:
                 slope[:] = 1
         width = jets.width * np.exp(log_width)
-        margin = jets.clearance * width
+        # Jets that are still far from the model feign a large width, which must not shut them out.
+        widest = _WIDEST_FOR_MARGIN * jets.width * np.abs(centre / jets.centre)
+        margin = jets.clearance * np.minimum(width, widest)
         weight *= (centre - margin >= jets.floor) & (centre + margin <= jets.ceiling)
-        return Residuals((jets.reco - centre) / width, weight, argument, slope / width)
+        return Residuals(centre, (jets.reco - centre) / width, weight, argument, slope / width)
 
 
 class JetMeasurement(Protocol):

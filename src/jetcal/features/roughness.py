@@ -61,11 +61,14 @@ class Roughness:
         return cls._of(identity[:count] / np.sqrt(count), slope, 3 * curvature, identity[count:])
 
     @classmethod
-    def along_x(cls, size: int) -> "Roughness":
-        """The coefficients are those of f / x, and a straight f has no curvature."""
+    def along_x(cls, size: int, is_offset: bool = False) -> "Roughness":
+        """The coefficients are those of f / x, and a straight f has no curvature.
+
+        Those of an offset are in GeV, and it has no curvature if it is straight in ln x.
+        """
         identity = np.eye(size)
         slope = np.diff(identity, axis=0)
-        curvature = 2 * slope[1:] - slope[:-1]
+        curvature = (1 if is_offset else 2) * slope[1:] - slope[:-1]
         return cls._of(identity / np.sqrt(size), slope, 3 * curvature, identity[:0])
 
     def modes(self) -> tuple[Floats, Floats]:

@@ -7,22 +7,41 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jetcal.base.arrays import Bools, Floats, Ints
+from jetcal.base.arrays import Bools, Floats, Ints, flat_floats
 from jetcal.config.settings import SampleSettings
 from jetcal.kernels import fill
 from jetcal.response.binning import Binning
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.pairs import Pairs
+from jetcal.response.response_map import REGION
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.pairs.holdout import is_held_out, mix_bits
 
 SAMPLE_JETS = 1_000_000
 # With its centre this many widths from a threshold, a jet's median moves by under 1% of a width.
 _AMPLE_CLEARANCE = 2.5
+# Rounded values coincide now and then, but not for half of the jets.
+_DISTINCT_SHARE = 0.5
 
-REGION = "region number"
-"""The variable in which selected pairs carry their region."""
+
+def is_sampled(pairs: Pairs, share: Floats | float) -> Bools:
+    """A fair and repeatable choice of jets, however the input is split."""
+    keys = mix_bits(np.ascontiguousarray(pairs.truth).view(np.uint64)) ^ pairs.event
+    return np.asarray(mix_bits(keys) / 2.0**64 <= share)
+
+
+def repetition_warnings(sample: Pairs) -> list[str]:
+    """The smoothing takes jets as independent, so it would follow the noise of repeated ones."""
+    keys = np.zeros(len(sample.truth), np.uint64)
+    for values in (sample.truth, sample.reco, *sample.variables.values()):
+        keys = mix_bits(keys ^ flat_floats(values).view(np.uint64))
+    if (distinct := len(np.unique(keys))) >= _DISTINCT_SHARE * len(keys):
+        return []
+    return [
+        f"only {distinct:,} of {len(keys):,} jets differ from each other. If events are repeated, "
+        "the fit takes their noise for structure; use each once"
+    ]
 
 
 @dataclass(frozen=True)
@@ -93,8 +112,7 @@ class JetSelection:
         if self.holdout:
             kept &= ~is_held_out(pairs.event, self.holdout, self.seed)
         if shares is not None:
-            keys = mix_bits(np.ascontiguousarray(pairs.truth).view(np.uint64)) ^ pairs.event
-            kept &= mix_bits(keys) / 2.0**64 <= shares.take(cell, mode="clip")
+            kept &= is_sampled(pairs, shares.take(cell, mode="clip"))
         rows = np.flatnonzero(kept)
         chosen, cell = (
             replace(pairs, stored=None).map_columns(lambda column: column[rows]),

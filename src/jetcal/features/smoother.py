@@ -86,12 +86,7 @@ class SurfaceSolution:
 
 def _values_at_places(axis: FeatureAxis) -> Floats:
     """The matrix that takes coefficients to the values at the places that they stand for."""
-    matrix = np.eye(axis.size)
-    if axis.splines:
-        wrap = "periodic" if axis.periodic else True
-        basis = np.eye(axis.splines)[np.arange(len(axis.knots) - 4) % axis.splines]
-        matrix[:-1, :-1] = BSpline(axis.knots, basis, 3, wrap)(axis.positions)
-    return matrix
+    return axis.basis(axis.positions)
 
 
 def _in_x_at_places(grid: SurfaceGrid) -> Floats:
@@ -105,14 +100,25 @@ class Smoother:
 
     `typical` is the size of the coefficients to start from. The solution averages to zero along
     each axis in `centred`, where another surface already has that part.
+
+    With `offset`, the surface is expected to add about that much to x, whatever x is. The soft
+    jets, which measure an offset well, then also tell about the hard ones, which hardly do.
     """
 
-    def __init__(self, grid: SurfaceGrid, typical: float, centred: Sequence[int] = ()) -> None:
-        self._shape, self._typical, self._centred = grid.shape, typical, centred
+    def __init__(
+        self,
+        grid: SurfaceGrid,
+        typical: float,
+        centred: Sequence[int] = (),
+        offset: float | None = None,
+    ) -> None:
+        self._shape = grid.shape
+        self._centred = centred
+        self._typical = typical if offset is None else offset / grid.positions[:, None]
         features = [Roughness.along_feature(axis) for axis in grid.axes]
-        self._axes = [*features, Roughness.along_x(grid.shape[2])]
+        self._axes = [*features, Roughness.along_x(grid.shape[2], is_offset=offset is not None)]
         # Where no jet tells the common part, it is continued smoothly from where they do.
-        in_x = self._axes[2].rows / typical
+        in_x = Roughness.along_x(grid.shape[2]).rows / typical
         self._common_precision = in_x.T @ in_x
 
     def _modes(self, information: Floats) -> _Modes:

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jetcal.base.arrays import Floats
+from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.equations import EquationBuilder
 from jetcal.features.influence import Influence
@@ -15,7 +16,7 @@ from jetcal.kernels.surfaces import OCTAVE_PIECES
 from jetcal.response.distributions import ratio
 
 # The sizes that f / x - 1 and the logarithm of the width are first expected to have.
-_TYPICAL_EFFECT, _TYPICAL_WIDTH_EFFECT = 0.05, 0.3
+_TYPICAL_EFFECT, TYPICAL_WIDTH_EFFECT = 0.05, 0.3
 # A flatter surface would multiply the resolution by more than five. At the lowest x, f / x has to
 # stay above this too if it is frozen there.
 _LEAST_SLOPE = 0.2
@@ -64,7 +65,7 @@ class BaseTerm:
 
 
 class Term(BaseTerm):
-    """A surface in one or two features. `centred` is as for `Smoother`.
+    """A surface in one or two features. `centred` and `offset` are as for `Smoother`.
 
     Attributes
     ----------
@@ -75,14 +76,38 @@ class Term(BaseTerm):
     """
 
     def __init__(
-        self, grid: SurfaceGrid, regions: int, centred: Sequence[int] = (), with_width: bool = True
+        self,
+        grid: SurfaceGrid,
+        regions: int,
+        centred: Sequence[int] = (),
+        with_width: bool = True,
+        offset: float | None = None,
     ) -> None:
         super().__init__(grid, regions, with_width)
+        self._centred = centred
+        self._offset = offset
         self.information = np.zeros_like(self.effect)
         self.solutions: dict[int, SurfaceSolution] = {}
-        self._builder, self._updates = EquationBuilder(grid), _FIRST_UPDATES
-        self._for_centre = [Smoother(grid, _TYPICAL_EFFECT, centred) for _ in range(regions)]
-        self._for_width = [Smoother(grid, _TYPICAL_WIDTH_EFFECT) for _ in range(regions)]
+        self._builder = EquationBuilder(grid)
+        self._steps = 0
+        self._for_centre = [
+            Smoother(grid, _TYPICAL_EFFECT, centred, offset) for _ in range(regions)
+        ]
+        self._for_width = [Smoother(grid, TYPICAL_WIDTH_EFFECT) for _ in range(regions)]
+
+    def on_axes(self, first: FeatureAxis, second: FeatureAxis) -> "Term":
+        """The same surface on more knots. Its smoothness is learnt afresh."""
+        grid = SurfaceGrid(self.grid.start, self.grid.octaves, first, second)
+        finer = Term(grid, len(self.effect), self._centred, self.with_width, self._offset)
+        along_first, along_second = (
+            np.linalg.solve(new.basis(new.positions), old.basis(new.positions))
+            for old, new in zip(self.grid.axes, grid.axes, strict=True)
+        )
+        finer.effect, finer.log_width = (
+            np.einsum("ja,kb,rabx->rjkx", along_first, along_second, old, optimize=True).copy()
+            for old in (self.effect, self.log_width)
+        )
+        return finer
 
     @property
     def freedom(self) -> float:
@@ -126,24 +151,28 @@ class Term(BaseTerm):
     ) -> float:
         """Take one step in every region. Returns its χ²: its size in units of the errors."""
         change, positions = 0.0, self.grid.positions
+        updates = _LATER_UPDATES if self._steps else _FIRST_UPDATES
+        width_updates = (_LATER_UPDATES if self._steps > 1 else _FIRST_UPDATES) // _WIDTH_THRIFT
         for region in np.flatnonzero(gathered["sums"].any(axis=(1, 2, 3, 4))).tolist():
             centre, width = self._builder.build(gathered, region, influence)
-            found = self._for_centre[region].solve(centre, self.effect[region], self._updates)
+            found = self._for_centre[region].solve(centre, self.effect[region], updates)
             information = centre.information
-            coefficients = positions * (1 + found.coefficients)
+            # The equations add the common change to the surface, but the model multiplies the two.
+            # Where the response is far from the average, that difference would make the fit swing.
+            common_factor = np.maximum(1 + found.common, _LEAST_SLOPE)
+            coefficients = positions * (1 + found.coefficients / common_factor)
             effect = make_invertible(coefficients, self.grid, information, positive) / positions - 1
             step = effect - self.effect[region]
             change += float((step * centre.times(step)).sum())
             self.effect[region], self.information[region] = effect, information
             self.solutions[region] = found
-            common.effect[region] += found.common
-            if self.with_width:
-                found = self._for_width[region].solve(
-                    width, self.log_width[region], self._updates // _WIDTH_THRIFT
-                )
+            common.effect[region] = (1 + common.effect[region]) * common_factor - 1
+            # At first the pulls still hold the very effect that this surface has just taken out.
+            if self.with_width and self._steps > 0:
+                found = self._for_width[region].solve(width, self.log_width[region], width_updates)
                 self.log_width[region] = _limited(found.coefficients)
                 common.log_width[region] = _limited(common.log_width[region] + found.common)
-        self._updates = _LATER_UPDATES
+        self._steps += 1
         return change
 
 

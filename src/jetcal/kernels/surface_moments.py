@@ -100,23 +100,3 @@ def add_moments(
             for m in range(4):
                 add_to_row(scores, (first + m) * len(both), w * of_a[m], both)
             w *= t_b
-
-
-@kernel
-def add_pair_residuals(
-    influence: Floats, classes: NDArray[np.int32], weight: Floats, pull: Floats, table: Floats
-) -> None:
-    """Sum w ψ and its square in `table[a, b, class in x, class in a, class in b]`, for a < b.
-
-    `classes` has a row for x, and then one for each feature.
-    """
-    features = len(classes) - 1
-    for jet in range(len(pull)):
-        if weight[jet] == 0:
-            continue
-        score, i = weight[jet] * influence_of(influence, pull[jet])[0], classes[0, jet]
-        for a in range(features):
-            for b in range(a + 1, features):
-                j, k = classes[a + 1, jet], classes[b + 1, jet]
-                table[a, b, i, j, k, 0] += score
-                table[a, b, i, j, k, 1] += score * score

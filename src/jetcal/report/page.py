@@ -26,7 +26,6 @@ from jetcal.study.closure_table import (
     regions_in,
     status_with_marks,
 )
-from jetcal.study.feature_closure import rows_for_verdict
 from jetcal.study.overview import overview
 from jetcal.study.result import (
     Study,
@@ -45,11 +44,9 @@ _MOST_LISTED = 200
 def _attention(study: Study) -> list[dict[str, str]]:
     """The bins that need a look: first those outside the tolerance, then those measured badly."""
     table, tolerance = study.closure, study.verdict.tolerance
-    against_features = rows_for_verdict(
-        study.feature_closure, list(map(chain_of, study.calibrations.values()))
-    )
+    has_features = any(chain_of(each).smooth_in for each in study.calibrations.values())
     failing = (
-        failing_rows(table, tolerance, against_features)
+        failing_rows(table, tolerance, has_features)
         if tolerance
         else np.zeros(len(table), dtype=bool)
     )

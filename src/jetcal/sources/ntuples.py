@@ -74,7 +74,9 @@ class NtupleSource(PairSource):
             if_known=watched,
             map_in_order=partial((engine or Engine()).map, "opening files"),
         )
-        if histograms_only or chains:
+        # The closure of a smooth chain looks for thresholds in a second pass, unless it is a shard.
+        looks_again = shard == WHOLE and any(chain.smooth_in for chain in chains)
+        if histograms_only or (chains and not looks_again):
             self._pairs = KeptPairs(dataset.read, dataset.chunks, "one")
         else:
             passes: Literal["two", "many"] = "many" if settings.has_earlier_steps else "two"

@@ -45,7 +45,11 @@ def derive_chain(
 
 def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
     source, engine, name = fit.source, fit.engine, fit.estimator.name
-    earlier, provenance = fit.steps(), source.record.provenance
+    provenance = source.record.provenance
+    try:
+        earlier = fit.steps()
+    except JetcalError as error:
+        raise JetcalError("; ".join([str(error), *fit.warnings])) from error
     warnings = [f"{name}: {warning}" for warning in fit.warnings]
     for reco in provenance.raw_values:
         warnings += other_raw_value(source.after.provenance, reco)

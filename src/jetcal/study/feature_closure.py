@@ -12,6 +12,8 @@ from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.kernels import fill
 from jetcal.response import status
+from jetcal.response.binning import Span
+from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import RAW, HistogramSet
 from jetcal.response.thresholds.threshold import RegionThresholds
@@ -37,20 +39,21 @@ FEATURE_COLUMNS = (
 )
 
 
-def _statuses_by_threshold(
-    layout: ProfileLayout, raw: ResponseHistogram, thresholds: Sequence[RegionThresholds]
+def statuses_by_threshold(
+    spans: Sequence[Span],
+    estimator: Estimator,
+    raw: ResponseHistogram,
+    thresholds: Sequence[RegionThresholds],
 ) -> list[str]:
     """For each wide truth bin `threshold`, `saturated` or an empty text."""
     jets, cells = raw.sums[..., fill.JETS], np.arange(raw.binning.cells)
-    first, stop = np.array(
-        [t.sound_cells(layout.chain.estimator, len(cells)) for t in thresholds]
-    ).T
+    first, stop = np.array([each.sound_cells(estimator, len(cells)) for each in thresholds]).T
     biased = {
         status.THRESHOLD: jets * (cells < first[:, None]),
         status.SATURATED: jets * (cells >= stop[:, None]),
     }
     words = []
-    for start, end in layout.truth_bins:
+    for start, end in spans:
         most = _BIASED_SHARE * jets[:, start:end].sum()
         words.append(
             next((word for word, own in biased.items() if own[:, start:end].sum() > most), "")
@@ -112,9 +115,11 @@ def measure_feature_closure(
         own = {
             key.removeprefix(prefix): t
             for key, t in filled.profiles.items()
-            if key.startswith(prefix)
+            if key.startswith(prefix) and key.removeprefix(prefix) not in layout.maps.axes
         }
-        biased = _statuses_by_threshold(layout, filled[RAW], thresholds) if own else []
+        if not own:
+            continue
+        biased = statuses_by_threshold(layout.truth_bins, chain.estimator, filled[RAW], thresholds)
         for stage, (variable, table) in itertools.product(
             range(len(layout.stage_names)), own.items()
         ):
@@ -135,13 +140,3 @@ def bin_label(rows: Table, row: int) -> str:
     if category:
         return f"{variable} {category}"
     return f"{variable} {rows['low'][row]:.4g} to {rows['high'][row]:.4g}"
-
-
-def rows_for_verdict(table: Table, chains: Sequence[Chain]) -> Table:
-    """The measured rows of each finished calibration against the variables that it is smooth in."""
-    parts = []
-    for chain in chains:
-        rows = final_stage(table, chain.estimator.name)
-        own = [name for step in chain.steps for name in step.closure_edges]
-        parts.append(rows.where(np.isin(rows["variable"], own)))
-    return Table(stack(parts))

@@ -11,7 +11,7 @@ from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import NotIncreasingError
 from jetcal.calibration.fit import Fit
-from jetcal.calibration.non_closure import NonClosure
+from jetcal.calibration.non_closure import NonClosure, NonClosureCurve
 from jetcal.calibration.points import Points
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
@@ -23,7 +23,6 @@ from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, central_moment
 from jetcal.response.regions import Regions
 from jetcal.study.derive import method_of
-from jetcal.study.non_closure import non_closure_curve
 from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.resolution.points import resolution_from_exact
 from jetcal.theory.closure_predictors import ModelPredictor
@@ -85,7 +84,8 @@ def calibrate_model(settings: ModelSettings, name: str) -> Chain:
     step = BinnedStep(estimator, settings.method, regions, tuple(parts))
     resolution = resolution_from_exact([(x, found.resolution) for x, found in closures])
     curves = [
-        non_closure_curve(x, np.nan_to_num(found.closure, nan=1), 0 * x) for x, found in closures
+        NonClosureCurve(x=x.tolist(), size=np.abs(np.nan_to_num(found.closure - 1)).tolist())
+        for x, found in closures
     ]
     edges = list(regions.edges[0]) if regions.names else [-math.inf, math.inf]
     left = NonClosure(eta_edges=edges, is_absolute=regions.names == ("abseta",), curves=curves)

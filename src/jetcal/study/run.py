@@ -7,27 +7,26 @@ from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.calibration import Calibration
 from jetcal.calibration.chain import Chain, chain_fingerprints
+from jetcal.calibration.validity import feature_range_warnings
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import SampleSettings, ToySettings
 from jetcal.execution.engine import Engine
 from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
-from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
-from jetcal.response.odd_values import find_odd_values
-from jetcal.response.thresholds.finding import find_thresholds
-from jetcal.response.thresholds.threshold import RegionThresholds
+from jetcal.response.histogram_set import FIT, RAW, calibrated_name
 from jetcal.sources.pairs.source import PairSource
 from jetcal.sources.source import Source
 from jetcal.study.closure import ClosureMeasurement
+from jetcal.study.closure_maps import closure_maps
 from jetcal.study.derive import region_responses
 from jetcal.study.derive_chain import derive_chain
 from jetcal.study.diagnostics import validity
 from jetcal.study.diagnostics.features import ignored_variable_warnings, widening_warnings
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
-from jetcal.study.diagnostics.sample import sample_warnings, shape_warnings
+from jetcal.study.diagnostics.sample import shape_warnings
 from jetcal.study.diagnostics.thresholds import threshold_warnings
-from jetcal.study.diagnostics.weights import weight_warnings
-from jetcal.study.feature_closure import measure_feature_closure, rows_for_verdict
+from jetcal.study.examination import Examined, examine
+from jetcal.study.feature_closure import measure_feature_closure
 from jetcal.study.non_closure import remaining_non_closure
 from jetcal.study.result import Study, validity_key
 from jetcal.study.step_table import tabulate_steps
@@ -44,34 +43,29 @@ def fingerprint(source: Source, chains: Sequence[Chain] = ()) -> str:
     return digest([source.config(), source.record.as_dict(), chain_fingerprints(chains), after])
 
 
-def _examine(source: Source, filled: HistogramSet) -> tuple[list[RegionThresholds], list[str]]:
-    """The thresholds of each region, and warnings about the sample."""
-    histogram, setting = filled.fitted, source.settings.reco_threshold
-    cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
-    odd = find_odd_values(histogram.reco_values, cells)
-    thresholds = find_thresholds(histogram, setting, source.record.known_cuts, odd)
-    return thresholds, sample_warnings(histogram, odd, thresholds) + weight_warnings(histogram)
-
-
 def _conclude(
     source: Source,
     engine: Engine,
-    filled: HistogramSet,
-    thresholds: list[RegionThresholds],
+    examined: Examined,
     chains: Sequence[Chain],
     warnings: list[str],
     *,
     closure_sample: str,
     command: list[str],
     last_inputs: Mapping[str, ResponseHistogram],
+    are_new: bool,
 ) -> Study:
-    """Measure the closure, judge it, and collect all that there is to say."""
-    settings = source.settings
+    """Measure the closure, judge it, and collect all that there is to say.
+
+    If the chains `are_new`, they take along the non-closure that is found.
+    """
+    settings, filled, thresholds = source.settings, examined.filled, examined.thresholds
     measurement = ClosureMeasurement(
         filled, thresholds, settings.recover, source.expectation, last_inputs
     )
     table = measurement.table(chains, engine.progress)
     feature_closure = measure_feature_closure(filled, chains, thresholds)
+    maps = [each for chain in chains for each in closure_maps(filled, chain, thresholds)]
     steps = tabulate_steps(feature_closure)
     cutflow = {kind: fates for kind, fates in filled.cutflow.items() if kind != "calibration"}
     # The terminal shows only the first few, so what spoils the result comes before the details.
@@ -83,17 +77,28 @@ def _conclude(
         counts = validity.count_by_validity(chain.last, filled)
         cutflow[validity_key(chain.estimator.name)] = counts
         warnings += validity.validity_warnings(chain.last, counts)
+        warnings += feature_range_warnings(chain, filled.cutflow)
         if chain.earlier and settings.recover:
             warnings.append(
                 "recover has no effect: the steps before the curve move each jet's threshold"
             )
+    if are_new:
+        chains = [
+            replace(chain, non_closure=remaining_non_closure(chain, table, feature_closure, maps))
+            for chain in chains
+        ]
+    untested = (
+        [f"Not measured: {vetoed:,} pairs that a threshold biases in part of a feature."]
+        if (vetoed := examined.vetoed_pairs)
+        else []
+    )
     applied = chain_fingerprints(chains) if filled.has_calibrated else {}
     return Study(
         calibrations={chain.estimator.name: Calibration(chain) for chain in chains},
         closure=table,
         feature_closure=feature_closure,
         steps=steps,
-        verdict=judge_closure(table, settings.tolerance, rows_for_verdict(feature_closure, chains)),
+        verdict=judge_closure(table, settings.tolerance, maps, untested),
         warnings=list(dict.fromkeys(warnings + validity.distortion_warnings(table))),
         closure_sample=closure_sample,
         jet_by_jet=filled.has_calibrated,
@@ -114,7 +119,8 @@ def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
     """
     filled, settings = source.fill_raw(engine), source.settings
     check_not_empty(filled.fitted, filled, source.record.provenance)
-    thresholds, about_sample = _examine(source, filled)
+    examined = examine(source, engine, filled)
+    filled, thresholds, about_sample = examined.filled, examined.thresholds, examined.warnings
     chains, warnings, last_inputs = [], list(about_sample), {}
     for name in settings.estimator:
         estimator = estimator_named(name, settings.core_window)
@@ -132,16 +138,17 @@ def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
     if jet_by_jet or chains[0].earlier:
         source.add_calibrated(engine, filled, chains)
     sample = "held_out" if FIT in filled.histograms else "same"
-    study = _conclude(
-        *(source, engine, filled, thresholds, chains, warnings),
+    return _conclude(
+        source,
+        engine,
+        examined,
+        chains,
+        warnings,
         closure_sample="independent" if isinstance(settings, ToySettings) else sample,
         command=[source.command],
         last_inputs=last_inputs,
+        are_new=True,
     )
-    for chain in chains:
-        left = remaining_non_closure(chain, study.closure, study.feature_closure)
-        study.calibrations[chain.estimator.name] = Calibration(replace(chain, non_closure=left))
-    return study
 
 
 def _closure_sample(fitted: Provenance, measured: Provenance) -> str:
@@ -158,7 +165,8 @@ def run_closure(source: Source, engine: Engine, chains: Sequence[Chain]) -> Stud
     """Measure the closure of calibrations that exist already."""
     filled, provenance = source.fill_calibrated(engine, chains), source.record.provenance
     check_not_empty(filled[RAW], filled, provenance)
-    thresholds, warnings = _examine(source, filled)
+    examined = examine(source, engine, filled, chains)
+    filled, thresholds, warnings = examined.filled, examined.thresholds, list(examined.warnings)
     warnings += shape_warnings(
         filled[calibrated_name(chains[0].estimator.name)] if chains[0].earlier else filled[RAW]
     )
@@ -170,8 +178,13 @@ def run_closure(source: Source, engine: Engine, chains: Sequence[Chain]) -> Stud
     for reco in provenance.raw_values:
         warnings += other_raw_value(chains[0].provenance, reco)
     return _conclude(
-        *(source, engine, filled, thresholds, chains, warnings),
+        source,
+        engine,
+        examined,
+        chains,
+        warnings,
         closure_sample=_closure_sample(chains[0].provenance, provenance),
         command=["closure", *(f"calibration_{chain.estimator.name}.json" for chain in chains)],
         last_inputs={},
+        are_new=False,
     )

@@ -1,8 +1,8 @@
-"""The verdict on a closure table: whether it is within the tolerance, and where that is known."""
+"""The verdict on the closure: whether it is within the tolerance, and where that is known."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import stdtrit
@@ -11,13 +11,14 @@ from jetcal.base.arrays import Bools, Floats
 from jetcal.base.display import with_error
 from jetcal.base.table import Table
 from jetcal.response import status
+from jetcal.study.closure_maps import ClosureMap
 from jetcal.study.closure_table import region_labels, regions_in, usable_rows, worst_row
-from jetcal.study.diagnostics.wording import truth_ranges
-from jetcal.study.feature_closure import bin_label
+from jetcal.study.diagnostics.wording import some_of, truth_ranges
 
-# The chance that a calibration exactly at the tolerance everywhere is failed all the same. It is
-# shared equally by the kinds of test: single bins, pools of bins, all jets, and any features.
-_FALSE_ALARM = 0.025
+# The chance that a calibration exactly at the tolerance everywhere is failed all the same. If there
+# are features, their many windows get the second share of it. The rest is shared equally by single
+# bins, pools of bins, and all jets.
+_FALSE_ALARM, _SHARE_OF_WINDOWS = 0.025, 0.8
 # A bin's error is itself uncertain, as if from one degree of freedom for this many effective jets:
 # the variance of an interquartile range is that of a standard deviation from 37% of the jets.
 _JETS_PER_DEGREE = 2.7
@@ -32,7 +33,7 @@ class Verdict:
     Attributes
     ----------
     passed
-        No bin, and no pool of bins, is significantly beyond the tolerance.
+        No bin, pool of bins or window in the features is significantly beyond the tolerance.
     conclusive
         It failed, or it passed and all jets lie in bins that were precise and narrow enough to
         test. The message names the ranges that were not.
@@ -52,7 +53,6 @@ class _Test:
     error: float
     effective_jets: float
     place: str
-    of_feature: bool = False
 
     def __str__(self) -> str:
         return f"{with_error(self.closure, self.error)} for the {self.place}"
@@ -100,33 +100,30 @@ def _pools(measured: Table) -> list[list[_Test]]:
     return [kind for kind in (whole, partial) if kind]
 
 
-def _feature_tests(rows: Table) -> list[_Test]:
-    """Each row of the closure against features, and each bin of a feature over all truth values."""
-    tests, members = [], defaultdict(list)
-    for row in range(len(rows)):
-        label, name = bin_label(rows, row), rows["estimator"][row]
-        place = f"{name} at {label}, truth {rows['x_low'][row]:.4g} to {rows['x_high'][row]:.4g}"
-        measured = (rows[column][row] for column in ("closure", "closure_error", "effective_jets"))
-        closure, error, jets = measured
-        tests.append(_Test(closure, error, jets, place, of_feature=True))
-        members[name, label].append(row)
-    for (_, label), own in members.items():
-        if len(own) > 1:
-            pool = _pool(rows.where(np.isin(np.arange(len(rows)), own)), f"all jets in {label}")
-            tests.append(replace(pool, of_feature=True))
-    return tests
+def _failing_window(maps: Sequence[ClosureMap], tolerance: float) -> str:
+    """The window in the features that is most clearly beyond the tolerance; empty if none is."""
+    sizes = [len(each.response.axes) for each in maps]
+    found = []
+    for closure, size in zip(maps, sizes, strict=True):
+        excess = closure.clearest_excess(tolerance)
+        # Single variables and pairs have equal shares, however many more pairs there are.
+        share = _FALSE_ALARM * _SHARE_OF_WINDOWS / len(set(sizes)) / sizes.count(size)
+        if excess.log_chance < math.log(share):
+            found.append((excess, closure))
+    if not found:
+        return ""
+    excess, closure = min(found, key=lambda each: each[0].log_chance)
+    value = with_error(*closure.closure_in(excess.box))
+    place = closure.response.describe(excess.box)
+    return f"{value} for the {closure.estimator.name} " + (f"at {place}" if place else "overall")
 
 
-def _failures(
-    table: Table, tolerance: float, against_features: Table | None = None
-) -> tuple[Bools, list[_Test]]:
-    """The rows that fail, and the other tests that do."""
+def _failures(table: Table, tolerance: float, has_features: bool) -> tuple[Bools, list[_Test]]:
+    """The rows that fail, and the pools that do."""
     usable = usable_rows(table)
     measured, failing = table.where(usable), np.zeros(len(table), dtype=bool)
     kinds = _pools(measured)
-    if against_features is not None and len(against_features):
-        kinds.append(_feature_tests(against_features))
-    chance = _FALSE_ALARM / (len(kinds) + 1)
+    chance = _FALSE_ALARM * (1 - _SHARE_OF_WINDOWS * has_features) / (len(kinds) + 1)
     closure, error, jets = (measured[c] for c in ("closure", "closure_error", "effective_jets"))
     failing[usable] = _beyond(closure, error, jets, tolerance, chance)
     pools = []
@@ -136,9 +133,9 @@ def _failures(
     return failing, pools
 
 
-def failing_rows(table: Table, tolerance: float, against_features: Table | None = None) -> Bools:
+def failing_rows(table: Table, tolerance: float, has_features: bool) -> Bools:
     """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
-    return _failures(table, tolerance, against_features)[0]
+    return _failures(table, tolerance, has_features)[0]
 
 
 def _describe_worst(table: Table, among: Bools) -> str:
@@ -170,13 +167,28 @@ def _untested(table: Table, tolerance: float) -> list[str]:
     return sentences
 
 
-def judge_closure(
-    table: Table, tolerance: float | None, against_features: Table | None = None
-) -> Verdict:
-    """Test the closure table against the tolerance, bin by bin and pooled.
+def _untested_in_features(maps: Sequence[ClosureMap], tolerance: float) -> list[str]:
+    """A sentence on the variable, or else the pair, that has the most jets too thin to test."""
+    for size in (1, 2):
+        found = [each.too_imprecise(tolerance) for each in maps if len(each.response.axes) == size]
+        share, places = max(found, default=(0, []))
+        if places:
+            return [
+                f"Too few jets to rule out a narrow miss: {100 * share:.3g}% of them, at "
+                f"{some_of(places)}."
+            ]
+    return []
 
-    `against_features` are the rows of the finished calibration for the variables that it is smooth
-    in.
+
+def judge_closure(
+    table: Table,
+    tolerance: float | None,
+    maps: Sequence[ClosureMap] = (),
+    untested: Sequence[str] = (),
+) -> Verdict:
+    """Test the closure table against the tolerance, bin by bin and pooled, and all of `maps`.
+
+    `untested` are sentences on jets that are in neither.
     """
     usable = usable_rows(table)
     if not usable.any():
@@ -187,30 +199,25 @@ def judge_closure(
         worst = _describe_worst(table, usable)
         message = f"No tolerance was set. Of {count}, the clearest miss is {worst}."
         return Verdict(None, message, None)
-    limit, (failing, others) = (
-        f"±{tolerance * 100:g}%",
-        _failures(table, tolerance, against_features),
-    )
-    pools = [test for test in others if not test.of_feature]
+    limit = f"±{tolerance * 100:g}%"
+    failing, pools = _failures(table, tolerance, bool(maps))
+    sentences = []
     if failing.any():
-        message = f"Closure is outside {limit} in {failing.sum()} of {count}. "
-        message += f"The clearest miss is {_describe_worst(table, failing)}."
-        if pools:
-            message += f" Pooled, it is {pools[0]}."
-        return Verdict(False, message, tolerance, conclusive=True)
-    if pools:
-        message = f"Closure is outside {limit} once the {count} are pooled: {pools[0]}."
-        return Verdict(False, message, tolerance, conclusive=True)
-    if others:
-        worst_test = max(others, key=lambda test: abs(test.closure - 1) - 2 * test.error)
-        message = f"Closure is outside {limit} against a feature: {worst_test}."
-        return Verdict(False, message, tolerance, conclusive=True)
+        sentences.append(f"Closure is outside {limit} in {failing.sum()} of {count}.")
+        sentences.append(f"The clearest miss is {_describe_worst(table, failing)}.")
+        sentences += [f"Pooled, it is {pool}." for pool in pools[:1]]
+    elif pools:
+        sentences.append(f"Closure is outside {limit} once the {count} are pooled: {pools[0]}.")
+    if window := _failing_window(maps, tolerance):
+        sentences.append(f"Closure is outside {limit} against a feature: {window}.")
+    if sentences:
+        return Verdict(False, " ".join(sentences), tolerance, conclusive=True)
     tested = " and in their pools"
-    if against_features is not None and len(against_features):
-        tested = (
-            f", in their pools and against {', '.join(dict.fromkeys(against_features['variable']))}"
-        )
+    if maps:
+        names = (each.response.names[0] for each in maps if len(each.response.axes) == 1)
+        tested = f", in their pools and against {', '.join(dict.fromkeys(names))}"
     message = f"Closure is within {limit} in all {count}{tested}, allowing for errors."
-    if untested := _untested(table, tolerance):
+    untested = [*_untested(table, tolerance), *untested, *_untested_in_features(maps, tolerance)]
+    if untested:
         message = " ".join([message, "This is not conclusive.", *untested])
     return Verdict(True, message, tolerance, conclusive=not untested)

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -20,6 +20,10 @@ from jetcal.kernels.locate import Indices
 # A dependence on a feature is reported from these odds on, which noise reaches less than once in
 # a hundred fits.
 _SIGNIFICANT_LOG_ODDS = 4.0
+# Beyond a feature's range the response is taken to change, over half of that range, by as much as
+# it does within it, and by this much besides. The error stops growing at the second number of
+# half ranges.
+_UNSEEN_CHANGE, _FURTHEST = 0.05, 4.0
 
 
 class _StoredAxis(Options):
@@ -43,6 +47,7 @@ class StoredSurface(Options):
     effect: float
     freedom: float
     log_odds: float
+    band_grows: bool = False  # Format 2 had no such key, and keeps its band.
     coefficients: list[float]
     errors: list[Annotated[float, Field(ge=0)]]
 
@@ -58,6 +63,8 @@ class FittedSurface:
     freedom, log_odds
         The effective number of parameters, and the logarithm of the marginal likelihood over that
         of no dependence.
+    band_grows
+        Whether the error grows beyond the knots.
     """
 
     surface: Surface
@@ -66,6 +73,7 @@ class FittedSurface:
     effect: float
     freedom: float
     log_odds: float
+    band_grows: bool = True
 
     @property
     def is_significant(self) -> bool:
@@ -76,9 +84,35 @@ class FittedSurface:
         return Surface(self.surface.grid, self.errors)
 
     def response_error(self, x: Floats, variables: Variables, region: Indices) -> Floats:
-        return self._band.inside(x, variables, region)
+        error = self._band.inside(x, variables, region)
+        if self.band_grows:
+            for number in range(len(self.surface.grid.names)):
+                error = np.hypot(error, self._error_beyond(number, x, variables, region))
+        return error
 
-    def as_stored(self) -> StoredSurface:
+    def _error_beyond(
+        self, number: int, x: Floats, variables: Variables, region: Indices
+    ) -> Floats:
+        """The error of holding the feature of this axis at the end of its range."""
+        grid = self.surface.grid
+        axis = grid.axes[number]
+        low, high = axis.breaks[[0, -1]]
+        values = variables[axis.name]
+        distance = np.nan_to_num(np.abs(values - np.clip(values, low, high)) / ((high - low) / 2))
+        if axis.periodic or not distance.any():
+            return np.zeros(len(x))
+        along_axis = np.moveaxis(self.surface.coefficients, number + 1, 1)[:, :-1]
+        change = np.median(np.ptp(along_axis, axis=1), axis=1) / grid.positions
+        at_x = np.zeros(len(x))
+        for own in np.unique(region):
+            at_x[region == own] = np.interp(x[region == own], grid.positions, change[own])
+        return np.asarray(np.hypot(at_x, _UNSEEN_CHANGE) * np.minimum(distance, _FURTHEST))
+
+    def as_stored(self) -> dict[str, Any]:
+        """A surface of format 2 gives just what it was read from, and so keeps its fingerprint."""
+        return self._stored().model_dump(exclude_defaults=True)
+
+    def _stored(self) -> StoredSurface:
         grid = self.surface.grid
         axes = [
             _StoredAxis(name=axis.name, breaks=axis.breaks.tolist(), periodic=axis.periodic)
@@ -94,6 +128,7 @@ class FittedSurface:
             effect=self.effect,
             freedom=self.freedom,
             log_odds=self.log_odds,
+            band_grows=self.band_grows,
             coefficients=self.surface.coefficients.ravel().tolist(),
             errors=self.errors.ravel().tolist(),
         )
@@ -110,5 +145,12 @@ class FittedSurface:
         surface = Surface(grid, np.reshape(stored.coefficients, shape), stored.extrapolation)
         if not surface.is_invertible:
             raise JetcalError(f"the surface in {names} is not increasing")
-        figures = (stored.effect, stored.freedom, stored.log_odds)
-        return cls(surface, np.reshape(stored.errors, shape), stored.closure_edges, *figures)
+        return cls(
+            surface,
+            np.reshape(stored.errors, shape),
+            closure_edges=stored.closure_edges,
+            effect=stored.effect,
+            freedom=stored.freedom,
+            log_odds=stored.log_odds,
+            band_grows=stored.band_grows,
+        )

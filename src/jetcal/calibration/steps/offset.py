@@ -9,6 +9,7 @@ import numpy as np
 from jetcal.base.arrays import Floats, Variables
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options
+from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
 from jetcal.calibration.steps.step import Step
 from jetcal.kernels.locate import Indices
@@ -41,6 +42,10 @@ class OffsetStep(Step):
     @property
     def closure_edges(self) -> Mapping[str, Sequence[float]]:
         return self.fit.closure_edges
+
+    @property
+    def axes(self) -> Sequence[FeatureAxis]:
+        return [axis for axis in self.fit.surface.grid.axes if axis.name]
 
     def _arguments(self, variables: Variables, jets: int) -> tuple[Variables, Variables, Indices]:
         """The variables as they are, the same with no pileup, and the one region of all jets."""
@@ -79,7 +84,7 @@ class OffsetStep(Step):
         return error / slope
 
     def as_stored(self) -> dict[str, Any]:
-        return {"surface": self.fit.as_stored().model_dump()}
+        return {"surface": self.fit.as_stored()}
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:

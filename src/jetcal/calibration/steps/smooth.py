@@ -11,6 +11,7 @@ from jetcal.base.arrays import Floats, Variables
 from jetcal.base.choices import Outside
 from jetcal.base.edges import EdgesByVariable
 from jetcal.base.options import Options
+from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
 from jetcal.calibration.steps.step import Step
 from jetcal.kernels.locate import Indices
@@ -52,6 +53,10 @@ class SmoothStep(Step):
     @property
     def closure_edges(self) -> Mapping[str, Sequence[float]]:
         return self.fit.closure_edges
+
+    @property
+    def axes(self) -> Sequence[FeatureAxis]:
+        return [axis for axis in self.fit.surface.grid.axes if axis.name]
 
     @cached_property
     def served_regions(self) -> Regions:
@@ -97,8 +102,11 @@ class SmoothStep(Step):
         return replace(self, outside=outside)
 
     def as_stored(self) -> dict[str, Any]:
-        by, surface = self.regions.as_dict(), self.fit.as_stored()
-        return _Stored(by=by, outside=self.outside, surface=surface).model_dump()
+        return {
+            "by": self.regions.as_dict(),
+            "outside": self.outside,
+            "surface": self.fit.as_stored(),
+        }
 
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:

@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 
 from jetcal.base.arrays import Floats, Variables
 from jetcal.base.digest import digest
+from jetcal.calibration.feature_axis import FeatureAxis
 
 
 class Step(ABC):
@@ -59,6 +60,11 @@ class Step(ABC):
     def closure_edges(self) -> Mapping[str, Sequence[float]]:
         """For each variable that the step is smooth in, edges to show the closure between."""
         return {}
+
+    @property
+    def axes(self) -> Sequence[FeatureAxis]:
+        """The knots of each variable that the step is smooth in."""
+        return ()
 
     def with_outside(self, outside: str) -> Self:
         """The same step, with another rule for jets beyond its `by` edges if it has any."""

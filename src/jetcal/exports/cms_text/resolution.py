@@ -21,7 +21,7 @@ from jetcal.response.regions import value_inside
 _FORMULA = "sqrt([0]*abs([0])/(x*x)+[1]*[1]*pow(x,[3])+[2]*[2])"
 # Outside all bins a reader returns a resolution of 100%, so the outer ones are stretched.
 _ANY_RHO = 1e6
-_RHO_BINS, _BINS_PER_NODE = 40, 3
+_RHO_BINS, _BINS_PER_NODE = 40, 2
 
 
 def _bins(chain: Chain, resolution: JetResolution) -> tuple[list[float], list[float]]:

@@ -19,6 +19,7 @@ Function = Callable[[Floats], Floats]
 """Takes a row for each point: the raw value, then the features."""
 
 _NODES = np.array([0, 0.25, 0.75, 1])
+_ENDS = _NODES[[0, -1]]
 _CHECKS = np.array([0.1, 0.5, 0.9])
 _TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
 _MOST_HALVINGS = 14
@@ -110,22 +111,31 @@ class CellTable:
     tolerance: float
     least_scale: float
 
-    def _errors(self, calibrate: Function, low: Floats, high: Floats, terms: Floats) -> Floats:
-        """For each box and side, the error that is due to that side."""
+    def _scales(self, calibrate: Function, low: Floats, high: Floats) -> Floats:
+        """The least size of the calibrated value in each box. An offset may leave little of it."""
+        corners = _evaluated(calibrate, _points(low, high, _ENDS))
+        corners = corners.reshape(len(low), -1)
+        from_zero = np.maximum(corners.min(axis=1), -corners.max(axis=1))
+        return np.asarray(np.maximum(from_zero, self.least_scale))
+
+    def _errors(
+        self, calibrate: Function, low: Floats, high: Floats, terms: Floats, scales: Floats
+    ) -> Floats:
+        """For each box and side, the error that is due to that side, along the box's edges."""
         errors = []
         for side in range(low.shape[1]):
-            shares = [_CHECKS if k == side else _NODES[1:3] for k in range(low.shape[1])]
+            shares = [_CHECKS if k == side else _ENDS for k in range(low.shape[1])]
             grid = np.stack(np.meshgrid(*shares, indexing="ij"), axis=-1).reshape(-1, len(shares))
             points = low[:, None] + (high - low)[:, None] * grid
             powers = reduce(np.kron, [np.vander(own, 4, increasing=True) for own in shares])
             exact = _evaluated(calibrate, points)
             error = np.abs(points[..., 0] + terms.reshape(len(terms), -1) @ powers.T - exact)
-            errors.append((error / np.maximum(np.abs(exact), self.least_scale)).max(axis=1))
+            size = np.clip(np.abs(exact), self.least_scale, 2 * scales[:, None])
+            errors.append((error / size).max(axis=1))
         return np.column_stack(errors)
 
-    def _leaf(self, low: Floats, high: Floats, terms: Floats) -> nodes.Node:
+    def _leaf(self, low: Floats, high: Floats, terms: Floats, scale: float) -> nodes.Node:
         """Terms get only the digits that matter, which is what keeps the file small."""
-        scale = max(min(abs(low[0]), abs(high[0])), self.least_scale)
         digits = math.ceil(-math.log10(self.tolerance / 20))
         rounded = [term or 0 for term in (terms.ravel() / scale).round(digits).tolist()]
         return nodes.formula_reference(
@@ -133,18 +143,22 @@ class CellTable:
         )
 
     def node(self, calibrate: Function, edges: Sequence[Floats], most_boxes: int) -> nodes.Node:
-        """Start from the grid of `edges`. If boxes run short, the worst are halved first."""
+        """Start from the grid of `edges`. It may grow to `most_boxes`, or to twice its size.
+
+        If boxes run short, the worst are halved first.
+        """
         low, high = grid_boxes(edges)
         roots: list[nodes.Node] = [{} for _ in low]
-        pending, room = roots, most_boxes - len(low)
+        pending, room = roots, max(most_boxes - len(low), len(low))
         for halvings in itertools.count():
             terms = fit_boxes(lambda points: calibrate(points) - points[:, 0], low, high)
-            errors = self._errors(calibrate, low, high, terms)
+            scales = self._scales(calibrate, low, high)
+            errors = self._errors(calibrate, low, high, terms, scales)
             total = errors.sum(axis=1) * (halvings < _MOST_HALVINGS)
             order = np.argsort(-total, kind="stable")[: max(room, 0)]
             split = order[total[order] > self.tolerance]
             for box in np.setdiff1d(np.arange(len(low)), split).tolist():
-                pending[box].update(self._leaf(low[box], high[box], terms[box]))
+                pending[box].update(self._leaf(low[box], high[box], terms[box], float(scales[box])))
             if not len(split):
                 break
             side = errors[split].argmax(axis=1)

@@ -59,6 +59,8 @@ class Estimator(ABC):
     always_closes
         Whether an increasing function of the jets has that function of their centre as its centre.
         Plain inversion is then exact (arXiv:1609.05195, eqs. 31 to 35).
+    has_own_equation
+        False if `equation` is that of another centre, which then tells only how this one changes.
     recovery
         How the centre can be measured in spite of a threshold: by counting the jets that were
         lost, or by fitting the shape above it. See `thresholds.recovery`.
@@ -70,6 +72,7 @@ class Estimator(ABC):
     small_sample: ClassVar[tuple[float, float]]
     first_order_shift: ClassVar[float]
     always_closes: ClassVar[bool] = False
+    has_own_equation: ClassVar[bool] = True
     recovery: ClassVar[Literal["count", "fit"] | None] = None
 
     @property
@@ -110,6 +113,10 @@ class Estimator(ABC):
         precision. The width's influence is that of a variance with its tails clipped.
         """
         return np.clip(pulls, -_HUBER_LIMIT, _HUBER_LIMIT), np.minimum(pulls**2, _TAIL_START**2)
+
+    def equation(self, pulls: Floats) -> Floats:
+        """ψ for jets at these `pulls`: the centre is where it averages to zero."""
+        return self.influence(pulls)[0]
 
     def allow_for_coarse_bins(self, rows: Distributions, fits: Floats) -> Bools:
         """Use the exact moments where a distribution is narrower than one bin.

@@ -71,5 +71,8 @@ class Median(Estimator):
     def fit(self, rows: Distributions, floors: Floats) -> Floats:
         return _fit_quantiles(rows, floors)
 
+    def equation(self, pulls: Floats) -> Floats:
+        return np.sign(pulls)
+
     def exact(self, quantiles: Floats, log_density: Callable[[], Floats]) -> tuple[Floats, Floats]:
         return median_and_half_range(quantiles)

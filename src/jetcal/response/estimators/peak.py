@@ -115,6 +115,7 @@ class Peak(Estimator):
     fewest_jets = 400
     preference_for_narrow = 3.0
     window = WINDOW
+    has_own_equation = False
 
     def fit(self, rows: Distributions, floors: Floats) -> Floats:
         return _fit_peak(rows)

@@ -47,7 +47,11 @@ def _with_floor(thresholds: RegionThresholds, floor: float) -> RegionThresholds:
 
 
 def find_thresholds(
-    histogram: ResponseHistogram, setting: float | str, known: KnownCuts, odd: OddValues
+    histogram: ResponseHistogram,
+    setting: float | str,
+    known: KnownCuts,
+    odd: OddValues,
+    sharp_only: bool = False,
 ) -> list[RegionThresholds]:
     """The thresholds of each region. `setting` is the option reco_threshold.
 
@@ -58,7 +62,7 @@ def find_thresholds(
         return [RegionThresholds()] * regions
     given = None if isinstance(setting, str) else setting
     found = [RegionThresholds(tuple(t)) for t in _known_thresholds(histogram, given, known)]
-    if histogram.is_toy:  # A toy has no threshold but that of its model.
+    if sharp_only or histogram.is_toy:  # A toy has no threshold but that of its model.
         return found
     stops = [each.sound_cells(_REFERENCE, cells)[1] for each in found]
     if (floor := find_floor(histogram, odd, min(stops))) is not None:

@@ -17,8 +17,9 @@ from jetcal.response.thresholds.threshold import Threshold
 
 ENDS: tuple[End, End] = ("low", "high")
 
-# The chance of a false edge in a whole sample. A stored value is expected to have one.
-_FALSE_ALARM, _FALSE_ALARM_IF_STORED = 1e-4, 1e-2
+# The chance of a false edge in a whole sample. A stored value nearly always has one, so even
+# a few dozen jets may say where.
+_FALSE_ALARM, _FALSE_ALARM_IF_STORED = 1e-3, 0.1
 # The jets within this fraction of a stored edge show the raw values that it stands for, if there
 # are enough of them in a region to give a spread.
 _NEAR_EDGE, _NEAR_EDGE_JETS = 0.25, 10

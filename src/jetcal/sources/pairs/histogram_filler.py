@@ -8,7 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.calibration.chain import Chain
-from jetcal.calibration.validity import OUTSIDE_BY
+from jetcal.calibration.validity import OUTSIDE_BY, count_by_feature_range
 from jetcal.kernels import fill
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
@@ -43,6 +43,7 @@ class _Sorted:
     cutflow: CutFlow
     skipped: tuple[str, ...]
     profiles: dict[str, Floats]
+    by_feature_range: CutFlow
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,10 @@ class HistogramFiller:
         if self.raw:
             jets[RAW] = shown
         profiles: dict[str, Floats] = {}
+        by_range: CutFlow = {}
         for layout in self._layouts:
             chain = layout.chain
+            by_range |= count_by_feature_range(chain, shown.reco, variables)
             if (regions := chain.last.regions) != self.binning.regions:
                 outside = regions.locate(variables, len(shown.reco)) == regions.count
                 cutflow["calibration"] = {OUTSIDE_BY: int((outside & self._are_used(shown)).sum())}
@@ -93,12 +96,13 @@ class HistogramFiller:
             )
             profiles |= tables
             jets[calibrated_name(chain.estimator.name)] = replace(shown, reco=calibrated)
-        return _Sorted(jets, cutflow, pairs.skipped, profiles)
+        return _Sorted(jets, cutflow, pairs.skipped, profiles, by_range)
 
     def add(self, prepared: _Sorted, total: HistogramSet) -> None:
         if self.raw:
             add_cutflow(total.cutflow, prepared.cutflow)
             total.skipped += prepared.skipped
+        add_cutflow(total.cutflow, prepared.by_feature_range)
         total.add_profiles(prepared.profiles)
         for name, jets in prepared.jets.items():
             histogram = total[name]

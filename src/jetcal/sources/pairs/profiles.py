@@ -11,6 +11,7 @@ import numpy as np
 from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.flavours import FLAVOUR
 from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.curve import subdivided
 from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.kernels import profiles
@@ -18,6 +19,7 @@ from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning, Span
 from jetcal.response.distributions import Distributions
 from jetcal.response.regions import Regions
+from jetcal.response.response_map import FINE_BINS, REGION, MapAxis, MapLayout
 
 ALL_JETS = "all"
 STORED = "stored value"
@@ -80,12 +82,26 @@ class ProfileLayout:
     def truth_bins(self) -> list[Span]:
         return _wide_bins(self.binning)
 
+    @property
+    def truth_edges(self) -> list[float]:
+        cells = [*(start for start, _ in self.truth_bins), self.truth_bins[-1][1]]
+        return [self.binning.edges[cell] for cell in cells]
+
     @cached_property
     def own_edges(self) -> dict[str, Sequence[float]]:
-        """For the variables that the calibration is smooth in."""
-        return {
-            name: edges for step in self.chain.steps for name, edges in step.closure_edges.items()
-        }
+        return self.chain.smooth_in
+
+    @cached_property
+    def maps(self) -> MapLayout:
+        """Of the finished calibration within its fitted range. Each of `own_edges` is split."""
+        axes = []
+        for name, edges in self.own_edges.items():
+            if len(edges) > 2:  # The others have one value, or none.
+                fine = subdivided(np.array(edges), math.ceil(FINE_BINS / (len(edges) - 1)))
+                axes.append(MapAxis(name, np.unique(fine), self.chain.is_periodic(name)))
+        ranges = np.array([part.fit.curve.x_range for part in self.chain.last.parts])
+        truth = MapAxis.of_truth(max(ranges.min(), self.binning.edges[0]), ranges.max())
+        return MapLayout(truth, axes, self.chain.last.regions)
 
     @cached_property
     def edges(self) -> dict[str, Sequence[float]]:
@@ -120,10 +136,9 @@ class ProfileLayout:
 
     @cached_property
     def _grids(self) -> dict[str, Regions]:
-        truth = [self.binning.edges[start] for start, _ in self.truth_bins]
-        truth.append(self.binning.edges[self.truth_bins[-1][1]])
         opened = {name: [-math.inf, *edges[1:-1], math.inf] for name, edges in self.edges.items()}
-        return {name: Regions.from_edges({"value": e}) for name, e in {**opened, "": truth}.items()}
+        opened[""] = self.truth_edges
+        return {name: Regions.from_edges({"value": edges}) for name, edges in opened.items()}
 
     def _bins(self, variable: str, variables: Variables, jets: int) -> Indices:
         if variable in self.edges:
@@ -150,8 +165,8 @@ class ProfileLayout:
             self._grids[""].locate({"value": truth}, jets),
             chain.last.served_regions,
         )
-        if served.names:
-            truth_bin[served.locate(variables, jets) >= served.count] = -1
+        region = served.locate(variables, jets)
+        truth_bin[region >= served.count] = -1
         bins = {
             self.key(name): self._bins(name, variables, jets) for name in self.variables(variables)
         }
@@ -175,6 +190,12 @@ class ProfileLayout:
             profiles.fill_profile(
                 truth, flat_floats(stored), weight, truth_bin, bins[everything], table[-1]
             )
+        if self.maps.variables:
+            response = np.where(truth_bin < 0, np.nan, calibrated / truth)
+            maps = self.maps.fill(
+                truth, response, weight, {**variables, REGION: flat_floats(region)}
+            )
+            tables |= {self.key(name): table for name, table in maps.items()}
         return calibrated, tables
 
     def distributions(self, table: Floats, stage: int) -> Distributions:

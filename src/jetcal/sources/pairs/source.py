@@ -22,6 +22,7 @@ from jetcal.response.regions import Regions
 from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.sources.pairs.histogram_filler import HistogramFiller
 from jetcal.sources.pairs.pair_job import PairJob, PairMeasurement
+from jetcal.sources.pairs.veto import Veto, VetoedReader
 from jetcal.sources.source import Source
 
 
@@ -41,10 +42,12 @@ def choose_binning(settings: SampleSettings, low: float, high: float) -> Binning
 class PairSource(Source):
     """Single jets, over which a study can make any number of passes.
 
-    `after` is the correction that the calibration is derived on top of.
+    `after` is the correction that the calibration is derived on top of. No pass sees the jets
+    that `vetoes` hit.
     """
 
     after: ExistingCorrection = ExistingCorrection()
+    vetoes: tuple[Veto, ...] = ()
 
     @property
     def settings(self) -> SampleSettings:
@@ -64,6 +67,8 @@ class PairSource(Source):
     ) -> Total:
         """Make the measurement on all pairs, with their reco value after `steps`."""
         read, tasks = self.pairs_of(engine)
+        if self.vetoes:
+            read = VetoedReader(read, self.vetoes)
         return engine.run(stage, PairJob(read, measurement, steps), tasks)
 
     def binning_after(self, steps: Sequence[Step]) -> Binning:
@@ -89,6 +94,17 @@ class PairSource(Source):
     def fill_calibrated(self, engine: Engine, chains: Sequence[Chain]) -> HistogramSet:
         return self._fill(engine, "calibrating", raw=True, chains=chains)
 
+    def fill_again(
+        self, engine: Engine, filled: HistogramSet, vetoes: Sequence[Veto], chains: Sequence[Chain]
+    ) -> HistogramSet:
+        """What `filled` would have been without the jets that `vetoes` hit, from now on."""
+        self.vetoes = tuple(vetoes)
+        again = self._fill(engine, "leaving out biased jets", raw=True, chains=chains)
+        # Pairs from histogram files no longer know what became of the events and jets before them.
+        again.cutflow = filled.cutflow | again.cutflow
+        again.skipped = filled.skipped
+        return again
+
     def add_calibrated(self, engine: Engine, filled: HistogramSet, chains: Sequence[Chain]) -> None:
         if not chains:
             return
@@ -100,3 +116,4 @@ class PairSource(Source):
             raise JetcalError("the input changed, or became unreadable, between two passes")
         filled.histograms.update(calibrated.histograms)
         filled.profiles = calibrated.profiles
+        filled.cutflow |= calibrated.cutflow

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from jetcal.response.region_response import RegionResponse
+from jetcal.response.response_map import MapAxis
 from jetcal.response.thresholds.known import End
 from jetcal.response.thresholds.threshold import Threshold
+from jetcal.sources.pairs.veto import Veto
 from jetcal.study.diagnostics.wording import in_regions, value_range
 
 
@@ -58,6 +60,33 @@ def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
         f"{in_regions(binning.regions, regions)}. They are kept and marked as doubted. If it does, "
         f"their response is up to {worst:.0%} too high; give reco_threshold as its value or as none"
     ]
+
+
+def veto_warnings(vetoes: Sequence[Veto], pairs: int) -> list[str]:
+    """`pairs` is the number that all of them have left out."""
+    found = []
+    for veto in vetoes:
+        slices, name = veto.slices, veto.slices.names[-1]
+        sides = (
+            ("below", veto.lowest, veto.lowest > 0),
+            ("above", veto.highest, veto.highest < np.inf),
+        )
+        for side, limits, is_cut in sides:
+            if not is_cut.any():
+                continue
+            along = MapAxis(
+                f"|{name}|" if veto.is_folded else name, np.array(slices.edges[-1][1:-1])
+            )
+            places = along.describe_each(
+                np.append(is_cut.reshape(-1, slices.shape[-1]).any(axis=0), False)
+            )
+            found.append(
+                f"a reco threshold that depends on {name} biases jets {side} truth "
+                f"{value_range(limits[is_cut].tolist())} at {' and '.join(places)}; they are left "
+                f"out ({pairs:,} pairs in all), so their calibration is extrapolated. If there is "
+                "none, set reco_threshold to none"
+            )
+    return found
 
 
 def threshold_warnings(responses: Sequence[RegionResponse]) -> list[str]:

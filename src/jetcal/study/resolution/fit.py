@@ -1,8 +1,7 @@
 """The formula of `calibration.resolution` fitted to measured widths.
 
 The parameters are the logarithms of its terms, which keeps them positive. Where there are several
-values of eta, all terms share one factor that may change quickly, as it does in a gap of the
-detector, and each has its own slow drift. The marginal likelihood sets the size of both.
+values of eta, each term drifts slowly with it, by as much as the marginal likelihood says.
 """
 
 import math
@@ -62,11 +61,10 @@ class _Fit:
         of_terms = np.eye(TERMS + 1, TERMS)
         blocks = [
             np.kron(np.ones((nodes, 1)), np.eye(TERMS + 1)),
-            np.kron(walk, of_terms.sum(axis=1, keepdims=True)),
             np.kron(walk, of_terms),
         ]
         self._to_nodes = np.hstack(blocks).reshape(nodes, TERMS + 1, -1)
-        self._kind = np.repeat(np.arange(3), [block.shape[1] for block in blocks])
+        self._kind = np.repeat(np.arange(2), [block.shape[1] for block in blocks])
         self._precision = np.full(len(self._kind), _FIRST_DRIFT**-2)
         self._precision[: TERMS + 1] = [
             *[doubt**-2] * TERMS,

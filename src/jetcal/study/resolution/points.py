@@ -5,7 +5,7 @@ frozen factor, which no formula could follow, stays out of them.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from jetcal.base.arrays import Floats, Ints, flat_floats
 from jetcal.calibration.chain import Chain, apply_steps
 from jetcal.calibration.curve import Curve
 from jetcal.calibration.region import MethodResult
-from jetcal.calibration.resolution import JetResolution
+from jetcal.calibration.resolution import TERMS, JetResolution, RegionResolution, term_shapes
 from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.features.influence import Influence
 from jetcal.features.knots import choose_axis
-from jetcal.features.selection import REGION, JetSelection
+from jetcal.features.selection import JetSelection
+from jetcal.features.width_factor import WidthFactor, fit_width_factor
 from jetcal.kernels import profiles
 from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions
@@ -24,6 +26,7 @@ from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.grouping import group_cells
 from jetcal.response.pairs import Pairs
 from jetcal.response.region_response import RegionResponse
+from jetcal.response.response_map import REGION
 from jetcal.sources.pairs.profiles import profile_distributions
 from jetcal.study.resolution.fit import WidthPoints, fit_resolution
 from jetcal.theory.transform_histograms import transform_histograms
@@ -32,7 +35,9 @@ from jetcal.theory.transform_histograms import transform_histograms
 # Its width is then good to 10% or better, and biased by far less.
 _POINT_JETS, _PLENTY = 10, 20
 # A bin in eta or in pileup is made for every so many jets of a region, up to the second number.
-_ETA_BINS, _PILEUP_BINS = (5000, 60), (5000, 4)
+_ETA_BINS, _PILEUP_BINS = (10_000, 30), (5000, 4)
+# The same for the nodes of the factor that follows gaps.
+_FACTOR_BINS = (200, 120)
 # Truth cells are filled in pairs, and the table has at most this many rows of them, about 60 MB.
 _CELLS_PER_BIN, _MOST_ROWS = 2, 15_000
 _PILEUP_REACH = 1.5
@@ -107,11 +112,90 @@ def _classes(values: Floats | None, bins: int, jets: int) -> tuple[Ints, Floats]
     )
 
 
+@dataclass(frozen=True)
+class _CalibratedJets:
+    """The jets of the fit with their response, and what the resolution may depend on."""
+
+    truth: Floats
+    response: Floats
+    weight: Floats
+    region: Ints
+    truth_bin: Ints
+    eta: Floats | None
+    pileup: Floats | None
+
+
+def _fit_in_bins(
+    jets: _CalibratedJets, regions: int, estimator: Estimator
+) -> list[RegionResolution] | None:
+    """The formula, fitted to the widths in coarse bins of eta and pileup."""
+    count = len(jets.truth)
+    truth_bins, per_region = int(jets.truth_bin.max()) + 1, count // regions
+    room = max(_MOST_ROWS // (truth_bins * regions), 1)
+    wanted = int(np.clip(per_region // _PILEUP_BINS[0], 2, _PILEUP_BINS[1]))
+    pileup_bin, pileups = _classes(jets.pileup, wanted, count)
+    wanted = int(np.clip(min(per_region // _ETA_BINS[0], room // len(pileups)), 2, _ETA_BINS[1]))
+    eta_bin, etas = _classes(jets.eta, wanted, count)
+
+    own_bin = (jets.region * len(etas) + eta_bin) * len(pileups) + pileup_bin
+    own_bin[(eta_bin < 0) | (pileup_bin < 0)] = -1
+    table = np.zeros((regions, len(etas), len(pileups), truth_bins, profiles.ROW))
+    truth, values, weight = map(flat_floats, (jets.truth, jets.truth * jets.response, jets.weight))
+    bins = jets.truth_bin.astype(np.int32), own_bin.astype(np.int32)
+    profiles.fill_profile(truth, values, weight, *bins, table.reshape(-1, truth_bins, profiles.ROW))
+
+    def points(of_region: Floats, node: int, k: int) -> WidthPoints:
+        cells = profile_distributions(of_region[node, k])
+        return _points(cells, (0, truth_bins), estimator, node, max(float(pileups[k]), 0))
+
+    by_region = [
+        WidthPoints.joined([points(of_region, *bin) for bin in np.ndindex(of_region.shape[:2])])
+        for of_region in table
+    ]
+    return fit_resolution(by_region, etas)
+
+
+def _times_factor(fit: RegionResolution, factor: WidthFactor) -> RegionResolution:
+    nearest = np.abs(factor.eta[:, None] - np.array(fit.eta)).argmin(axis=1)
+    covariances = np.array(fit.covariances)[nearest]
+    # The terms are squares, and all have the factor in common.
+    covariances[:, :TERMS, :TERMS] += 4 * factor.variance[:, None, None]
+    terms = fit.terms_at(factor.eta) * factor(factor.eta)[:, None] ** 2
+    changed = {"eta": factor.eta, "terms": terms, "covariances": covariances}
+    return fit.model_copy(update={name: values.tolist() for name, values in changed.items()})
+
+
+def _fit_smooth_in_eta(
+    jets: _CalibratedJets, regions: int, estimator: Estimator
+) -> list[RegionResolution] | None:
+    """The formula for all eta, then a factor that follows the gaps, then the formula for the rest.
+
+    In this order the coarse bins see no gap, which they would spread over their neighbours.
+    """
+    overall = _fit_in_bins(replace(jets, eta=None), regions, estimator)
+    if overall is None or jets.eta is None or not np.isfinite(jets.eta).any():
+        return overall
+    pileup = np.zeros(len(jets.truth)) if jets.pileup is None else np.maximum(jets.pileup, 0)
+    intervals = int(np.clip(len(jets.truth) // regions // _FACTOR_BINS[0], 2, _FACTOR_BINS[1]))
+    axis, influence = choose_axis("eta", jets.eta, intervals), Influence.of(estimator)
+    known = np.isfinite(jets.eta) & np.isfinite(jets.response) & np.isfinite(pileup)
+    factors, deviation = [], jets.response - 1
+    for region, fit in enumerate(overall):
+        own = known & (jets.region == region)
+        eta = jets.eta[own]
+        width = np.sqrt(term_shapes(jets.truth[own], pileup[own], fit.power) @ fit.terms[0])
+        factor = fit_width_factor(axis, eta, deviation[own] / width, jets.weight[own], influence)
+        deviation[own] /= factor(eta)
+        factors.append(factor)
+    rest = _fit_in_bins(replace(jets, response=1 + deviation), regions, estimator)
+    return list(map(_times_factor, rest or overall, factors))
+
+
 def resolution_from_sample(
     chain: Chain, sample: Pairs, selection: JetSelection
 ) -> JetResolution | None:
-    """For a chain with earlier steps, in bins of eta and pileup where it is smooth in them."""
-    last, jets = chain.last, len(sample.truth)
+    """For a chain with earlier steps. It is smooth in eta and pileup where the chain is."""
+    last = chain.last
     meanings = {chain.meaning_of(name): name for name in chain.variables}
     binned = {chain.meaning_of(name) for name in last.variables}
 
@@ -119,54 +203,21 @@ def resolution_from_sample(
         names = [meanings[meaning] for meaning in candidates if meaning in meanings]
         return names[0] if names and not binned.intersection(candidates) else None
 
-    eta_name, pileup_name = (
-        smooth_variable("eta", "abseta"),
-        smooth_variable("rho", "pileup", "npv"),
-    )
-    truth_bin = selection.cells_of(sample.truth) // _CELLS_PER_BIN
-    truth_bin -= truth_bin.min()
-    truth_bins, per_region = int(truth_bin.max()) + 1, jets // last.regions.count
-    room = max(_MOST_ROWS // (truth_bins * last.regions.count), 1)
-    wanted = int(np.clip(per_region // _PILEUP_BINS[0], 2, _PILEUP_BINS[1]))
-    pileup_bin, pileups = _classes(sample.variables.get(pileup_name or ""), wanted, jets)
-    wanted = int(np.clip(min(per_region // _ETA_BINS[0], room // len(pileups)), 2, _ETA_BINS[1]))
-    eta_bin, etas = _classes(sample.variables.get(eta_name or ""), wanted, jets)
-
-    region, pileups = sample.variables[REGION].astype(np.int64), np.maximum(pileups, 0)
+    eta = smooth_variable("eta", "abseta")
+    pileup = smooth_variable("rho", "pileup", "npv")
     parts = tuple(replace(p, method_result=MethodResult(_continued(p.curve))) for p in last.parts)
-    calibrated = apply_steps(
-        [*chain.earlier, replace(last, parts=parts)], sample.reco, sample.variables
+    steps = [*chain.earlier, replace(last, parts=parts)]
+    truth_bin = selection.cells_of(sample.truth) // _CELLS_PER_BIN
+    jets = _CalibratedJets(
+        truth=sample.truth,
+        response=apply_steps(steps, sample.reco, sample.variables) / sample.truth,
+        weight=sample.weight,
+        region=sample.variables[REGION].astype(np.int64),
+        truth_bin=truth_bin - truth_bin.min(),
+        eta=sample.variables.get(eta or ""),
+        pileup=sample.variables.get(pileup or ""),
     )
-    own_bin = np.where(
-        (eta_bin < 0) | (pileup_bin < 0),
-        -1,
-        (region * len(etas) + eta_bin) * len(pileups) + pileup_bin,
-    )
-    table = np.zeros((last.regions.count, len(etas), len(pileups), truth_bins, profiles.ROW))
-    truth, values, weight = map(flat_floats, (sample.truth, calibrated, sample.weight))
-    bins = truth_bin.astype(np.int32), own_bin.astype(np.int32)
-    profiles.fill_profile(truth, values, weight, *bins, table.reshape(-1, truth_bins, profiles.ROW))
-
-    by_region = [
-        WidthPoints.joined(
-            [
-                _points(
-                    profile_distributions(of_region[node, k]),
-                    (0, truth_bins),
-                    chain.estimator,
-                    node,
-                    float(pileups[k]),
-                )
-                for node, k in np.ndindex(len(etas), len(pileups))
-            ]
-        )
-        for of_region in table
-    ]
-    if not (fits := fit_resolution(by_region, etas)):
+    if not (fits := _fit_smooth_in_eta(jets, last.regions.count, chain.estimator)):
         return None
-    most = (
-        _PILEUP_REACH * np.nanmax(np.nan_to_num(sample.variables[pileup_name], posinf=0), initial=0)
-        if pileup_name
-        else 0
-    )
-    return JetResolution(eta=eta_name, pileup=pileup_name, most_pileup=most, regions=fits)
+    highest = 0 if jets.pileup is None else np.max(jets.pileup[np.isfinite(jets.pileup)], initial=0)
+    return JetResolution(eta=eta, pileup=pileup, most_pileup=_PILEUP_REACH * highest, regions=fits)
