@@ -111,7 +111,9 @@ def offset_surface(
     offsets, own_errors = np.empty((2, 1, *own.shape))
     for j, k in np.ndindex(values.shape[:2]):
         without_pileup = np.maximum.accumulate(values[0, k])
-        offsets[0, j, k] = np.interp(own.positions, without_pileup, values[j, k] - values[0, k])
+        # The second coefficient stands for the softest jets of the fit, and the first for none.
+        held = np.maximum(own.positions, without_pileup[1])
+        offsets[0, j, k] = np.interp(held, without_pileup, values[j, k] - values[0, k])
         own_errors[0, j, k] = np.interp(own.positions, without_pileup, doubts[j, k])
     # Where a negative offset would take f below zero, the softest jets are the ones to give way.
     importance = np.broadcast_to(own.positions**4, offsets.shape)

@@ -112,7 +112,9 @@ class SurfaceWriter:
             raw_edges = np.array([lowest - 4 * grid.start, *raw_edges, 16 * highest])
         inputs = [self.request.reco, *map(self._input, known)]
         formula = self._formula(cells.factor_formula(len(inputs)), inputs)
-        table = cells.CellTable(inputs, formula, self.tolerance, grid.start / 4)
+        # With a frozen factor, the table is never read below the start of the surface.
+        least = grid.start / (1 if surface.extrapolation == "constant" else 4)
+        table = cells.CellTable(inputs, formula, self.tolerance, least)
         is_complete = len(known) == len(grid.names)
         boxes = _MOST_BOXES[len(known)] // (
             self._regions.count if is_complete else 10 * self._regions.count
