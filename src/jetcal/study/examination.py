@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from jetcal.calibration.chain import Chain
 from jetcal.execution.engine import Engine
 from jetcal.features.thresholds import EvenSampleTaker, FeatureThresholdSearch
 from jetcal.response.estimators import estimator_named
+from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.odd_values import find_odd_values
 from jetcal.response.pairs import Pairs
@@ -40,6 +42,11 @@ def _smooth_variables(source: PairSource, chains: Sequence[Chain]) -> list[str]:
     return list(dict.fromkeys([*settings.feature, *(["rho"] if settings.offset else [])]))
 
 
+def _sound_cell_count(estimator: Estimator, cells: int, thresholds: RegionThresholds) -> int:
+    first, stop = thresholds.sound_cells(estimator, cells)
+    return stop - first
+
+
 def examine(
     source: Source, engine: Engine, filled: HistogramSet, chains: Sequence[Chain] = ()
 ) -> Examined:
@@ -66,7 +73,10 @@ def examine(
         if found.vetoes:
             filled = source.fill_again(engine, filled, found.vetoes, chains)
             histogram = filled.fitted
-            thresholds = find_thresholds(histogram, setting, found.known, odd)
+            # A veto only takes bias away, but the jets that it removes can feign a further cut.
+            again = find_thresholds(histogram, setting, found.known, odd)
+            most_cells = partial(_sound_cell_count, estimators[0], histogram.binning.cells)
+            thresholds = [max(both, key=most_cells) for both in zip(again, thresholds, strict=True)]
             warnings += veto_warnings(found.vetoes, filled.cutflow["pairs"][VETOED])
     warnings += sample_warnings(histogram, odd, thresholds) + weight_warnings(histogram)
     return Examined(filled, thresholds, warnings)

@@ -19,6 +19,9 @@ from jetcal.exports.eta_bins import all_eta, bin_middles, smooth_eta_knots
 # value and in rho × area. Higher ones gain nothing, as single precision then limits the terms.
 _RAW_DEGREE, _PILEUP_DEGREE = 5, 2
 _BINS_PER_KNOT, _FIT_POINTS = 4, (40, 12)
+# A polynomial cannot follow the step's long straight line too, so it is held from this factor
+# beyond the pileup of the fit.
+_PILEUP_REACH = 1.5
 _LEAST_FACTOR, _LARGEST = 0.0001, 1e4
 
 
@@ -44,14 +47,17 @@ def _design(reco: Floats, pileup: Floats, scales: Floats) -> Floats:
     )
 
 
-def _fitted_row(step: OffsetStep, eta: float) -> Floats:
-    """The clamps on the raw value, and the parameters of the formula."""
+def _fitted_row(step: OffsetStep, eta: float, softest: float) -> Floats:
+    """The clamps on the raw value, and the parameters of the formula.
+
+    It is fitted where the jets were: from the value `softest` up.
+    """
     surface, grid = step.fit.surface, step.fit.surface.grid
-    most = grid.first.breaks[-1]
+    most = min(grid.first.breaks[-1], _PILEUP_REACH * grid.first.breaks[-2])
     typical, pileup = (
         values.ravel()
         for values in np.meshgrid(
-            np.geomspace(grid.start, grid.stop, _FIT_POINTS[0]),
+            np.geomspace(max(grid.start, softest), grid.stop, _FIT_POINTS[0]),
             np.linspace(0, most, _FIT_POINTS[1]),
         )
     )
@@ -74,7 +80,8 @@ def write_offset(
     """The text, and a function that applies it to a raw value, eta and rho × area."""
     knots = smooth_eta_knots(replace(chain, earlier=(step,)))
     edges = all_eta(subdivided(np.array(knots), _BINS_PER_KNOT).round(4).tolist() if knots else ())
-    table = to_single(np.array([_fitted_row(step, eta) for eta in bin_middles(edges)]))
+    softest = min(part.curve.y_range[0] for part in chain.last.parts)
+    table = to_single(np.array([_fitted_row(step, eta, softest) for eta in bin_middles(edges)]))
     lines = [f"{{1 JetEta 3 Rho {reco_name} JetA {_formula()} Correction L1FastJet}}\n"]
     for bins, own in zip(itertools.pairwise(edges), table.tolist(), strict=True):
         lines.append(row(bins, [0, _LARGEST, *own[:2], 0, _LARGEST, *own[2:]]))
