@@ -332,7 +332,11 @@ def test_the_resolution_is_within_two_percent_of_a_known_truth():
             tracks = np.log(truth) * 2.5
             slope = np.diff(centre(truth + np.array([-0.5, 0.5]), eta, rho, tracks))[0]
             found = quietly(calibration.resolution, truth, eta=eta, rho=rho)
-            assert found == pytest.approx(width(truth, rho) / slope / truth, rel=0.02)
+            # Forward jets of 1 TeV are few enough for their error to matter.
+            error = quietly(calibration.resolution_error, truth, eta=eta, rho=rho)
+            assert error < 0.01 * found
+            wanted = width(truth, rho) / slope / truth
+            assert found == pytest.approx(wanted, rel=0.02, abs=4 * error)
 
 
 def test_coffea_corrects_and_varies_real_jets_from_our_file_alone(samples, tmp_path):
