@@ -1,6 +1,6 @@
 """The array types that pass between layers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -42,3 +42,10 @@ def matching_floats(**given: Any) -> list[Floats]:
         shapes = ", ".join(f"{name} has shape {array.shape}" for name, array in arrays.items())
         raise JetcalError(f"the arrays have unequal lengths: {shapes}") from None
     return list(arrays.values())
+
+
+def along_axes(values: Floats, matrices: Sequence[Floats]) -> Floats:
+    """Multiply each axis by its own matrix, which has a row for each index along that axis."""
+    for matrix in matrices:
+        values = np.tensordot(values, matrix, (0, 0))
+    return values

@@ -4,7 +4,7 @@ Two effects need not simply follow one another. The offset from pileup may depen
 dead patch lies at one eta and one phi. Such a pair leaves a pattern in the map of the two.
 """
 
-import itertools
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
@@ -181,7 +181,7 @@ class ResidualMaps:
 
     def leftovers(self, sums: Mapping[str, Floats], influence: Influence) -> list[Leftover]:
         """The strongest first. What depends on truth alone is left to the curve."""
-        pairs = len(list(itertools.combinations(self.layout.variables, 2)))
+        pairs = math.comb(len(self.layout.variables), 2)
         found = []
         for residuals in self.layout.maps(sums):
             scores = residuals.scores(influence.psi, relative=True)

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.interpolate import BSpline
 from scipy.linalg.lapack import dtrtri
 
-from jetcal.base.arrays import Floats, Ints
+from jetcal.base.arrays import Floats, Ints, along_axes
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.equations import Equations
@@ -23,13 +23,6 @@ _MOST_MODES = 400
 # The smoothing has settled once ln L gains less than this in an update.
 _SETTLED = 0.1
 _TINY = 1e-30
-
-
-def _along_axes(values: Floats, matrices: Sequence[Floats]) -> Floats:
-    """Multiply each of the three axes by its own matrix."""
-    for matrix in matrices:
-        values = np.tensordot(values, matrix, (0, 0))
-    return values
 
 
 @dataclass(frozen=True)
@@ -44,12 +37,12 @@ class _Modes:
     chosen: tuple[Ints, ...]
 
     def project(self, coefficients: Floats) -> Floats:
-        return np.asarray(_along_axes(coefficients, self.shapes)[self.chosen])
+        return np.asarray(along_axes(coefficients, self.shapes)[self.chosen])
 
     def combine(self, amplitudes: Floats) -> Floats:
         of_all = np.zeros([len(shape) for shape in self.shapes])
         of_all[self.chosen] = amplitudes
-        return _along_axes(of_all, [shape.T for shape in self.shapes])
+        return along_axes(of_all, [shape.T for shape in self.shapes])
 
 
 @dataclass(frozen=True)
@@ -127,7 +120,7 @@ class Smoother:
         for k in self._centred:
             weights = information.sum(axis=(1 - k, 2))
             shapes[k] = shapes[k] - weights @ shapes[k] / max(weights.sum(), _TINY)
-        signal = _along_axes(information, [shape**2 for shape in shapes])
+        signal = along_axes(information, [shape**2 for shape in shapes])
         order = np.argsort(-signal, axis=None, kind="stable")[:_MOST_MODES]
         kept = max(np.count_nonzero(signal.ravel()[order] > _LEAST_SIGNAL), 1)
         return _Modes(shapes, on_rows, np.unravel_index(order[:kept], signal.shape))

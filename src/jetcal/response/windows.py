@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
-from jetcal.base.arrays import Bools, Floats, Ints
+from jetcal.base.arrays import Bools, Floats, Ints, along_axes
 from jetcal.response.distributions import ratio
 
 Box = tuple[Bools, ...]
@@ -77,9 +77,7 @@ class Windows:
 
 def sum_in_boxes(values: Floats, members: list[Floats]) -> Floats:
     """`members` has a matrix for each axis, with windows as its rows and bins as its columns."""
-    for matrix in members:
-        values = np.tensordot(values, matrix, (0, 1))
-    return values
+    return along_axes(values, [matrix.T for matrix in members])
 
 
 @dataclass(frozen=True)
@@ -187,7 +185,7 @@ class Search:
 
     def _in_cells(self, of_windows: Floats) -> Floats:
         """For each cell, the sum over the windows that hold it."""
-        return sum_in_boxes(of_windows, [members.T for members in self._members])
+        return along_axes(of_windows, self._members)
 
     def miss(
         self, scores_without: Callable[[Floats], Scores], odds: float = _ODDS_OF_A_MISS

@@ -100,7 +100,7 @@ class ClosureMap:
 def _maps_of_profiles(layout: ProfileLayout, filled: HistogramSet) -> list[ResponseMap]:
     """A histogram file of format 2 has no maps, so its coarse profiles have to do."""
     found = []
-    for name, edges in layout.own_edges.items():
+    for name, edges in layout.chain.smooth_in.items():
         if (table := filled.profiles.get(layout.key(name))) is not None:
             rows = layout.distributions(table, len(table) - 1)
             truth = MapAxis("truth", np.array(layout.truth_edges))

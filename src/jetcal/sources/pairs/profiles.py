@@ -88,14 +88,10 @@ class ProfileLayout:
         return [self.binning.edges[cell] for cell in cells]
 
     @cached_property
-    def own_edges(self) -> dict[str, Sequence[float]]:
-        return self.chain.smooth_in
-
-    @cached_property
     def maps(self) -> MapLayout:
-        """Of the finished calibration within its fitted range. Each of `own_edges` is split."""
+        """Of the finished calibration within its fitted range. Each closure bin is split."""
         axes = []
-        for name, edges in self.own_edges.items():
+        for name, edges in self.chain.smooth_in.items():
             if len(edges) > 2:  # The others have one value, or none.
                 fine = subdivided(np.array(edges), math.ceil(FINE_BINS / (len(edges) - 1)))
                 axes.append(MapAxis(name, np.unique(fine), self.chain.is_periodic(name)))
@@ -106,9 +102,10 @@ class ProfileLayout:
     @cached_property
     def edges(self) -> dict[str, Sequence[float]]:
         """For all variables. Each also has one bin for a missing value, after those."""
-        smooth_in_eta = bool({"eta", "abseta"} & set(self.own_edges))
+        own = self.chain.smooth_in
+        smooth_in_eta = bool({"eta", "abseta"} & set(own))
         watched = {n: e for n, e in _WATCHED_EDGES.items() if not (n == "abseta" and smooth_in_eta)}
-        return self.own_edges | {n: e for n, e in watched.items() if n not in self.own_edges}
+        return own | {n: e for n, e in watched.items() if n not in own}
 
     def key(self, variable: str) -> str:
         """Under which a `HistogramSet` holds the table of a variable."""
