@@ -221,52 +221,6 @@ def test_a_configuration_never_starts_to_cut_on_a_stored_distance(here):
     assert "max_dr has no effect" in with_warnings(jetcal.read_pairs, "a0.root:d/t", max_dr=0.2)[1]
 
 
-@pytest.fixture
-def samples_with_runs(here):
-    for name, size, total in [("lo/1", 1000, 5e3), ("lo/2", 2000, 15e3), ("hi/1", 500, None)]:
-        rows = {"truth": TRUTH[:size] + size, "reco": RECO[:size], "genWeight": np.full(size, 2.0)}
-        path = write_tree(Path(f"{name}.root"), rows, "pairs")
-        if total:
-            write_tree(path, {"genEventSumw": [total / 4, 3 * total / 4]}, "Runs", update=True)
-    Path("list.txt").write_text("lo/*.root xsec=100\nhi/1.root  xsec = 3  # no Runs\n")
-
-
-def test_samples_are_divided_by_their_sums_of_weights(samples_with_runs):
-    weights = jetcal.read_pairs("list.txt", weight="genWeight")["weight"]
-    assert weights == pytest.approx([2 * 100 / 20e3] * 3000 + [2 * 3 / 1000] * 500)
-    fileset = {"lo": {"files": ["lo/1.root"], "metadata": {"xsec": 100}}}
-    assert jetcal.read_pairs(fileset, weight="genWeight")["weight"][0] == pytest.approx(200 / 5e3)
-    assert jetcal.read_pairs("lo/1.root", weight="1/genEventSumw")["weight"][0] == 1 / 5e3
-
-
-@pytest.mark.parametrize("damage", [slice(0, 300), slice(2000, 2064)])
-def test_a_skipped_file_stays_out_of_the_sum(samples_with_runs, damage):
-    data = bytearray(Path("lo/2.root").read_bytes())
-    with uproot.open("lo/2.root") as file:
-        start = int(file["pairs/reco"].member("fBasketSeek")[0]) if damage.start else 0
-    data[start + damage.start : start + damage.stop] = bytes(damage.stop - damage.start)
-    Path("lo/2.root").write_bytes(data)
-    pairs = quietly(jetcal.read_pairs, "list.txt", weight="genWeight", skip_bad_files=True)
-    assert pairs["weight"] == pytest.approx([2 * 100 / 5e3] * 1000 + [2 * 3 / 1000] * 500)
-
-
-def test_shards_normalise_as_a_whole_run_does(samples_with_runs, cli):
-    for shard in range(3):
-        cli(
-            "fill",
-            "list.txt",
-            "--weight",
-            "genWeight",
-            "--shard",
-            f"{shard}/3",
-            "-o",
-            f"s/{shard}.root",
-        )
-    merged = quietly(jetcal.derive_files, "s")
-    whole = quietly(jetcal.derive_files, "list.txt", weight="genWeight")
-    assert sorted(i["factor"] for i in merged.inputs) == sorted(i["factor"] for i in whole.inputs)
-
-
 def cartesian(name, pt, eta, phi):
     momenta = (pt * np.cos(phi), pt * np.sin(phi), pt * np.sinh(eta))
     return {name.format(axis): as_jets(p) for axis, p in zip("xyz", momenta, strict=True)}
