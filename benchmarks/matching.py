@@ -6,7 +6,7 @@ import awkward as ak
 import numpy as np
 
 from benchmarks.harness import agree, compare, rate, root
-from jetcal.ntuple.selection.matching import Directions, match_by_distance
+from jetcal.ntuple.matching import Directions, match_by_distance
 from jetcal.toy.events import simulate_events
 from jetcal.toy.model import resolve_model
 

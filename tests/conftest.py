@@ -27,6 +27,14 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def ledger(tmp_path_factory):
+    """What the tests write stays out of the user's own ledger."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_STATE_HOME", str(tmp_path_factory.mktemp("state")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def samples():
     """The directory of real ntuples, which are not part of the project."""

@@ -19,7 +19,7 @@ from support import ROOT, quietly
 import jetcal
 from jetcal.config.resolve_settings import read_settings, split_execution
 from jetcal.config.settings import FileSettings, ToySettings
-from jetcal.ntuple.files.expansion import expand_input_files
+from jetcal.ntuple.finding import find_files
 
 EXAMPLE = ROOT / "data/example.root"
 
@@ -76,7 +76,7 @@ def test_any_configuration(scratch, values):
 )
 @settings(max_examples=400)
 def test_any_bytes_as_a_list_a_configuration_a_calibration_or_a_table(scratch, content):
-    readers = {"l.txt": expand_input_files, "c.toml": lambda path: read_settings(path, {})}
+    readers = {"l.txt": find_files, "c.toml": lambda path: read_settings(path, {})}
     for name, read in (readers | {"c.json": jetcal.load, "t.csv": jetcal.read_pairs}).items():
         (scratch / name).write_bytes(content)
         with result_or_jetcal_error():
@@ -154,8 +154,11 @@ def test_any_expression(text, option):
         ("c.toml", None, "larger than 50 MB"),
         ("l.txt", None, "larger than 50 MB"),
         ("l.txt", "a{1..999999999}.root", "than the limit of 200,000"),
+        ("l.txt", "a{1..1000}{1..1000}{1..1000}*.root", "than the limit of 200,000"),
+        ("c.toml", "a = [" + "[]," * 2_000_000 + "]", "more values than the limit"),
+        ("set.json", "[" + "[]," * 6_000_000 + "[]]", "exceeds the limit for JSON"),
     ],
-    ids=range(7),
+    ids=range(10),
 )
 def test_files_beyond_the_limits(cli, name, text, cause):
     with Path(name).open("w") as file:

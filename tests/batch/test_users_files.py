@@ -5,14 +5,15 @@ import os
 import shutil
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+import uproot
 from support import ROOT, quietly
 
 import jetcal
-from jetcal.base.own_files import own_kind
 from jetcal.ntuple.formats import root_baskets
 
 EXAMPLE = ROOT / "data/example.root"
@@ -63,11 +64,6 @@ def test_every_writer_replaces_its_own_output(cli, calibration):
         in cli("export", "c.json", "-o", "c.json", status=2).err
     )
     assert not list(Path().rglob(".*"))
-    assert all(
-        own_kind(path)
-        for path in ROOT.glob("tests/stored/*_v1*")
-        if path.suffix in (".root", ".json")
-    )
 
 
 def test_a_study_keeps_the_users_files_in_its_directory(cli):
@@ -161,3 +157,90 @@ def test_a_fault_in_jetcal_is_not_skipped_as_a_bad_file(monkeypatch):
     monkeypatch.setattr(root_baskets, "_BLOCK_HEADER_BYTES", "not a number")
     with pytest.raises(TypeError):
         jetcal.read_pairs(EXAMPLE, skip_bad_files=True)
+
+
+WRITERS = {
+    "jec.json": ["export", "c.json"],
+    "jec.json.gz": ["export", "c.json"],
+    "A_B_MC_L2Relative_J.txt": ["export", "c.json"],
+    "predicted.csv": ["predict", "--points", "20", "--estimator", "mean", "--force"],
+    "events.root": ["simulate", "--events", "10", "--force"],
+    "skim.root": ["skim", EXAMPLE, "--force"],
+    "shard.root": ["fill", EXAMPLE, "--force"],
+}
+
+
+def edit(path):
+    """As a user would: a line more, or in a ROOT file an object."""
+    if path.suffix == ".root":
+        with uproot.update(path) as file:
+            file["mine"] = "a note"
+    else:
+        path.write_bytes(path.read_bytes() + b"\n")
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_an_output_is_replaced_until_it_is_edited(cli, calibration, jets, name):
+    for each in (calibration, quietly(jetcal.derive, *jets[:2])):
+        each.save("c.json")
+        cli(*WRITERS[name], "-o", name)
+    edit(Path(name))
+    edited = Path(name).read_bytes()
+    assert "may have been changed" in cli(*WRITERS[name], "-o", name, status=2).err
+    assert Path(name).read_bytes() == edited
+
+
+def test_an_edit_that_keeps_the_size_is_seen(tmp_path):
+    for value in (1, 2):
+        jetcal.Table({"x": [value]}).save(path := tmp_path / "t.csv")
+    path.write_text("x\n7\n")
+    with pytest.raises(jetcal.JetcalError, match="replaces only what it wrote"):
+        jetcal.Table({"x": [3]}).save(path)
+
+
+@pytest.mark.parametrize("name", ["calibration_mean.json", "closure.csv", "histograms.root"])
+def test_an_edited_result_stops_the_next_study(cli, name):
+    cli(*TOY, "--no-report", "-o", "out")
+    edit(Path("out", name))
+    before = {path: path.read_bytes() for path in Path("out").iterdir()}
+    assert name in cli(*TOY, "--no-report", "--force", "-o", "out", status=2).err
+    assert {path: path.read_bytes() for path in Path("out").iterdir()} == before
+
+
+def test_a_result_that_is_edited_during_a_run_is_kept(tmp_path):
+    settings = {"jets": 2000, "estimator": "mean", "points": [20, 30], "report": False}
+    jetcal.run_toy(output=tmp_path, **settings)
+    table = tmp_path / "closure.csv"
+    with pytest.warns(jetcal.JetcalWarning, match="is yours and stays"):
+        jetcal.run_toy(output=tmp_path, progress=lambda *_: table.write_text("mine"), **settings)
+    assert table.read_text() == "mine"
+
+
+def test_a_calibration_proves_itself_on_any_machine(calibration, tmp_path):
+    for source in ROOT.glob("tests/stored/calibration_v2*.json"):
+        calibration.save(path := Path(shutil.copy(source, tmp_path)))
+    assert path.read_bytes() != source.read_bytes()
+    path.write_text(path.read_text().replace('"outside": "raw"', '"outside": "nearest"', 1))
+    with pytest.raises(jetcal.JetcalError, match="replaces only what it wrote"):
+        calibration.save(path)
+
+
+def test_tables_are_replaced_with_no_home_to_write_to(tmp_path, monkeypatch):
+    (tmp_path / "no_directory").touch()
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "no_directory"))
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    for value in (10, 20):
+        jetcal.Table({"x": [value]}).save(tmp_path / "t.csv")
+    assert (tmp_path / "t.csv").read_text() == "x\n20\n"
+
+
+def test_a_users_table_is_an_input_whatever_its_header(cli):
+    Path("d").mkdir()
+    for name, header in {"a": "truth,reco,weight,event", "b": "truth,reco,event,weight"}.items():
+        Path(f"d/{name}.csv").write_text(f"{header}\n50,40,1,1\n60,50,1,1\n")
+    pairs = jetcal.read_pairs("d")
+    assert len(pairs) == 4
+    cli("predict", "--points", "20", "--estimator", "mean", "-o", "d/a.csv", status=2)
+    pairs.save("d/saved.csv")
+    with pytest.warns(jetcal.JetcalWarning, match=r"without saved.csv \(a table\)"):
+        assert len(jetcal.read_pairs("d")) == 4

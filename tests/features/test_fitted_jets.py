@@ -11,8 +11,8 @@ from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.model import FitJets, ResponseModel
 from jetcal.features.term import BaseTerm
-from jetcal.sources.pairs.holdout import is_held_out
-from jetcal.sources.pairs.veto import VETOED
+from jetcal.histograms.filling import is_held_out
+from jetcal.sources.stream import VETOED
 
 
 def sample(seed, size):

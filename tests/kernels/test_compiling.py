@@ -71,3 +71,38 @@ def test_a_study_compiles_none_of_the_kernels_again_that_were_compiled_ahead(tmp
     later = code_files_after("jetcal", "toy", "--jets=1000", "--no-report", "-o", tmp_path / "out")
     assert modules(ahead) == {"binned", "core_fit", "piecewise"}
     assert modules(later - ahead).isdisjoint(modules(ahead))
+
+
+def match_with_cache(directory, precision="f8", before="", **environment):
+    """Runs one kernel in a new process, checks its result, and returns the warnings."""
+    script = f"""{before}
+import numpy as np
+from jetcal.ntuple.matching import Directions, match_by_distance
+eta = np.array([1, 2], "{precision}")
+one, other = Directions([0, 2], eta, 0 * eta), Directions([0, 2], 3 - eta, 0 * eta)
+assert match_by_distance(one, other).reco_of_truth.tolist() == [1, 0]
+"""
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(directory), **environment}
+    run = subprocess.run([sys.executable, "-Bc", script], env=environment, capture_output=True)
+    assert run.returncode == 0, run.stderr
+    return run.stderr.decode()
+
+
+def test_a_full_or_damaged_cache_costs_only_time(tmp_path):
+    no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
+    assert match_with_cache(tmp_path, before=no_room).count("cannot be kept") == 1
+    assert not list(tmp_path.rglob("*.nbc*"))
+    match_with_cache(tmp_path)
+    (code,) = tmp_path.rglob("*.nbc")
+    code.write_bytes(code.read_bytes()[:1000])
+    assert match_with_cache(tmp_path) == ""
+    assert code.stat().st_size > 1000
+
+
+def test_processors_and_signatures_share_no_file_of_the_cache(tmp_path):
+    """Each starts from an empty cache, as do jobs that begin at the same moment."""
+    match_with_cache(tmp_path / "a")
+    match_with_cache(tmp_path / "b", NUMBA_CPU_NAME="generic")
+    match_with_cache(tmp_path / "c", precision="f4")
+    names = [path.name for path in tmp_path.rglob("*") if path.is_file()]
+    assert len(set(names)) == len(names) == 6

@@ -8,6 +8,8 @@ import uproot
 
 from jetcal.config.input_options import InputOptions
 from jetcal.ntuple.dataset import open_dataset
+from jetcal.ntuple.finding import find_files
+from jetcal.ntuple.read_plan import Request
 from jetcal.response.pairs import Pairs, add_cutflow
 
 
@@ -74,9 +76,13 @@ def joined(parts):
     return Pairs(*columns, variables, cutflow, sum((part.skipped for part in parts), ()))
 
 
+def dataset_of(files, options, variables=(), shard=(0, 1)):
+    return open_dataset(find_files(files), Request(options, variables), shard)
+
+
 def read_all(files, by=(), **options):
     files = files if isinstance(files, list) else [files]
-    with open_dataset(files, InputOptions.parse(options), by) as dataset:
+    with dataset_of(files, InputOptions.parse(options), by) as dataset:
         return joined([dataset.read(chunk) for chunk in dataset.chunks])
 
 

@@ -11,10 +11,9 @@ from hypothesis import strategies as st
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.expressions.parser import parse
-from jetcal.ntuple.formats.columns import Column
-from jetcal.ntuple.selection.collection import Collection
+from jetcal.ntuple.collection import Collection
+from jetcal.ntuple.expressions import Branch, parse
+from jetcal.ntuple.formats.tree import Column
 
 STORED = {
     "a": np.array([1, 2, 200], np.uint8),
@@ -127,7 +126,7 @@ def test_options_survive_toml_and_json():
 
 def test_options_load_no_heavy_library():
     script = (
-        "import sys, jetcal.config.settings, jetcal.ntuple.files.expansion;"
+        "import sys, jetcal.config.settings, jetcal.ntuple.finding;"
         "print([name for name in ('numba', 'uproot', 'awkward') if name in sys.modules])"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"

@@ -3,6 +3,7 @@
 import gzip
 import json
 import shlex
+import tracemalloc
 from pathlib import Path
 
 import awkward as ak
@@ -12,10 +13,13 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 import uproot
-from ntuple_makers import write_tree
+from ntuple_makers import dataset_of, write_tree
 from support import quietly, with_warnings
 
 import jetcal
+from jetcal.config.input_options import InputOptions
+from jetcal.ntuple import joined_tree
+from jetcal.ntuple.formats import delimited_text
 
 SIZE = 3000
 TRUTH = np.random.default_rng(1).uniform(30, 3000, SIZE).round(2)
@@ -144,7 +148,10 @@ def csv_text(separator=",", mark=".", head="truth{0}reco", grouped=False, quote=
     ],
     ids=lambda value: value if isinstance(value, str) else f"{value[:12]!r}",
 )
-def test_csv_as_spreadsheets_save_it(name, content, tmp_path):
+@pytest.mark.parametrize("block", [1 << 21, 5000])
+def test_csv_as_spreadsheets_save_it(name, content, block, tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited_text, "_BLOCK_CHARACTERS", block)
+    monkeypatch.setattr(joined_tree, "JETS_PER_CHUNK", 170)
     (tmp_path / name).write_bytes(content)
     assert_clean(tmp_path / name)
 
@@ -160,10 +167,35 @@ def test_csv_as_spreadsheets_save_it(name, content, tmp_path):
     ],
     ids=range(5),
 )
-def test_a_csv_that_is_unclear_is_refused(text, cause, tmp_path):
+def test_a_csv_that_is_unclear_is_refused(text, cause, tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited_text, "_BLOCK_CHARACTERS", 5000)
     (tmp_path / "p.csv").write_text(text)
     with pytest.raises(jetcal.JetcalError, match=cause):
         jetcal.read_pairs(tmp_path / "p.csv")
+
+
+def test_empty_cells_and_rows_among_plain_numbers(tmp_path):
+    (tmp_path / "p.csv").write_text("truth,reco,extra\n50,40,1\n60,50,\n,,\n70,60,3\n")
+    pairs = jetcal.read_pairs(tmp_path / "p.csv", keep="extra")
+    np.testing.assert_array_equal([pairs["reco"], pairs["extra"]], [[40, 50, 60], [1, np.nan, 3]])
+
+
+def test_a_csv_takes_memory_in_proportion_to_its_text(tmp_path, monkeypatch):
+    monkeypatch.setattr(delimited_text, "_BLOCK_CHARACTERS", 100_000)
+    monkeypatch.setattr(joined_tree, "JETS_PER_CHUNK", 20_000)
+    text = b"truth,reco\n" + b"50,45\n" * 1_000_000
+    (path := tmp_path / "p.csv.gz").write_bytes(gzip.compress(text))
+    jetcal.read_pairs(COLUMNS)  # What is set up once is not counted.
+    tracemalloc.start()
+    with dataset_of([path], InputOptions()) as dataset:
+        rows = sum(len(dataset.read(chunk).truth) for chunk in dataset.chunks)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert rows == 1_000_000
+    assert peak < 2 * len(text)
+    monkeypatch.setattr(delimited_text, "MOST_MEGABYTES", 5)
+    with pytest.raises(jetcal.JetcalError, match="exceeds 5 MB"):
+        jetcal.read_pairs(path)
 
 
 def test_hdf5_with_plain_compound_and_ragged_datasets(tmp_path):
@@ -261,7 +293,10 @@ def test_a_directory_gives_its_ntuples_and_not_what_jetcal_wrote_there(cli):
     cli("skim", "d", "-o", "d/0skim.root")
     cli("fill", "d", "-o", "d/0shard.root")
     Path("d/samples.csv").write_text("xsec,events\n1,2\n")
-    assert_clean("d")
+    pairs, said = with_warnings(jetcal.read_pairs, "d")
+    assert np.array_equal(pairs["reco"], RECO)
+    assert all(name in said for name in ("a_jetcal", "0skim", "0shard", "samples.csv"))
+    assert "samples.csv" in cli("derive", "d", "--no-report", "-o", "d/out").out
 
 
 def test_nothing_given_is_dropped_in_silence(cli, monkeypatch):

@@ -9,12 +9,12 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
+from ntuple_makers import assert_same_rows, dataset_of, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
+from jetcal.config.input_files import specifications
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple import chunks
-from jetcal.ntuple.dataset import open_dataset
+from jetcal.ntuple import joined_tree
 
 EVENTS = nano_events(120)
 FLATTENED = {
@@ -32,7 +32,7 @@ def reference(tmp_path_factory):
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(chunks, "JETS_PER_CHUNK", 30)
+    monkeypatch.setattr(joined_tree, "JETS_PER_CHUNK", 30)
 
 
 @pytest.mark.parametrize("branches", [EVENTS, FLATTENED], ids=["records", "columns"])
@@ -118,8 +118,8 @@ def test_only_the_latest_cycle_is_read_unless_one_is_named(tmp_path):
 @pytest.mark.parametrize("name", ["a b 2", "x[1]*.root", "a.root:b", "é%20#?.root", "a::b.root"])
 def test_odd_file_names(tmp_path, reference, name):
     write_tree(tmp_path / "x[1]0.root", nano_events(5))
-    with open_dataset([write_tree(tmp_path / name, EVENTS)], InputOptions()) as dataset:
-        assert_same_rows(read_all(dataset.files, BY), reference)
+    with dataset_of([write_tree(tmp_path / name, EVENTS)], InputOptions()) as dataset:
+        assert_same_rows(read_all(specifications(dataset.found.files), BY), reference)
 
 
 @pytest.fixture

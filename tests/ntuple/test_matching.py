@@ -8,7 +8,7 @@ from ntuple_makers import delta_r, greedy_matches
 
 from jetcal.base.errors import JetcalError
 from jetcal.kernels.jagged import fill_parents, fill_ranks
-from jetcal.ntuple.selection.matching import Directions, crowded, match_by_distance, match_by_index
+from jetcal.ntuple.matching import Directions, crowded, match_by_distance, match_by_index
 
 
 def directions(events):

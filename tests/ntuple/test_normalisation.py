@@ -113,3 +113,69 @@ def test_shards_normalise_as_a_whole_run_does(samples_with_runs, cli):
     merged = quietly(jetcal.derive_files, "s")
     whole = quietly(jetcal.derive_files, "list.txt", weight="genWeight")
     assert sorted(i["factor"] for i in merged.inputs) == sorted(i["factor"] for i in whole.inputs)
+
+
+@pytest.mark.parametrize("kept", [1.0, 0.1])
+@pytest.mark.parametrize("entries", ["", "entries=100:400"])
+@pytest.mark.parametrize(
+    "weight",
+    [
+        "genWeight",
+        "genWeight / abs(genWeight)",
+        "where(genWeight > 0, 1, -1)",
+        "Generator_weight",
+        "theirs",
+        "3",
+    ],
+)
+def test_a_sample_adds_up_to_its_accepted_cross_section(kept, entries, weight):
+    write_sample("a.root", kept, Generator_weight=7 * SIGNS, theirs=SIGNS / 9)
+    assert weights(f"a.root xsec=10 {entries}", weight).sum() == pytest.approx(10 * kept)
+
+
+@pytest.mark.parametrize("weight", ["pu * genWeight / abs(genWeight)", "Generator_weight * pu"])
+def test_a_pileup_factor_stays_out_beside_any_generator_weight(weight):
+    write_sample("a.root", 0.1, Generator_weight=7 * SIGNS)
+    assert weights("a.root xsec=10", weight) == pytest.approx(PILEUP * SIGNS / SIGNS.sum())
+
+
+def test_a_file_that_the_filter_emptied_still_counts():
+    write_sample("a.root", 0.1)
+    write_tree(Path("b.root"), {"truth": np.empty(0)}, "pairs")
+    runs = {"genEventSumw": [3000 * SIGNS.sum()], "genEventCount": [10 * SIZE]}
+    write_tree(Path("b.root"), runs, "Runs", update=True)
+    for weight in ("genWeight", "genWeight / abs(genWeight)", "1"):
+        pairs = quietly(jetcal.read_pairs, "?.root xsec=10", weight=weight)
+        assert pairs["weight"].sum() == pytest.approx(0.5)
+
+
+def test_what_cannot_be_known_is_said():
+    varying = SIGNS * np.linspace(1, 9, SIZE)
+    write_sample("unfiltered.root", 1.0, varying)
+    assert weights("unfiltered.root xsec=10", "genWeight / abs(genWeight)").sum() == pytest.approx(
+        10
+    )
+    write_sample("filtered.root", 0.1, varying)
+    write_sample("renamed.root", 0.1, None, w=300 * SIGNS)
+    write_sample("by_jet.root", None, varying, event=np.arange(SIZE) // 4)
+    for name, weight, cause, total in [
+        ("filtered.root xsec=10", "genWeight / abs(genWeight)", "a filter dropped events", 1),
+        ("renamed.root xsec=10", "w", "there is no genWeight", 1),
+        ("renamed.root xsec=10", "w / abs(w)", "there is no genWeight", 1),
+        ("by_jet.root xsec=10", "genWeight", "differs among the rows", None),
+        ("filtered.root xsec=10 sumw=5 entries=0:9", "genWeight", "for those alone", None),
+    ]:
+        pairs, said = with_warnings(jetcal.read_pairs, name, weight=weight)
+        assert cause in said
+        assert total is None or pairs["weight"].sum() == pytest.approx(total)
+    with pytest.raises(jetcal.JetcalError, match="would divide twice"):
+        weights("filtered.root xsec=10", "genWeight / genEventSumw")
+
+
+def test_the_report_shows_each_sample(cli):
+    write_sample("a.root", 0.1)
+    write_sample("b.root", None, np.ones(SIZE))
+    cli("derive", "a.root xsec=9 sample=<b>", "b.root xsec=2", "--weight", "genWeight", "-o", "out")
+    table = Path("out/report.html").read_text().partition('id="samples"')[2].partition("</sec")[0]
+    for part in ("sample=&lt;b&gt;", "genEventSumw in Runs", "5e-06", "stored events", "0.002"):
+        assert part in table

@@ -5,24 +5,23 @@ import gc
 import pickle
 import shlex
 import tracemalloc
-from contextlib import closing
 
 import numpy as np
 import pytest
 import uproot
-from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
+from ntuple_makers import assert_same_rows, dataset_of, nano_events, read_all, write_tree
 
+from jetcal.api.skimming import skim
 from jetcal.base.errors import JetcalError
+from jetcal.config.input_files import InputFile
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple.dataset import open_dataset
+from jetcal.exports.friend_trees import write_friends
 from jetcal.ntuple.describe import describe
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.files.input_file import InputFile
-from jetcal.ntuple.formats.columns import to_column
-from jetcal.ntuple.formats.opener import open_tree_file
+from jetcal.ntuple.expressions import Branch
+from jetcal.ntuple.formats import open_tree_file
+from jetcal.ntuple.formats.root_baskets import read_baskets
 from jetcal.ntuple.formats.root_branches import all_branches
-from jetcal.ntuple.writing.friend import write_friends
-from jetcal.ntuple.writing.skim import skim
+from jetcal.ntuple.formats.tree import to_column
 
 
 def suggested(path):
@@ -50,9 +49,9 @@ def test_skims_give_the_independently_computed_numbers(samples, tmp_path):
 
 
 def test_the_presets_own_tree_wins_and_an_empty_file_opens(samples):
-    with open_dataset([samples / "cms_dy_twotrees.root"], InputOptions()) as dataset:
+    with dataset_of([samples / "cms_dy_twotrees.root"], InputOptions()) as dataset:
         assert dataset.inputs[0].tree == "Events"
-    with open_dataset([samples / "cms_dy_empty.root"], InputOptions(), ["eta"]) as dataset:
+    with dataset_of([samples / "cms_dy_empty.root"], InputOptions(), ["eta"]) as dataset:
         assert dataset.chunks == [] and "no entries" in dataset.warnings[0]
 
 
@@ -115,22 +114,20 @@ def test_lazily_opened_trees_give_what_uproot_reads(samples):
     rng, direct = np.random.default_rng(0), 0
     for path, name, whole in ttrees_in(samples):
         ends = all_branches(whole)
-        with closing(open_tree_file(InputFile(str(path)))) as file:
-            tree = file.tree(name)
-            assert list(tree.branch_names) == list(ends)
-            for stored in rng.permutation(list(ends))[: 100 * bool(tree.entries)].tolist():
-                start, stop = sorted(rng.choice(tree.entries + 1, 2, replace=False).tolist())
-                assert tree.type_of(stored) == ends[stored].typename
-                if shortcut := tree.shortcut([branch := Branch(stored)], start, stop):
-                    found = pickle.loads(pickle.dumps(shortcut)).read()[branch]
-                    wanted = to_column(
-                        ends[stored].array(entry_start=start, entry_stop=stop), branch
-                    )
-                    assert found.values.dtype == wanted.values.dtype or not len(found.values)
-                    np.testing.assert_array_equal(found.values, wanted.values)
-                    np.testing.assert_array_equal(found.offsets, wanted.offsets)
-                    direct += 1
-            assert tree._branches.is_lazy, (path, name)
+        tree = open_tree_file(InputFile(str(path))).tree(name)
+        assert list(tree.branch_names) == list(ends)
+        for stored in rng.permutation(list(ends))[: 100 * bool(tree.entries)].tolist():
+            start, stop = sorted(rng.choice(tree.entries + 1, 2, replace=False).tolist())
+            assert tree.type_of(stored) == ends[stored].typename
+            reader = tree.reader([branch := Branch(stored)], start, stop)
+            if reader.func is read_baskets:
+                found = pickle.loads(pickle.dumps(reader))()[branch]
+                wanted = to_column(ends[stored].array(entry_start=start, entry_stop=stop), branch)
+                assert found.values.dtype == wanted.values.dtype or not len(found.values)
+                np.testing.assert_array_equal(found.values, wanted.values)
+                np.testing.assert_array_equal(found.offsets, wanted.offsets)
+                direct += 1
+        assert tree._branches.is_lazy, (path, name)
     assert direct > 800
 
 
@@ -144,8 +141,8 @@ def test_the_record_of_a_tree_does_not_wait_for_the_garbage_collector(tmp_path):
         record_bytes = file.key("Events").data_uncompressed_bytes
 
     def read():
-        with closing(open_tree_file(InputFile(str(path)))) as file:
-            return file.tree("Events").read([Branch("x7")], 0, 3)[Branch("x7")].values.tolist()
+        file = open_tree_file(InputFile(str(path)))
+        return file.tree("Events").read([Branch("x7")], 0, 3)[Branch("x7")].values.tolist()
 
     read()  # What uproot sets up once is not counted.
     gc.disable()
@@ -162,8 +159,8 @@ def test_the_record_of_a_tree_does_not_wait_for_the_garbage_collector(tmp_path):
 def test_a_tree_that_cannot_be_skimmed_is_opened_in_the_ordinary_way(tmp_path):
     """A name of 255 characters or more is stored in another way."""
     events = nano_events() | {"n" * 300: np.arange(300)}
-    with closing(open_tree_file(InputFile(str(write_tree(tmp_path / "a.root", events))))) as file:
-        assert not file.tree("Events")._branches.is_lazy
+    file = open_tree_file(InputFile(str(write_tree(tmp_path / "a.root", events))))
+    assert not file.tree("Events")._branches.is_lazy
     assert_same_rows(
         read_all(tmp_path / "a.root"), read_all(write_tree(tmp_path / "b.root", nano_events()))
     )

@@ -5,11 +5,10 @@ import math
 import awkward as ak
 import numpy as np
 import pytest
-from ntuple_makers import delta_r, greedy_matches, nano_events, read_all, write_tree
+from ntuple_makers import dataset_of, delta_r, greedy_matches, nano_events, read_all, write_tree
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple.dataset import open_dataset
 
 EVENTS = nano_events()
 
@@ -140,8 +139,8 @@ def test_paired_rows_in_mev(tmp_path):
 
 def test_unmatched_jets_count_only_where_they_have_a_weight(nano):
     for weight, counts in (("GenJet_mass", True), ("Jet_area", False)):
-        with open_dataset([nano], InputOptions(weight=weight)) as dataset:
-            assert dataset.counts_unmatched is counts
+        with dataset_of([nano], InputOptions(weight=weight)) as dataset:
+            assert dataset.plan.counts_unmatched is counts
             assert np.isnan(dataset.read(dataset.chunks[0]).reco).any() == counts
 
 

@@ -6,23 +6,22 @@ import awkward as ak
 import numpy as np
 import pytest
 import uproot
-from ntuple_makers import assert_same_rows, nano_events, read_all, write_tree
+from ntuple_makers import assert_same_rows, dataset_of, nano_events, read_all, write_tree
 
+from jetcal.api.skimming import skim
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.root_records import seal
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple import chunks
-from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.writing.friend import write_friends
-from jetcal.ntuple.writing.nanoaod import write_nanoaod
-from jetcal.ntuple.writing.skim import skim
+from jetcal.exports.friend_trees import write_friends
+from jetcal.ntuple import joined_tree
+from jetcal.ntuple.root_writer import write_nanoaod
 
 EVENTS = nano_events(200)
 
 
 @pytest.fixture
 def nano(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "JETS_PER_CHUNK", 200)
+    monkeypatch.setattr(joined_tree, "JETS_PER_CHUNK", 200)
     return write_tree(tmp_path / "nano.root", EVENTS, baskets=4)
 
 
@@ -43,16 +42,16 @@ def test_a_skim_reads_like_its_source(tmp_path, nano):
         assert np.isfinite(file["pairs/reco"].array(library="np")).sum() == result.pairs
         assert file["pairs"].num_entries == result.pairs > 0
         assert file["unmatched"].num_entries == result.unmatched > 0
-    with open_dataset([output], InputOptions()) as dataset:
-        assert dataset.counts_unmatched and not dataset.warnings
+    with dataset_of([output], InputOptions()) as dataset:
+        assert dataset.plan.counts_unmatched and not dataset.warnings
 
 
 def test_a_skim_of_paired_rows_keeps_their_keys_and_knows_no_losses(tmp_path):
     np.savez(tmp_path / "rows.npz", truth=[10.0, 20.0], reco=[9.0, 21.0])
     output = skim([tmp_path / "rows.npz"], tmp_path / "skim.root", InputOptions()).path
     assert_same_rows(read_all(output), read_all(tmp_path / "rows.npz"))
-    with open_dataset([output], InputOptions()) as dataset:
-        assert not dataset.counts_unmatched
+    with dataset_of([output], InputOptions()) as dataset:
+        assert not dataset.plan.counts_unmatched
     with uproot.update(output) as file:
         file["jetcal_skim"] = json.dumps({"format_version": 99})
     seal(output)
@@ -83,7 +82,7 @@ def friend_arrays(path):
 
 
 def test_a_friend_lines_up_with_collision_data(tmp_path, monkeypatch):
-    monkeypatch.setattr(chunks, "JETS_PER_CHUNK", 200)
+    monkeypatch.setattr(joined_tree, "JETS_PER_CHUNK", 200)
     data = {name: EVENTS[name] for name in ("Jet", "Pileup_nTrueInt")}
     path = write_tree(tmp_path / "data.root", data, baskets=4)
     options = InputOptions(

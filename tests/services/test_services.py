@@ -81,6 +81,24 @@ def test_a_lasting_fault_is_named(served, url, cause, monkeypatch):
         jetcal.derive_files(url)
 
 
+def test_a_demand_for_tls_is_not_dropped(served):
+    """The server of these tests offers none."""
+    with pytest.raises(jetcal.JetcalError, match="TLS"):
+        jetcal.read_pairs(XROOTD.replace("root://", "roots://") + "/events_0.root")
+
+
+@pytest.mark.parametrize("base", [f"{HTTP}/ok", XROOTD], ids=["http", "xrootd"])
+def test_a_file_that_was_replaced_between_runs_is_read_anew(served, base):
+    for size in (10, 20_000):
+        np.savez(served / "new.npz", truth=np.arange(1.0, size + 1), reco=np.ones(size))
+        (served / "new.npz").replace(served / "changing.npz")
+        assert len(jetcal.read_pairs(f"{base}/changing.npz")) == size
+
+
+def test_a_pattern_with_a_token(served, wanted):
+    assert np.array_equal(calibrated(f"{HTTP}/token/events_*.root?token={SECRET}"), wanted)
+
+
 def contents_of(path):
     if path.suffix != ".root":
         return path.read_bytes()

@@ -8,8 +8,8 @@ import pytest
 import uproot
 
 import jetcal
+from jetcal.api.skimming import skim
 from jetcal.config.input_options import InputOptions
-from jetcal.ntuple.writing.skim import skim
 from jetcal.response.thresholds.known import PartialCut
 
 

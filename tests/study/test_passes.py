@@ -11,14 +11,15 @@ from support import quietly
 
 import jetcal
 from jetcal.calibration.calibration import Calibration, chain_of
-from jetcal.config.settings import FileSettings, SampleSettings
+from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import Engine
+from jetcal.histograms.filling import HistogramFiller
+from jetcal.ntuple.finding import find_files
 from jetcal.response.histogram_set import RAW
 from jetcal.response.regions import Regions
+from jetcal.sources import stream
 from jetcal.sources.arrays import ArraySource
-from jetcal.sources.ntuples import NtupleSource
-from jetcal.sources.pairs import pair_store
-from jetcal.sources.pairs.histogram_filler import HistogramFiller
+from jetcal.sources.files import NtupleSource
 from jetcal.study.closure_table import regions_in
 
 
@@ -26,14 +27,14 @@ def test_ntuples_are_read_once_whether_pairs_stay_in_memory_or_spill(
     ntuples, tmp_path, monkeypatch
 ):
     copies = [shutil.copy(path, tmp_path) for path in ntuples]
-    settings = FileSettings.parse({"files": copies, "by": "eta=-5,0,5"})
-    with closing(NtupleSource(settings)) as source:
+    arguments = find_files(copies), {"by": "eta=-5,0,5"}, Engine()
+    with closing(NtupleSource(*arguments)) as source:
         wanted = source.fill_raw(Engine())
     # There is room for the pairs of one file and not of two.
-    monkeypatch.setattr(pair_store, "MEMORY_BYTES", 5_000_000)
-    with closing(NtupleSource(settings)) as source:
+    monkeypatch.setattr(stream, "MEMORY_BYTES", 5_000_000)
+    with closing(NtupleSource(*arguments)) as source:
         source.fill_raw(Engine(threads=2))
-        assert {type(kept).__name__ for kept in source._pairs._store._kept.values()} == {
+        assert {type(kept).__name__ for kept in source.stream._kept.values()} == {
             "Pairs",
             "_Spilled",
         }
@@ -50,7 +51,7 @@ def test_a_pass_sees_the_pairs_after_the_steps_so_far(jets, calibration):
     truth, reco, eta = jets
     source = ArraySource(truth, reco, None, {"eta": eta}, SampleSettings())
     filler = HistogramFiller(source.binning)
-    found = source.run_pass(Engine(), "again", filler, chain_of(calibration).steps)
+    found = source.stream.run_pass(Engine(), "again", filler, chain_of(calibration).steps)
     by_hand = ArraySource(truth, calibration.apply(reco, eta=eta), None, {}, SampleSettings())
     assert np.array_equal(found[RAW].contents, by_hand.fill_raw(Engine())[RAW].contents)
 

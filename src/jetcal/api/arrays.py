@@ -9,14 +9,14 @@ import numpy as np
 from jetcal.base.errors import JetcalError, JetcalWarning, suggest
 from jetcal.base.files import PathLike
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
+from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.jet_arrays import flatten_jets
 from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import start_engine
 from jetcal.sources.arrays import ArraySource, split_by
-from jetcal.sources.inherited_settings import inherited_study_settings
-from jetcal.sources.pairs.existing_correction import ExistingCorrection
+from jetcal.sources.files import inherited_study_settings
 from jetcal.study.closure_table import ClosureTable
 from jetcal.study.run import run_closure, run_study
 

@@ -1,6 +1,7 @@
 """Job arrays: histogram files filled in shards, and merged."""
 
 import re
+import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -8,24 +9,23 @@ from pathlib import Path
 from typing import Any
 
 from jetcal.api.loading import load_all
-from jetcal.base.errors import JetcalError
+from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike
-from jetcal.base.own_files import HISTOGRAMS, claimed_file, own_kind, refuse_inputs
+from jetcal.base.own_files import HISTOGRAMS, claimed_file, proven_kind, refuse_inputs
 from jetcal.base.progress import Progress
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.config.resolve_settings import read_settings, split_execution
 from jetcal.config.settings import ToySettings
 from jetcal.execution.engine import Engine, start_engine
-from jetcal.ntuple.files.expansion import expand_input_files
-from jetcal.ntuple.files.input_file import local_paths
+from jetcal.histograms.histogram_file import HistogramFile
+from jetcal.histograms.merging import merge_files
+from jetcal.histograms.record import FillRecord
+from jetcal.ntuple.dataset import Shard
+from jetcal.ntuple.finding import FoundFiles, find_files
 from jetcal.response.pairs import Pairs
-from jetcal.sources.files import histogram_file_inputs, open_ntuples
-from jetcal.sources.histogram_files.histogram_file import HistogramFile
-from jetcal.sources.histogram_files.merging import merge_files
-from jetcal.sources.histogram_files.record import FillRecord, Shard
-from jetcal.sources.histogram_files.stored_pairs import StoredPairs
-from jetcal.sources.pairs.source import PairSource
-from jetcal.sources.source import Source
+from jetcal.sources.files import NtupleSource
+from jetcal.sources.shards import histogram_file_inputs, stored_pairs
+from jetcal.sources.source import PairSource, Source
 
 
 def parse_shard(text: str) -> Shard:
@@ -37,7 +37,7 @@ def parse_shard(text: str) -> Shard:
 
 
 def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
-    if force or own_kind(output) != HISTOGRAMS:
+    if force or proven_kind(output) != HISTOGRAMS:
         return
     stored = HistogramFile.read(output).record
     is_same_run = (
@@ -52,15 +52,17 @@ def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
 def _pairs_for_later_passes(source: Source) -> Iterable[Pairs]:
     if not (isinstance(source, PairSource) and source.settings.has_earlier_steps):
         return ()
-    return map(*source.pairs_of(Engine()))
+    return source.stream
 
 
-def _open(values: dict[str, Any], engine: Engine, chains: Sequence[Chain], shard: Shard) -> Source:
+def _open(
+    found: FoundFiles, values: dict[str, Any], engine: Engine, chains: Sequence[Chain], shard: Shard
+) -> Source:
     if "model" in values:
         from jetcal.sources.toys import ToySource  # SciPy is slow to import.
 
         return ToySource(ToySettings.parse(values), shard)
-    return open_ntuples(values, engine, chains, shard)
+    return NtupleSource(found, values, engine, chains, shard)
 
 
 def fill(
@@ -75,11 +77,11 @@ def fill(
     """Histogram one shard of the files, or of toy jets if a model is given instead."""
     values, execution = split_execution(read_settings(config, given))
     part, (calibrations, paths) = parse_shard(shard), load_all(list(calibration))
-    inputs = expand_input_files(values["files"]) if values.get("files") else []
+    found = FoundFiles([], []) if "model" in values else find_files(values.get("files", []))
     with (
-        claimed_file(output, HISTOGRAMS, force, [*paths, *local_paths(inputs)]) as path,
+        claimed_file(output, HISTOGRAMS, force, [*paths, *found.paths]) as path,
         start_engine(execution, progress=progress) as engine,
-        closing(_open(values, engine, calibrations, part)) as source,
+        closing(_open(found, values, engine, calibrations, part)) as source,
     ):
         record = replace(source.record, calibrations=chain_fingerprints(calibrations))
         refuse_inputs([path], source.files)
@@ -99,9 +101,12 @@ def merge(
 ) -> HistogramFile:
     from jetcal.report.study_files import browsable_histograms  # Slow to import, for fill.
 
-    paths = histogram_file_inputs(expand_input_files(files))
+    found = find_files(files)
+    paths = histogram_file_inputs(found.files)
+    for note in found.warnings:
+        warnings.warn(note, JetcalWarning, stacklevel=2)
     with claimed_file(output, HISTOGRAMS, force, paths) as path:
-        merged, (stored, chunks) = merge_files(paths, allow_missing), StoredPairs.survey(paths)
+        merged = merge_files(paths, allow_missing)
         _refuse_other_run(path, force, merged.record)
-        merged.write(path, browsable_histograms(merged.unpack()), map(stored.read, chunks))
+        merged.write(path, browsable_histograms(merged.unpack()), stored_pairs(paths, keep="never"))
     return merged

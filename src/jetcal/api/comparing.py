@@ -17,11 +17,11 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path, read_text, write_text
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.config.study_flags import CompareOptions
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.typical_curves import eta_points, fitted_range
-from jetcal.sources.pairs.existing_correction import ExistingCorrection
 from jetcal.study.comparison import Compared, ComparisonTable, compare_on_grid
 from jetcal.study.result import Study
 

@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jetcal.base.errors import JetcalWarning
-from jetcal.base.files import PathLike, as_path, atomic_path, check_writable
-from jetcal.base.own_files import EXPORT, check_replaceable
+from jetcal.base.files import PathLike, as_path, check_writable
+from jetcal.base.own_files import EXPORT, write_own_files
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.execution.blas import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
@@ -79,15 +79,10 @@ def export(
     if options.format == "cms-txt" and str(path).endswith("/"):
         check_writable(target)
         target.mkdir(parents=True, exist_ok=True)
-    check_replaceable(target, EXPORT)
     request = ExportRequest.of(chain, target, options, others)
     with single_threaded_blas():
         contents = _writer(options.format, target)(request)
-    for file in contents:
-        check_replaceable(file, EXPORT)
-    for file, data in contents.items():
-        with atomic_path(file) as scratch:
-            scratch.write_bytes(data)
+    write_own_files(contents, EXPORT)
     for note in dict.fromkeys(request.notes):
         warnings.warn(note, JetcalWarning, stacklevel=2)
     return list(contents)

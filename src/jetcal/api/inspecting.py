@@ -3,7 +3,7 @@
 import json
 import shlex
 import warnings
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -11,13 +11,14 @@ from jetcal.base.display import Displayed, Printout, cutflow_printout
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.urls import without_credentials
 from jetcal.config.input_options import InputOptions
+from jetcal.histograms.histogram_file import HistogramFile
 from jetcal.kernels import fill
 from jetcal.ntuple.describe import describe, flags_for
-from jetcal.ntuple.files.expansion import expand_input_files
-from jetcal.ntuple.formats.opener import open_tree_file
+from jetcal.ntuple.finding import find_files
+from jetcal.ntuple.formats import open_tree_file
 from jetcal.response.pairs import Pairs
 from jetcal.sources.files import content_of
-from jetcal.sources.histogram_files.histogram_file import HistogramFile
+from jetcal.sources.user_histograms import axes_of
 
 _ENOUGH_FOR_A_TRIAL = 1000
 
@@ -70,7 +71,7 @@ def histogram_printout(title: str, stored: HistogramFile) -> Printout:
 
 def _is_fileset(path: str) -> bool:
     with suppress(JetcalError):
-        return bool(expand_input_files(path))
+        return bool(find_files(path).files)
     return False
 
 
@@ -91,12 +92,13 @@ def _user_histogram(
 ) -> tuple[list[Printout | Displayed], str | None]:
     from jetcal.api.studies import derive_files
 
-    item = expand_input_files(path)[0]
-    with closing(open_tree_file(item)) as file:
-        names = file.histogram_names
-        shapes = {
-            name: " × ".join(str(len(a)) for a in file.histogram(name).axes) for name in names[:50]
-        }
+    item = find_files(path).files[0]
+    file = open_tree_file(item)
+    names = file.histogram_names
+    shapes = {
+        name: " × ".join(str(len(axis)) for axis in axes_of(file.histogram(name)))
+        for name in names[:50]
+    }
     chosen = path if item.tree or "tree" in given or len(names) == 1 else f"{path}:{names[0]}"
     words = ["jetcal", "derive", without_credentials(chosen), *flags_for(given), "-o", "out"]
     try:
@@ -110,7 +112,7 @@ def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Printout | Disp
     """The printouts and, for input that can be calibrated, a command that does so."""
     if path.lower().endswith(".json") and not _is_fileset(path):
         return _calibration(path), None
-    item = expand_input_files(path)[0]
+    item = find_files(path).files[0]
     content = content_of(item, given.get("tree"))
     if content == "user histogram":
         return _user_histogram(path, given)

@@ -20,13 +20,16 @@ from jetcal.base.table import Table
 from jetcal.calibration import validity
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
 from jetcal.calibration.chain import apply_steps
+from jetcal.config.input_files import specifications
 from jetcal.config.input_options import Conditions, InputOptions
 from jetcal.config.settings import SimulationSettings
+from jetcal.exports.friend_trees import write_friends
 from jetcal.ntuple.dataset import open_dataset
-from jetcal.ntuple.writing.friend import write_friends
-from jetcal.ntuple.writing.nanoaod import write_nanoaod
+from jetcal.ntuple.finding import find_files
+from jetcal.ntuple.read_plan import Request
+from jetcal.ntuple.root_writer import write_nanoaod
 from jetcal.response.pairs import CutFlow, add_cutflow
-from jetcal.sources.inherited_settings import inherited_input_options
+from jetcal.sources.files import inherited_input_options
 from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.toy.events import Batch, simulate_events
 from jetcal.toy.model import resolve_model
@@ -70,10 +73,11 @@ def read_pairs(
     """
     parsed = InputOptions.parse(options)
     names = [*_Kept.parse({"keep": keep}).keep, *parsed.variable]
-    with open_dataset(files, parsed, names, if_known=("eta", "pileup")) as dataset:
+    with open_dataset(find_files(files), Request(parsed, names, ("eta", "pileup"))) as dataset:
         parts = [dataset.read(chunk) for chunk in dataset.chunks]
     if not parts:
-        raise JetcalError(f"the sample is empty: no entries in {', '.join(dataset.files[:3])}")
+        named = ", ".join(specifications(dataset.found.files[:3]))
+        raise JetcalError(f"the sample is empty: no entries in {named}")
     for note in (*dataset.warnings, *dataset.skipped, *(s for part in parts for s in part.skipped)):
         warnings.warn(note, JetcalWarning, stacklevel=2)
     fixed = {

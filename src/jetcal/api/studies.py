@@ -21,12 +21,12 @@ from jetcal.base.files import PathLike, as_path
 from jetcal.base.progress import Progress
 from jetcal.calibration.chain import Chain
 from jetcal.config.execution import Execution
+from jetcal.config.input_files import InputFile, as_input_files
 from jetcal.config.resolve_settings import read_settings, split_execution
 from jetcal.config.settings import FileSettings, ToySettings
 from jetcal.config.study_flags import StudyFlags
 from jetcal.execution.checkpoints import Checkpoints
 from jetcal.execution.engine import Engine, start_engine
-from jetcal.ntuple.files.expansion import file_names
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.study_files import write_study
 from jetcal.sources.files import open_files
@@ -110,9 +110,9 @@ class _Run:
         return study
 
 
-def _given_files(files: Any) -> list[str] | None:
+def _given_files(files: Any) -> list[InputFile] | None:
     """None leaves them to the configuration file."""
-    return None if files is None else file_names(files) or None
+    return None if files is None else as_input_files(files) or None
 
 
 @documented(ToyKeywords, ToySettings, *STUDY_OPTIONS)

@@ -1,7 +1,6 @@
 """A file as ranges of bytes, wherever it lies."""
 
 import io
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,48 +8,61 @@ from typing import IO, Any
 
 Range = tuple[int, int]
 
+HEAD_BYTES = 512
+
 
 class ByteSource(ABC):
-    """Safe to read from several threads. A range that passes the end of the file comes short."""
+    """Holds no open file, so it needs no closing, threads may share it, and workers get a copy.
+
+    Attributes
+    ----------
+    head
+        The first `HEAD_BYTES`, which in a ROOT file hold its UUID and its size. Every read
+        compares them, so that a file which is replaced during a run is noticed.
+    """
 
     size: int
+    head: bytes
 
     @abstractmethod
-    def read(self, start: int, stop: int) -> bytes: ...
+    def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
+        """The ranges lie within the file, and may be empty."""
 
     def read_many(self, ranges: Sequence[Range]) -> list[bytes]:
-        return [self.read(start, stop) for start, stop in ranges]
+        """A range that passes the end of the file comes short."""
+        inside = [
+            (start, min(stop, self.size)) if 0 <= start < min(stop, self.size) else (0, 0)
+            for start, stop in ranges
+        ]
+        head, *blocks = self._fetch([(0, len(self.head)), *inside])
+        if head != self.head:
+            raise OSError("it was changed while it was being used")
+        return blocks
 
-    @abstractmethod
-    def close(self) -> None: ...
+    def read(self, start: int, stop: int) -> bytes:
+        if 0 <= start <= stop <= len(self.head):
+            return self.head[start:stop]
+        return self.read_many([(start, stop)])[0]
 
     def stream(self) -> IO[bytes]:
-        """A file object for libraries that want one. Closing it leaves the source open."""
+        """A file object for libraries that want one."""
         return io.BufferedReader(_Stream(self), 1 << 16)
 
 
 class LocalBytes(ByteSource):
     def __init__(self, path: str | Path) -> None:
-        self._file, self._lock = Path(path).open("rb", buffering=0), threading.Lock()  # noqa: SIM115
-        try:
-            self.size = self._file.seek(0, io.SEEK_END)
-        except OSError:
-            self._file.close()
-            raise
+        self._path = Path(path)
+        with self._path.open("rb") as file:
+            self.size = file.seek(0, io.SEEK_END)
+        (self.head,) = self._fetch([(0, HEAD_BYTES)])
 
-    def read(self, start: int, stop: int) -> bytes:
-        wanted, parts = min(stop, self.size) - start, []
-        if start < 0 or wanted <= 0:
-            return b""
-        with self._lock:
-            self._file.seek(start)
-            while wanted and (part := self._file.read(wanted)):  # One call gives 2 GB at most.
-                parts.append(part)
-                wanted -= len(part)
-        return b"".join(parts)
-
-    def close(self) -> None:
-        self._file.close()
+    def _fetch(self, ranges: Sequence[Range]) -> list[bytes]:
+        blocks = []
+        with self._path.open("rb") as file:
+            for start, stop in ranges:
+                file.seek(start)
+                blocks.append(file.read(stop - start))
+        return blocks
 
 
 class _Stream(io.RawIOBase):

@@ -11,6 +11,8 @@ from rich.console import Console, ConsoleOptions, JustifyMethod, RenderResult
 from rich.table import Table as RichTable
 from rich.text import Text
 
+from jetcal.base.errors import printable
+
 MOST_ROWS = 130
 
 
@@ -28,6 +30,11 @@ def plain(value: object) -> str:
     if isinstance(value, float):
         return "" if math.isnan(value) else f"{value:.6g}"
     return str(value)
+
+
+def _as_text(text: str, style: str = "") -> Text:
+    """Neither brackets nor escape codes in users' names are then taken for markup."""
+    return Text(printable(text), style)
 
 
 @dataclass(frozen=True)
@@ -65,16 +72,15 @@ class Printout:
             box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True
         )
         side: JustifyMethod = "left" if self.justify_left else "right"
-        # Text keeps rich from reading brackets in users' names as markup.
         for column in columns:
-            table.add_column(Text(self.columns[column]), justify=side, overflow="fold")
+            table.add_column(_as_text(self.columns[column]), justify=side, overflow="fold")
         for row in shown:
             style = "yellow" if row in self.troubled else None
-            table.add_row(*(Text(self.rows[row][column]) for column in columns), style=style)
-        yield Text(self.title, style="bold")
+            table.add_row(*(_as_text(self.rows[row][column]) for column in columns), style=style)
+        yield _as_text(self.title, "bold")
         if shown:
             yield table
-        yield from map(Text, notes)
+        yield from map(_as_text, notes)
 
     def as_dict(self) -> dict[str, object]:
         rows = [dict(zip(self.columns, row, strict=True)) for row in self.rows]

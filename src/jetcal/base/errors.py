@@ -1,6 +1,7 @@
 """The exception and the warning that jetcal raises."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 from jetcal.base.urls import without_credentials
@@ -13,8 +14,17 @@ class JetcalError(Exception):
         super().__init__(*without_credentials(args))
 
 
+class BadFileError(JetcalError):
+    """A file is unreadable or lacks a branch. ``--skip-bad-files`` passes over these errors."""
+
+
 class JetcalWarning(UserWarning):
     """A result was produced, but something about it needs a look."""
+
+
+def printable(text: str) -> str:
+    """With control characters spelt out: a name in a file must not command the terminal."""
+    return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda found: ascii(found[0])[1:-1], text)
 
 
 def suggest(name: str, known: Iterable[str]) -> str:

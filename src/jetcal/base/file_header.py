@@ -1,11 +1,15 @@
-"""The header that says what a stored file is, and which version of its format it has."""
+"""Stored JSON: its header, which names the kind of file and its version, and its checksum."""
 
 import json
 import math
 from typing import Any
 
+from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.files import parse_json
 from jetcal.base.version import __version__
+
+CHECKSUM = "checksum"
 
 
 def header(kind: str, version: int) -> dict[str, Any]:
@@ -21,12 +25,30 @@ def spell_infinities(value: Any) -> Any:
     return str(value) if isinstance(value, float) and math.isinf(value) else value
 
 
+def checksum_of_values(stored: dict[str, Any]) -> str:
+    """Of all but the header. It survives a change of spacing, order or line endings."""
+    left_out = {*header("", 0), CHECKSUM}
+    return digest(spell_infinities({k: v for k, v in stored.items() if k not in left_out}))
+
+
+def json_by_lines(stored: dict[str, Any]) -> str:
+    """One line for each key, and for each object in a list, keeps the head of a file readable."""
+    lines = []
+    for key, value in spell_infinities(stored).items():
+        if isinstance(value, list) and value and isinstance(value[0], dict):
+            text = "[\n  " + ",\n  ".join(map(json.dumps, value)) + "\n ]"
+        else:
+            text = json.dumps(value)
+        lines.append(f"{json.dumps(key)}: {text}")
+    return "{\n " + ",\n ".join(lines) + "\n}\n"
+
+
 def parse_versioned(
     text: str, kind: str, newest: int, source: object
 ) -> tuple[int, dict[str, Any]]:
     """The format's version, and the JSON object in `text` without its header."""
     try:
-        stored = json.loads(text)
+        stored = parse_json(text, source)
     except (ValueError, RecursionError) as error:
         raise JetcalError(
             f"{source} is truncated or is not JSON ({error!s:.100}); copy it again"

@@ -1,8 +1,10 @@
 """Reading text as people save it, and writing files whole or not at all."""
 
 import codecs
+import json
 import os
 import re
+import tempfile
 import tomllib
 import uuid
 from collections.abc import Iterator
@@ -18,6 +20,10 @@ PathLike = str | os.PathLike[str]
 PARTIAL_PREFIX = ".partial-"
 
 _MOST_DEPTH = 20
+# Parsed, a value takes some 40 bytes and a list or table up to 250, however short their text is.
+_MOST_JSON_VALUES = 25_000_000
+_MOST_JSON_CONTAINERS = 5_000_000
+_MOST_TOML_VALUES = 1_000_000
 _NTUPLE_MAGIC = {b"root": "ROOT", b"PAR1": "Parquet", b"PK\3\4": "npz", b"\x89HDF": "HDF5"}
 
 # UTF-32 comes first because its little-endian mark begins with UTF-16's.
@@ -33,7 +39,7 @@ def reason(error: BaseException) -> str:
     return " ".join(text.split()) or type(error).__name__
 
 
-def _encoding(raw: bytes) -> str:
+def encoding_of(raw: bytes) -> str:
     for marks, encoding in _MARKED_ENCODINGS:
         if raw.startswith(marks):
             return encoding
@@ -60,17 +66,15 @@ def exists(path: PathLike) -> bool:
     return os.path.exists(path)  # noqa: PTH110
 
 
-def decode(raw: bytes, source: object, fallback: str | None = None) -> str:
-    """UTF-8, UTF-16, UTF-32 or else `fallback` text, with any line ending and byte-order mark."""
+def decode(raw: bytes, source: object) -> str:
+    """UTF-8, UTF-16 or UTF-32 text, with any line ending and byte-order mark."""
     try:
-        text = raw.decode(_encoding(raw))
+        text = raw.decode(encoding_of(raw))
     except UnicodeDecodeError as error:
-        if fallback is None or b"\0" in raw:
-            line = raw.count(b"\n", 0, error.start) + 1
-            raise JetcalError(
-                f"{source}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
-            ) from error
-        text = raw.decode(fallback, "replace")
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise JetcalError(
+            f"{source}, line {line}: not UTF-8 or UTF-16 text; save it as UTF-8"
+        ) from error
     return text.replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -98,6 +102,17 @@ def read_text(path: PathLike, kind: str = "a text", most_megabytes: int = 50) ->
     return decode(read_bytes(path, kind, most_megabytes), path)
 
 
+def parse_json(text: str, source: object) -> Any:
+    """As `json.loads`, but first refuses a text that would take gigabytes of memory."""
+    containers = text.count("[") + text.count("{")
+    if containers > _MOST_JSON_CONTAINERS or text.count(",") > _MOST_JSON_VALUES:
+        raise JetcalError(
+            f"{source} exceeds the limit for JSON of {_MOST_JSON_VALUES:,} values in "
+            f"{_MOST_JSON_CONTAINERS:,} lists and objects"
+        )
+    return json.loads(text)
+
+
 def _depth_exceeds(value: object, depth: int) -> bool:
     if not isinstance(value, dict | list):
         return False
@@ -108,6 +123,8 @@ def _depth_exceeds(value: object, depth: int) -> bool:
 def read_toml(path: PathLike) -> dict[str, Any]:
     """Parse a TOML file in any encoding that `decode` takes."""
     text = read_text(path, "a TOML file")
+    if max(text.count(mark) for mark in ",=[") > _MOST_TOML_VALUES:
+        raise JetcalError(f"{path} holds more values than the limit of {_MOST_TOML_VALUES:,}")
     too_deep = JetcalError(f"{path} nests tables or lists deeper than the limit of {_MOST_DEPTH}")
     # The parser takes quadratic time over a key of many parts.
     if re.search(rf"(?m)^[ \t\[]*(?:[\w\"' -]+\.){{{_MOST_DEPTH}}}", text):
@@ -150,6 +167,19 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as scratch:
         scratch.write_text(text, encoding="utf-8", errors="backslashreplace", newline="")
+
+
+def private_scratch_directory(name: str) -> Path | None:
+    """A lasting directory under TMPDIR that only this user can write, if one can be had."""
+    if not hasattr(os, "getuid"):
+        return None
+    try:
+        path = Path(tempfile.gettempdir()) / f"jetcal-{name}-{os.getuid()}"
+        path.mkdir(mode=0o700, exist_ok=True)
+        status = path.lstat()
+    except OSError:
+        return None
+    return path if status.st_uid == os.getuid() and not status.st_mode & 0o077 else None
 
 
 def check_writable(directory: PathLike) -> None:

@@ -1,89 +1,144 @@
-"""The one rule of every writer: replace only what jetcal itself wrote, and never an input.
+"""The one rule of every writer: replace only the very bytes that jetcal wrote, and never an input.
 
-A file is recognised by its content, so that those of earlier releases are too.
+What a file looks like proves nothing, since a user may have edited it. The proof is a checksum,
+which is kept where the format has room for it:
+
+- behind a ROOT file, and among the keys of a calibration;
+- in the manifest of a directory of results;
+- for a table or an export, which other programs read, in the user's ledger.
 """
 
-import gzip
+import hashlib
+import json
+import os
 import re
-import zlib
-from collections.abc import Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Self
 
 from jetcal.base.byte_source import ByteSource, LocalBytes
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, as_path, check_writable, exists
+from jetcal.base.file_header import CHECKSUM, checksum_of_values, json_by_lines
+from jetcal.base.files import (
+    PathLike,
+    as_path,
+    atomic_path,
+    check_writable,
+    exists,
+    parse_json,
+    private_scratch_directory,
+)
 from jetcal.base.locks import locked
-from jetcal.base.root_records import has_key, top_keys
+from jetcal.base.root_records import check_seal, checksum, has_key, top_keys
 
-CALIBRATION, EXPORT, TABLE, SUMMARY = "a calibration", "an export", "a table", "a summary"
-HISTOGRAMS, SKIM, FRIEND, SIMULATION = "a histogram file", "a skim", "a friend tree", "toy events"
-REPORT = "a report"
+CALIBRATION = "a calibration"
+EXPORT = "an export"
+TABLE = "a table"
+HISTOGRAMS = "a histogram file"
+SKIM = "a skim"
+FRIEND = "a friend tree"
+SIMULATION = "toy events"
 
-SIMULATION_NOTE = "jetcal_simulation"
+ROOT_NOTES = {
+    HISTOGRAMS: "jetcal_histograms",
+    SKIM: "jetcal_skim",
+    FRIEND: "jetcal_input",
+    SIMULATION: "jetcal_simulation",
+}
+"""The name of the text by which each kind of ROOT file says what it is."""
+
 MANIFEST = ".jetcal-run.json"
-"""Lists the files that jetcal wrote into a directory of results."""
 
-_ROOT_NOTES = {
-    "jetcal_histograms": HISTOGRAMS,
-    "jetcal_skim": SKIM,
-    "jetcal_input": FRIEND,
-    SIMULATION_NOTE: SIMULATION,
-}
-_TEXT_STARTS = {
-    CALIBRATION: r'\s*\{\s*"format": ?"jetcal calibration"',
-    SUMMARY: r'\s*\{\s*"format": ?"jetcal (scan )?summary"',
-    # CMS text has no place for a comment, but the formulas and the edge of -99 are jetcal's own.
-    EXPORT: r'\{\s*"schema_version": ?2,[^{]*?(\{[^{]*?)?(by|inversion,) jetcal \d'
-    r"|\{2 JetEta \w+ 1 \w+ (\(\[0\]\+\(\(x-\[1\]\)\*\(\[2\]|\[2\]\+min\(max)"
-    r"|(\[Statistical\]\n)?\{[12] JetEta .*\n-99\.0 ",
-    TABLE: r"(.*,)?(estimator,(.*,)?x,.*(closure|response)|truth,reco,weight,event|name,eta,reco,)",
-    REPORT: r"(?is)<!doctype html>.*?<title>Jet calibration (report|comparison)",
-}
-_HEAD_BYTES = 4096
+_CALIBRATION_START = re.compile(rb'\s*\{\s*"format": ?"jetcal calibration"')
 
 
-def own_root_kind(source: ByteSource) -> str | None:
+def declared_kind(source: ByteSource) -> str | None:
+    """What a file says that it is. That tells how to read it, and not whose it is."""
+    if _CALIBRATION_START.match(source.head):
+        return CALIBRATION
     keys = top_keys(source)
-    return next((kind for note, kind in _ROOT_NOTES.items() if has_key(keys, note)), None)
+    return next((kind for kind, note in ROOT_NOTES.items() if has_key(keys, note)), None)
 
 
-def _simulation_of_release_1(source: ByteSource) -> str | None:
-    """Those files have no note, so they are known by uproot's stream name and their branches."""
-    start = source.read(0, _HEAD_BYTES * 8)
-    marks = (b"dynamic.root", b"Pileup_nTrueInt", b"Jet_genJetIdx", b"Jet_rawFactor")
-    return SIMULATION if all(mark in start for mark in marks) and b"Jet_mass" not in start else None
+def _ledgers() -> Iterator[Path]:
+    """In a ledger, the file SIZE/SHA256 names the kind of what jetcal wrote with those bytes."""
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")  # noqa: PTH111
+    if Path(state).is_absolute():
+        yield Path(state, "jetcal", "written")
+    if scratch := private_scratch_directory("written"):  # A batch node may have no home.
+        yield scratch
 
 
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        start = file.read(_HEAD_BYTES)
-    if start.startswith(b"\x1f\x8b"):
-        with gzip.open(path) as unzipped:
-            return unzipped.read(_HEAD_BYTES)
-    return start
+def _note_in_ledger(data: bytes, kind: str) -> None:
+    for ledger in _ledgers():
+        entry = ledger / str(len(data)) / hashlib.sha256(data).hexdigest()
+        with suppress(OSError):
+            entry.parent.mkdir(parents=True, exist_ok=True)
+            entry.write_text(kind)
+            return
 
 
-def own_kind(path: Path) -> str | None:
-    """What jetcal wrote to this file; None if it is someone else's, or cannot be read."""
-    try:
+def _kind_in_ledger(source: ByteSource) -> str | None:
+    for ledger in _ledgers():
+        of_this_size = ledger / str(source.size)
+        if exists(of_this_size):
+            entry = of_this_size / hashlib.sha256(source.read(0, source.size)).hexdigest()
+            if exists(entry):
+                return entry.read_text()
+    return None
+
+
+def _is_untouched_calibration(source: ByteSource) -> bool:
+    text = source.read(0, source.size).decode()
+    stored = parse_json(text, CALIBRATION)
+    return stored.get(CHECKSUM) == checksum_of_values(stored) and json_by_lines(stored) == text
+
+
+def proven_kind(path: Path) -> str | None:
+    """What jetcal wrote with these very bytes; None if it cannot prove that it did."""
+    with suppress(OSError, ValueError, RecursionError, JetcalError):
         if not path.is_file():
             return None
-        if (start := _head(path)).startswith(b"root"):
-            with closing(LocalBytes(path)) as source:
-                return own_root_kind(source) or _simulation_of_release_1(source)
-    except (OSError, EOFError, zlib.error):
-        return None
-    text = start.decode(errors="replace")
-    return next((kind for kind, pattern in _TEXT_STARTS.items() if re.match(pattern, text)), None)
+        source = LocalBytes(path)
+        kind = declared_kind(source)
+        if kind == CALIBRATION:
+            return kind if _is_untouched_calibration(source) else None
+        if kind:
+            return kind if check_seal(source) == "intact" else None
+        return _kind_in_ledger(source)
+    return None
 
 
-def starts_with(path: Path, text: str) -> bool:
-    with suppress(OSError):
-        if path.is_file():
-            with path.open("rb") as file:
-                return file.read(len(text.encode())) == text.encode()
-    return False
+def file_checksum(path: Path) -> int:
+    source = LocalBytes(path)
+    return checksum(source, source.size)
+
+
+@dataclass(frozen=True)
+class Manifest:
+    """The `run` whose results a directory holds, and their checksums. Format 1 has None."""
+
+    run: str
+    checksums: dict[Path, int | None]
+
+    @classmethod
+    def read(cls, directory: Path) -> Self:
+        try:
+            stored = json.loads((directory / MANIFEST).read_text())
+            known = stored.get("checksums", {})
+            files = {directory / name: known.get(name) for name in stored["files"]}
+            inside = [file for file in files if directory.resolve() in file.resolve().parents]
+            return cls(stored["run"], {file: files[file] for file in inside})
+        except (OSError, ValueError, KeyError, TypeError, AttributeError):
+            return cls("", {})
+
+    def proves(self, path: Path) -> bool:
+        with suppress(OSError):
+            is_listed = path in self.checksums and path.is_file()
+            return is_listed and self.checksums[path] == file_checksum(path)
+        return False
 
 
 def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
@@ -100,17 +155,40 @@ def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[PathLike]) -> None:
                 raise JetcalError(f"cannot write {output}: it is one of the inputs")
 
 
+def not_proven(path: Path) -> JetcalError:
+    return JetcalError(
+        f"{path} is not from jetcal, or may have been changed since, and jetcal replaces only "
+        "what it wrote; choose another name, or remove the file yourself"
+    )
+
+
 def check_replaceable(path: Path, kind: str, force: bool = False) -> None:
-    """Raise unless `path` is free or holds a `kind`, or with `force` anything from jetcal."""
+    """Raise unless `path` is free or holds jetcal's `kind`, or with `force` any of its kinds."""
     if not exists(path) or not path.is_file() or path.stat().st_size == 0:
         return
-    if (found := own_kind(path)) is None:
-        raise JetcalError(
-            f"{path} exists, and jetcal replaces only what it wrote; choose another name, or "
-            "remove the file yourself"
-        )
+    found = proven_kind(path)
+    if found is None:
+        raise not_proven(path)
     if found != kind and not force:
         raise JetcalError(f"{path} holds {found}, not {kind}; choose another name")
+
+
+def write_own_files(contents: Mapping[Path, bytes], kind: str) -> None:
+    """Write none of the files unless all may be written."""
+    for path, data in contents.items():
+        if not _holds(path, data):
+            check_replaceable(path, kind)
+    for path, data in contents.items():
+        with atomic_path(path) as scratch:
+            scratch.write_bytes(data)
+        if kind != CALIBRATION:
+            _note_in_ledger(data, kind)
+
+
+def _holds(path: Path, data: bytes) -> bool:
+    with suppress(OSError):
+        return path.is_file() and path.stat().st_size == len(data) and path.read_bytes() == data
+    return False
 
 
 def refuse_existing(path: Path, force: bool) -> None:

@@ -4,8 +4,8 @@ These are read directly, since they are wanted for many files and from layers th
 """
 
 import struct
-from contextlib import closing
 from pathlib import Path
+from typing import Literal
 
 import imagecodecs
 
@@ -46,16 +46,18 @@ def checksum(source: ByteSource, stop: int) -> int:
 
 def seal(path: Path) -> None:
     """Append the checksum of a finished file."""
-    with closing(LocalBytes(path)) as source:
-        record = _SEAL.pack(_SEAL_MARK, checksum(source, source.size), len(top_keys(source)))
+    source = LocalBytes(path)
+    record = _SEAL.pack(_SEAL_MARK, checksum(source, source.size), len(top_keys(source)))
     with path.open("ab") as file:
         file.write(record)
 
 
-def is_seal_broken(source: ByteSource) -> bool:
-    """False also for a file with no checksum, such as one of format 1 or one that ROOT rewrote."""
-    if (end := source.size - _SEAL.size) < 0:
-        return False
+def check_seal(source: ByteSource) -> Literal["intact", "broken", "absent"]:
+    """It is absent from a file of format 1, and from one that ROOT rewrote or added to."""
+    end = source.size - _SEAL.size
+    if end < 0:
+        return "absent"
     mark, stored, keys_bytes = _SEAL.unpack(source.read(end, source.size))
-    is_extended = 0 < keys_bytes < len(top_keys(source))
-    return mark == _SEAL_MARK and not is_extended and checksum(source, end) != stored
+    if mark != _SEAL_MARK or 0 < keys_bytes < len(top_keys(source)):
+        return "absent"
+    return "intact" if checksum(source, end) == stored else "broken"

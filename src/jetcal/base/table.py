@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from jetcal.base.display import Displayed, Printout, plain
 from jetcal.base.errors import JetcalError, suggest
-from jetcal.base.files import PathLike, as_path, write_text
-from jetcal.base.own_files import TABLE, check_replaceable, starts_with
+from jetcal.base.files import PathLike, as_path
+from jetcal.base.own_files import TABLE, write_own_files
 
 
 def _csv_cell(value: object) -> str:
@@ -84,15 +84,14 @@ class Table(Displayed):
     def save(self, path: PathLike) -> None:
         """Write a CSV file, in which NaN is an empty cell.
 
-        A file that is there already is replaced only if it is such a table too.
+        A file that is there already is replaced only if jetcal wrote it, as a table, and nobody
+        has changed it.
         """
         buffer = io.StringIO()
         writer = csv.writer(buffer, lineterminator="\n")
         writer.writerows(map(_csv_cell, row) for row in (self.keys(), *self._rows()))
-        text = buffer.getvalue()
-        if not starts_with(as_path(path), text.partition("\n")[0] + "\n"):
-            check_replaceable(as_path(path), TABLE)
-        write_text(path, text)
+        data = buffer.getvalue().encode(errors="backslashreplace")
+        write_own_files({as_path(path): data}, TABLE)
 
     def _printout(self) -> Printout:
         rows = [[plain(value) for value in row] for row in self._rows()]

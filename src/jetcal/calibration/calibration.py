@@ -11,10 +11,10 @@ from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.choices import Outside
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.files import PathLike, as_path, read_text, write_text
+from jetcal.base.files import PathLike, as_path, read_text
 from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.options import Options
-from jetcal.base.own_files import CALIBRATION, check_replaceable
+from jetcal.base.own_files import CALIBRATION, write_own_files
 from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat, map_jets
@@ -194,10 +194,9 @@ class Calibration(Displayed):
     def save(self, path: PathLike) -> None:
         """Write the calibration as a JSON file, which `jetcal.load` reads.
 
-        A file that is there already is replaced only if it is a calibration too.
+        A file that is there already is replaced only if it is a calibration that nobody has edited.
         """
-        check_replaceable(as_path(path), CALIBRATION)
-        write_text(path, chain_to_text(self._chain))
+        write_own_files({as_path(path): chain_to_text(self._chain).encode()}, CALIBRATION)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the text of the file, so it opens in any later release as that does."""

@@ -4,14 +4,18 @@ The keys of the last step, which is binned, stand at the top level, as they did 
 only step. Any steps before it are listed in order under ``earlier_steps``, each with its ``kind``.
 """
 
-import json
 from typing import Any
 
 from pydantic import Field
 
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
-from jetcal.base.file_header import header, parse_versioned, spell_infinities
+from jetcal.base.file_header import (
+    CHECKSUM,
+    checksum_of_values,
+    header,
+    json_by_lines,
+    parse_versioned,
+)
 from jetcal.base.options import Options
 from jetcal.base.urls import without_credentials
 from jetcal.calibration.chain import Chain
@@ -25,7 +29,6 @@ from jetcal.calibration.typical_jets import TypicalJets
 FORMAT_VERSION = 3
 MOST_MEGABYTES = 300
 
-_CHECKSUM = "checksum"
 _OPTIONAL_PARTS = ("resolution", "non_closure", "typical_jets")
 
 
@@ -38,30 +41,19 @@ class _Frame(Options):
     typical_jets: TypicalJets | None = None
 
 
-def _checksum(stored: dict[str, Any]) -> str:
-    """Of the values, so that it survives a change of spacing, order or line endings."""
-    return digest(spell_infinities(stored))
-
-
 def chain_to_text(chain: Chain) -> str:
-    """One line for each key, step and region keeps the head of the file readable."""
     last = chain.last.as_stored()
     lists = {
         "earlier_steps": [{"kind": step.kind, **step.as_stored()} for step in chain.earlier],
         "regions": last.pop("regions"),
     }
-    head = header("calibration", FORMAT_VERSION)
-    keys = {**head, **last, "provenance": chain.stored_provenance}
+    keys = {**header("calibration", FORMAT_VERSION), **last, "provenance": chain.stored_provenance}
     keys["inherited_steps"] = chain.inherited
     for name in _OPTIONAL_PARTS:
         if (part := getattr(chain, name)) is not None:
             keys[name] = part.model_dump()
-    keys[_CHECKSUM] = _checksum({key: v for key, v in (keys | lists).items() if key not in head})
-    lines = [f"{json.dumps(key)}: {json.dumps(spell_infinities(v))}" for key, v in keys.items()]
-    for key, items in lists.items():
-        rows = ",\n  ".join(json.dumps(spell_infinities(item)) for item in items)
-        lines.append(f'"{key}": [\n  {rows}\n ]' if items else f'"{key}": []')
-    return "{\n " + ",\n ".join(lines) + "\n}\n"
+    keys[CHECKSUM] = checksum_of_values(keys | lists)
+    return json_by_lines(keys | lists)
 
 
 def _read_step(stored: dict[str, Any], version: int) -> Step:
@@ -74,9 +66,9 @@ def _read_step(stored: dict[str, Any], version: int) -> Step:
 def chain_from_text(text: str, source: object) -> Chain:
     """`source` names the text in errors."""
     version, stored = parse_versioned(text, "calibration", FORMAT_VERSION, source)
-    checksum = stored.pop(_CHECKSUM, None)
+    checksum = stored.pop(CHECKSUM, None)
     try:
-        is_intact = checksum in (None, _checksum(stored))
+        is_intact = checksum in (None, checksum_of_values(stored))
         frame = _Frame.parse({key: stored.pop(key, None) for key in _Frame.model_fields})
         earlier = tuple(_read_step(step, version) for step in frame.earlier_steps)
         last = BinnedStep.from_stored(stored, version)
@@ -90,6 +82,6 @@ def chain_from_text(text: str, source: object) -> Chain:
     if not is_intact:
         raise JetcalError(
             f"{source} is damaged: its checksum does not match; copy or derive it again, or remove "
-            f'the key "{_CHECKSUM}" if you edited it on purpose'
+            f'the key "{CHECKSUM}" if you edited it on purpose'
         )
     return chain

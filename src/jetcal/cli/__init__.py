@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from jetcal.base.errors import JetcalError
+from jetcal.base.errors import JetcalError, printable
 from jetcal.base.files import exists
 from jetcal.base.version import __version__
 from jetcal.cli.grouped_help import COMMAND_GROUPS, GroupedCommands, GroupedFlags
@@ -110,7 +110,7 @@ def main() -> None:
     try:
         _app(chosen)(words, prog_name="jetcal")
     except JetcalError as error:
-        print(f"Error: {error}", file=sys.stderr)
+        print(printable(f"Error: {error}"), file=sys.stderr)
         sys.exit(BAD_INPUT)
 
 

@@ -3,9 +3,10 @@
 from itertools import takewhile
 from typing import Any
 
+from jetcal.base.byte_source import LocalBytes
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import as_path, exists
-from jetcal.base.own_files import CALIBRATION, own_kind
+from jetcal.base.files import as_path
+from jetcal.base.own_files import CALIBRATION, declared_kind
 from jetcal.base.urls import is_url
 from jetcal.cli import flags
 from jetcal.cli.studies import FullTable, run_study
@@ -21,7 +22,10 @@ def _is_calibration(name: str) -> bool:
     """Any other JSON file that exists is a fileset."""
     if is_url(name) or not name.lower().endswith(".json"):
         return False
-    return own_kind(as_path(name)) == CALIBRATION or not exists(as_path(name))
+    try:
+        return declared_kind(LocalBytes(as_path(name))) == CALIBRATION
+    except OSError:
+        return True
 
 
 @flags.flags_of(SampleSettings, FileSettings, StudyFlags, Execution, without=FIXED_BY_CALIBRATION)

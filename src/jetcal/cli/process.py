@@ -12,7 +12,7 @@ from types import FrameType
 from typing import Any, TextIO
 
 from jetcal.base import process
-from jetcal.base.errors import JetcalWarning
+from jetcal.base.errors import JetcalWarning, printable
 
 
 def _stop(number: int, frame: FrameType | None) -> None:
@@ -27,7 +27,7 @@ def _print_warning(
     message: Warning | str, category: type[Warning], *where: Any, **more: Any
 ) -> None:
     kind = "" if issubclass(category, JetcalWarning) else f"{category.__name__}: "
-    print(f"Warning: {kind}{message}", file=sys.stderr)
+    print(printable(f"Warning: {kind}{message}"), file=sys.stderr)
 
 
 class _Unbreakable:

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jetcal.base.errors import printable
 from jetcal.base.files import as_path
 from jetcal.base.own_files import refuse_existing
 from jetcal.cli import flags
@@ -25,14 +26,14 @@ def run(
     force: flags.Force = False,
     **settings: Any,
 ) -> Outcome:
+    from jetcal.api.skimming import skim
     from jetcal.base.display import cutflow_printout
-    from jetcal.ntuple.writing.skim import skim
 
     options = InputOptions.parse(flags.given(settings))
     refuse_existing(as_path(output), force)
     with progress_display() as progress:
         result = skim(files, output, options, keep or (), partial(progress, "skimming"))
     for warning in (*result.warnings, *(f"skipped: {reason}" for reason in result.skipped)):
-        print(f"Warning: {warning}", file=sys.stderr)
+        print(printable(f"Warning: {warning}"), file=sys.stderr)
     shown = [cutflow_printout(result.cutflow), f"Wrote {result.pairs:,} pairs to {output}"]
     return Outcome({"written": [output], "pairs": result.pairs, "cutflow": result.cutflow}, shown)

@@ -9,6 +9,7 @@ from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+from jetcal.base.errors import printable
 from jetcal.base.file_header import spell_infinities
 from jetcal.base.progress import COMPILING, Progress, announcing_compilation, no_progress
 
@@ -52,7 +53,7 @@ def _show(results: Sequence[Any]) -> None:
     console = Console(width=None if sys.stdout.isatty() else 1000, highlight=False)
     for number, result in enumerate(results):
         if isinstance(result, str):
-            print(result)
+            print(printable(result))
             continue
         if number:
             print()
@@ -65,7 +66,7 @@ def present(outcome: Outcome, as_json: bool, quiet: bool) -> None:
     elif not quiet:
         _show(outcome.shown)
     for warning in outcome.warnings if as_json or quiet else ():
-        print(warning, file=sys.stderr)
+        print(printable(warning), file=sys.stderr)
 
 
 class _LogLines:

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, BeforeValidator, Field
 from jetcal.base.options import Options, one_of
 from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.expression_limits import check_limits
-from jetcal.config.file_names import as_file_names
+from jetcal.config.input_files import validated_files
 from jetcal.config.presets import NO_PRESET, PRESETS
 
 DEFAULT_MAX_DR = 0.2
@@ -22,6 +22,11 @@ def _number_as_text(value: Any) -> Any:
 def _listed(value: Any) -> Any:
     # Not split at commas, which expressions contain.
     return [value] if isinstance(value, str) else value
+
+
+def _friends_as_texts(value: Any) -> list[str]:
+    """They stay patterns, since a calibration hands them on to other inputs."""
+    return [friend.as_text(friend.address) for friend in validated_files(value)]
 
 
 def as_definitions(value: Any) -> Any:
@@ -101,7 +106,7 @@ class InputOptions(Options):
             "Before matching, drop reco jets within this dR of an identified electron or muon."
         ),
     )
-    friend: Annotated[list[str], BeforeValidator(as_file_names)] = Field(
+    friend: Annotated[list[str], BeforeValidator(_friends_as_texts)] = Field(
         default_factory=list,
         max_length=MAX_EXPRESSIONS,
         description=(

@@ -20,7 +20,8 @@ class Preset:
     optional
         Defaults that apply only if the file has their branches.
     of_events, of_reco_jets, of_truth_jets
-        Variables such as rho, each with its expressions in order of preference.
+        Variables such as rho, each with its expressions in order of preference. One that holds
+        only placeholders gives way to the next.
     stored_pt
         The branch whose value a reco jet must exceed to be stored at all.
     dr
@@ -165,7 +166,7 @@ PRESETS = {
         required={"truth": "refpt", "reco": "rawpt"},
         optional={"reco_eta": "jteta", "weight": "hiEvtAnalyzer/HiTree.weight", "event": "evt"},
         of_reco_jets={"area": ("jtarea",), "phi": ("jtphi",)},
-        of_truth_jets={"flavour": ("refparton_flavor",)},
+        of_truth_jets={"flavour": ("refparton_flavor", "refparton_flavorForB")},
         stored_pt="jtpt",
         dr="refdrjt",
     ),
@@ -176,7 +177,7 @@ PRESETS = {
         optional={"reco_eta": "jteta", "weight": "weight", "event": "evt"},
         of_events={"rho": ("rho",), "npv": ("npv",)},
         of_reco_jets={"area": ("jtarea",), "phi": ("jtphi",)},
-        of_truth_jets={"flavour": ("refpdgid",)},
+        of_truth_jets={"flavour": ("refpdgid", "refpdgid_physicsDef", "refpdgid_algorithmicDef")},
         dr="refdrjt",
     ),
     "pairs": Preset(

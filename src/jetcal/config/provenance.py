@@ -34,8 +34,9 @@ class InputRecord(Options):
         The same for all copies of the tree, wherever they lie.
     factor
         The factor on its weights, from a file list.
-    sample, sample_factor
-        The normalised sample that it belongs to, and the part of `factor` that is due to that.
+    sample, sample_factor, sample_basis
+        The normalised sample that it belongs to, the part of `factor` that is due to that, and
+        where its sum of weights came from.
     start, stop
         The entries that this shard read.
     truth, reco, origins
@@ -50,6 +51,7 @@ class InputRecord(Options):
     factor: float = 1.0
     sample: str = ""
     sample_factor: float = 1.0
+    sample_basis: str = ""
     start: int = 0
     stop: int = 0
     truth: str = ""

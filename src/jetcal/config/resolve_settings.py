@@ -4,6 +4,7 @@ import glob
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, exists, read_toml
 from jetcal.base.typed_text import as_list
 from jetcal.config.execution import Execution
-from jetcal.config.file_names import InMemory, as_file_names
+from jetcal.config.input_files import as_input_files
 from jetcal.config.input_options import DEFAULT_MAX_DR
 
 METHOD_OF = {"iterations": "iterated", "corrected_parameters": "corrected"}
@@ -35,7 +36,7 @@ def normalise_keys(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _anchored(text: Any, directory: Path) -> Any:
     """A name that exists only in the working directory is left to be found there."""
-    if not isinstance(text, str) or isinstance(text, InMemory) or re.search("://|\0", text):
+    if not isinstance(text, str) or re.search("://|\0", text):
         return text
     mark, name = re.fullmatch(r"""(?s)(@?["']?)(.*)""", text).groups()  # type: ignore[union-attr]
     if name.startswith(("/", "~", "$", "{dir}")):
@@ -53,11 +54,10 @@ def _anchored(text: Any, directory: Path) -> Any:
 def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
     """Make the paths in a configuration file relative to that file, where they exist there."""
     for key in {"files", "friend"} & set(values):
-        try:
-            names = as_file_names(values[key])
-        except ValueError as error:
-            raise JetcalError(f"{key}: {error}") from None
-        values[key] = [_anchored(name, directory) for name in names]
+        values[key] = [
+            replace(item, address=_anchored(item.address, directory))
+            for item in as_input_files(values[key], key)
+        ]
     if "after" in values:
         values["after"] = _anchored(values["after"], directory)
     if isinstance(values.get("model"), str) and exists(directory / values["model"]):

@@ -6,7 +6,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    field_validator,
+    model_validator,
+)
 
 from jetcal.base.choices import (
     ESTIMATORS,
@@ -20,14 +27,14 @@ from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues, check_t
 from jetcal.base.errors import JetcalError
 from jetcal.base.options import Options, one_of
 from jetcal.base.typed_text import as_list, with_plain_minus
-from jetcal.config.file_names import as_file_names
+from jetcal.config.input_files import specifications, validated_files
 from jetcal.config.input_options import Expression, InputOptions, as_definitions
 from jetcal.config.presets import PRESETS
 
 MAX_REGIONS = 2000
 MAX_FEATURES = 8
 MAX_EVENTS = 10**9
-AXIS_ROLES = ("truth", "response", "response-1", "reco", "eta", "abseta")
+AXIS_ROLES = ("truth", "response", "response-1", "1-response", "reco", "eta", "abseta", "ignore")
 
 
 def _names(value: Any) -> Any:
@@ -55,8 +62,9 @@ def _model(value: Any) -> Any:
 
 
 def check_axes(roles: list[str]) -> list[str]:
-    kinds = sorted("eta" if role.endswith("eta") else role[:2] for role in roles)
-    if kinds not in (["re", "tr"], ["eta", "re", "tr"]):
+    alike = {"abseta": "eta", "response": "reco", "response-1": "reco", "1-response": "reco"}
+    kinds = sorted(alike.get(role, role) for role in roles if role != "ignore")
+    if kinds not in (["reco", "truth"], ["eta", "reco", "truth"]):
         raise ValueError(
             "needs truth, then response or reco, and may have eta, as in truth,response"
         )
@@ -215,8 +223,11 @@ class SampleSettings(StudySettings):
 class FileSettings(SampleSettings, InputOptions):
     """A study of ntuples."""
 
-    # Texts, of which some may be `InMemory`. As `str`, those would lose what they stand for.
-    files: Annotated[list[Any], BeforeValidator(as_file_names)] = Field(default_factory=list)
+    files: Annotated[
+        list[Any],  # Each is an InputFile, which pydantic need not check again.
+        BeforeValidator(validated_files),
+        PlainSerializer(specifications),
+    ] = Field(default_factory=list)
     axes: (
         Annotated[
             list[Annotated[str, one_of(*AXIS_ROLES)]],
@@ -227,8 +238,8 @@ class FileSettings(SampleSettings, InputOptions):
     ) = Field(
         default=None,
         description=(
-            "What the axes of an input histogram hold, such as eta,truth,response. By default "
-            "told from their titles and values."
+            "What the axes of an input histogram hold, such as eta,truth,response; an axis named "
+            "ignore is summed over. By default told from their titles."
         ),
     )
 

@@ -27,7 +27,7 @@ from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.pairs import Pairs
 from jetcal.response.regions import Regions
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.source import PairSource
+from jetcal.sources.source import PairSource
 
 # How often the surfaces are given more knots and pairs, on the sample and then on all jets.
 _ROUNDS_ON_SAMPLE, _ROUNDS_ON_ALL_JETS = 4, 1
@@ -79,7 +79,9 @@ class FeatureFit:
             f"sampling for the {self.estimator.name}",
             SampleTaker(self.selection, self._shares),
         )
-        return Pairs.from_columns(self.source.run_pass(self.engine, stage, taker).to_arrays())
+        return Pairs.from_columns(
+            self.source.stream.run_pass(self.engine, stage, taker).to_arrays()
+        )
 
     @cached_property
     def _all_jets(self) -> float:
@@ -114,7 +116,7 @@ class FeatureFit:
 
         def measure(name: str, measurement: JetMeasurement) -> dict[str, Floats]:
             stage = f"{self.estimator.name} {what}: {name}"
-            return self.source.run_pass(
+            return self.source.stream.run_pass(
                 self.engine, stage, PassOverAllJets(first_fit, measurement)
             ).arrays
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats, Ints, flat_floats
 from jetcal.config.settings import SampleSettings
+from jetcal.histograms.filling import is_held_out, mix_bits
 from jetcal.kernels import fill
 from jetcal.response.binning import Binning
 from jetcal.response.estimators.estimator import Estimator
@@ -16,7 +17,6 @@ from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.pairs import Pairs
 from jetcal.response.response_map import REGION
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.holdout import is_held_out, mix_bits
 
 SAMPLE_JETS = 1_000_000
 # With its centre this many widths from a threshold, a jet's median moves by under 1% of a width.

@@ -17,6 +17,7 @@ from jetcal.config.settings import SampleSettings
 from jetcal.features import selection
 from jetcal.features.knots import choose_axis, is_position
 from jetcal.features.selection import PairSample, is_sampled
+from jetcal.histograms.filling import is_held_out
 from jetcal.kernels import fill
 from jetcal.response.binning import Binning
 from jetcal.response.distributions import ratio
@@ -29,8 +30,7 @@ from jetcal.response.thresholds.finding import PLACEMENT_CELLS, find_thresholds
 from jetcal.response.thresholds.known import KnownCuts
 from jetcal.response.thresholds.sharp import regions_with_a_drop
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.holdout import is_held_out
-from jetcal.sources.pairs.veto import Veto, locate_slices
+from jetcal.sources.stream import Veto, locate_slices
 
 # A slice has this many jets or more. There are up to the second number in a region, and up to the
 # third in all regions together, which bounds the time and the memory.

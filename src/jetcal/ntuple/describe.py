@@ -2,7 +2,7 @@
 
 import shlex
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,27 +12,18 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
 from jetcal.base.units import LARGEST_MEDIAN_IN_GEV
 from jetcal.base.urls import without_credentials
+from jetcal.config.input_files import InputFile
 from jetcal.config.input_options import InputOptions
 from jetcal.config.presets import NO_PRESET, PRESETS
-from jetcal.ntuple.chunks import SAMPLE_ENTRIES
-from jetcal.ntuple.files.expansion import expand_input_files
-from jetcal.ntuple.files.friends import with_friends
-from jetcal.ntuple.files.input_file import InputFile
-from jetcal.ntuple.formats.bad_file import errors_name_file
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.ntuple.formats.tree import Tree, TreeFile
-from jetcal.ntuple.joined_tree import JoinedTree
-from jetcal.ntuple.layouts.detection import apply_preset, choose_tree
-from jetcal.ntuple.layouts.guessing import (
-    guess_event_branches,
-    guess_jets,
-    likeness_to_jets,
-    worth_showing,
-)
-from jetcal.ntuple.layouts.quantities import parse_quantities
-from jetcal.ntuple.layouts.skim_note import SkimNote, read_skim_note
-from jetcal.ntuple.selection.pairing import make_pairs
-from jetcal.ntuple.selection.read_plan import make_read_plan
+from jetcal.ntuple.finding import find_files
+from jetcal.ntuple.formats import errors_name_file, open_tree_file
+from jetcal.ntuple.formats.tree import Tree, TreeFile, dotted
+from jetcal.ntuple.guessing import guess_event_branches, guess_jets, likeness_to_jets, worth_showing
+from jetcal.ntuple.joined_tree import SAMPLE_ENTRIES, JoinedTree, choose_tree
+from jetcal.ntuple.pairing import make_pairs
+from jetcal.ntuple.quantities import apply_preset
+from jetcal.ntuple.read_plan import Request, make_read_plan
+from jetcal.ntuple.skim_note import read_skim_note
 from jetcal.response.pairs import Pairs
 
 _QUANTITIES = ("truth", "reco", "truth_eta", "truth_phi", "reco_eta", "reco_phi", "weight", "event")
@@ -72,16 +63,12 @@ class Description:
     has_more: bool
 
 
-def _first_pairs(
-    tree: Tree, options: InputOptions, skim: SkimNote | None, most: int = SAMPLE_ENTRIES
-) -> Pairs:
+def _first_pairs(tree: JoinedTree, options: InputOptions, most: int = SAMPLE_ENTRIES) -> Pairs:
     """Try the options on the first entries; raise if they give no pair."""
-    options = apply_preset(tree, options)
-    quantities = parse_quantities(tree, options, ())
+    plan = make_read_plan(tree, Request(options), read_skim_note(tree.file, tree.name))
     entries = min(tree.entries, most)
     if not entries:
         raise JetcalError("there are no entries")
-    plan = make_read_plan(tree, options, quantities, skim)
     pairs = make_pairs(plan, tree.read(plan.quantities.branches, 0, entries), entries)
     if np.isnan(pairs.reco).all():
         raise JetcalError(f"the first {entries} entries have no selected pair of truth and reco")
@@ -102,23 +89,34 @@ def _with(options: InputOptions, guesses: dict[str, str]) -> InputOptions:
     )
 
 
-def _guess(tree: Tree, options: InputOptions) -> InputOptions | None:
+def _guesses(tree: JoinedTree) -> Iterator[dict[str, str]]:
+    """From the tree's own branches, and then with those of each other tree of its length."""
+    names = tree.short_names
+    yield from guess_jets(names)
+    for other in tree.other_trees():
+        if other.entries == tree.entries:
+            beside = [
+                f"{dotted(other.name or '')}.{other.short_name(n)}" for n in other.branch_names
+            ]
+            yield from (jets for jets in guess_jets([*names, *beside]) if jets["reco"] in names)
+
+
+def _guess(tree: JoinedTree, options: InputOptions) -> InputOptions | None:
     """Complete the options with the likeliest branches that do give pairs."""
-    names = [tree.short_name(stored) for stored in tree.branch_names]
-    for jets in guess_jets(names):
+    for jets in _guesses(tree):
         guessed = _with(options, {"preset": NO_PRESET, **jets})
         try:
-            pairs = _first_pairs(tree, guessed, None)
+            pairs = _first_pairs(tree, guessed)
         except JetcalError:
             continue
         if not _goes_with_truth(pairs):
             continue
         if np.median(pairs.truth) > LARGEST_MEDIAN_IN_GEV:
             guessed = _with(guessed, {"unit": "MeV"})
-        for key, candidates in guess_event_branches(names).items():
+        for key, candidates in guess_event_branches(tree.short_names).items():
             for text in (form for name in candidates[:3] for form in (name, f"{name}[0]")):
                 with suppress(JetcalError):
-                    _first_pairs(tree, extended := _with(guessed, {key: text}), None)
+                    _first_pairs(tree, extended := _with(guessed, {key: text}))
                     guessed = extended
                     break
         return guessed
@@ -149,64 +147,71 @@ def _choose(file: TreeFile, item: InputFile, options: InputOptions) -> tuple[Tre
         if item.tree or options.tree or not readable:
             raise
         trees = [file.tree(name) for name in readable]
-        best = max(
-            trees, key=lambda tree: (likeness_to_jets(list(tree.branch_names)), tree.entries)
-        )
+        likeness = {t: likeness_to_jets(t.name or "", list(t.branch_names)) for t in trees}
+        best = max(trees, key=lambda tree: (likeness[tree], tree.entries))
         return best, str(error)
+
+
+def _working_options(
+    tree: JoinedTree, options: InputOptions, notes: list[str]
+) -> InputOptions | None:
+    """The options if they give pairs, or else a guess that does. `notes` gets the reason."""
+    try:
+        _first_pairs(tree, options)
+        return options
+    except JetcalError as error:
+        is_complete = options.truth and options.reco
+        if not is_complete and (guessed := _guess(tree, options)):
+            notes.append(
+                "the branches were guessed from their names: check them, the unit, and that "
+                "reco is the uncalibrated value"
+            )
+            return guessed
+        if is_complete or apply_preset(tree, options).preset != NO_PRESET:
+            notes.append(str(error))
+        else:
+            notes.append("no truth jets to pair were recognised: give --truth and --reco")
+        return None
 
 
 def describe(path: PathLike, options: InputOptions) -> Description:
     """Look at the file, or at the first of those that a glob, directory or list names."""
-    item, *others = with_friends(expand_input_files([path]), options.friend)
+    found = find_files([path]).with_friends(options.friend)
+    item, *others = found.files
     notes = [f"this is the first of {len(others) + 1} files"] if others else []
-    with errors_name_file(item.path), ExitStack() as cleanup:
-        file = cleanup.enter_context(closing(open_tree_file(item)))
+    with errors_name_file(item.path):
+        file = open_tree_file(item)
         main, doubt = _choose(file, item, options)
-        tree = cleanup.enter_context(closing(JoinedTree(file, main, item.friends)))
-        skim = read_skim_note(file, tree.name)
+        tree = JoinedTree(file, main, options.event)
         if doubt:
             notes.append(doubt)
             options = options.model_copy(update={"tree": tree.name})
-        working: InputOptions | None = options
-        try:
-            _first_pairs(tree, options, skim)
-        except JetcalError as error:
-            complete = options.truth and options.reco
-            working = None if complete else _guess(tree, options)
-            if working:
-                notes.append(
-                    "the branches were guessed from their names: check them, the unit, and that "
-                    "reco is the uncalibrated value"
-                )
-            elif complete or apply_preset(tree, options).preset != NO_PRESET:
-                notes.append(str(error))
-            else:
-                notes.append("no truth jets to pair were recognised: give --truth and --reco")
+        working = _working_options(tree, options, notes)
         resolved = apply_preset(tree, working or options)
-        command = pairs = None
         if preset := PRESETS.get(resolved.preset or ""):
             notes += [preset.caveat] if preset.caveat else []
             if working and preset.is_convention:
                 working = _with(working, dict(preset.required))
+        command = pairs = None
         if working:
-            pairs = _first_pairs(tree, working, skim, _TRIAL_ENTRIES)
+            pairs = _first_pairs(tree, working, _TRIAL_ENTRIES)
             flags = flags_for(working.model_dump(exclude_defaults=True))
-            command = shlex.join(
-                ["jetcal", "derive", without_credentials(str(path)), *flags, "-o", "out"]
-            )
-        stored = {tree.short_name(name): name for name in tree.branch_names}
+            name = without_credentials(str(path))
+            command = shlex.join(["jetcal", "derive", name, *flags, "-o", "out"])
         keys = (*_QUANTITIES, "unit") if working else ("reco", "reco_eta", "reco_phi", "unit")
-        quantities = {key: text for key in keys if (text := getattr(resolved, key))}
-        shown = worth_showing(list(stored), [resolved.truth or "", resolved.reco or ""])
+        types = {}
+        for name in worth_showing(tree.short_names, [resolved.truth or "", resolved.reco or ""]):
+            owner, own = tree.owner(name)
+            types[name] = owner.type_of(owner.locate(own)[0])
         return Description(
             path=item.path,
             trees={name or "": _entries(file, name) for name in file.tree_names},
             tree=tree.name,
             preset=None if resolved.preset == NO_PRESET else resolved.preset,
-            quantities=quantities,
-            branches={name: tree.type_of(stored[name]) for name in shown},
+            quantities={key: text for key in keys if (text := getattr(resolved, key))},
+            branches=types,
             command=command,
-            notes=tuple(notes),
+            notes=(*notes, *found.warnings),
             pairs=pairs,
             has_more=bool(others) or tree.entries > _TRIAL_ENTRIES,
         )

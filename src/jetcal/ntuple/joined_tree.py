@@ -1,28 +1,41 @@
-"""A tree together with its friends, and with the other trees of its file.
+"""The tree with the jets, together with its friends and with the other trees of its file.
 
 The tree's own branches come first, then those of the friends that the user gave. Another tree of
 the file is looked at only for a name that starts with that tree's, or for one that the user asked
 for and nothing else has. A preset therefore never picks up a branch of other jets by accident.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
-from dataclasses import dataclass, replace
-from typing import Any
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from jetcal.base.errors import JetcalError
-from jetcal.ntuple.chunks import SAMPLE_ENTRIES
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.files.input_file import InputFile
-from jetcal.ntuple.formats.bad_file import BadFileError
-from jetcal.ntuple.formats.columns import Column
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.ntuple.formats.tree import Shortcut, Tree, TreeFile, dotted
+from jetcal.base.byte_source import Range
+from jetcal.base.errors import BadFileError, JetcalError
+from jetcal.config.input_files import InputFile
+from jetcal.config.input_options import InputOptions
+from jetcal.config.presets import NO_PRESET, PRESETS
+from jetcal.ntuple.expressions import Branch, branches_in, parse
+from jetcal.ntuple.formats import errors_name_file, open_tree_file
+from jetcal.ntuple.formats.tree import Column, ColumnReader, Columns, Tree, TreeFile, dotted
 
 RUNS_TREE = "Runs"
 """NanoAOD keeps the sums over all generated events there."""
+
+
+SAMPLE_ENTRIES = 2000
+"""What is decided before the first pass, is decided from this many."""
+
+JETS_PER_CHUNK = 400_000
+
+EVENT_NUMBER = re.compile(r"(.*\.)?(event|evt)_?(num|number|no|id)?", re.IGNORECASE)
+_RUN_NUMBER = re.compile(r"(.*\.)?(run|lumi|luminosity)_?(num|number|block)?", re.IGNORECASE)
 
 
 def within(tree_name: str | None, name: str) -> str | None:
@@ -46,82 +59,113 @@ def sum_over_runs(runs: Tree, name: str) -> float:
     return float(column.values.sum(dtype=np.float64))
 
 
-@dataclass(frozen=True)
-class _JoinedShortcut:
-    """Each part comes with the name in its own tree of every branch that it serves."""
+def entry_ranges(
+    start: int, stop: int, boundaries: Sequence[int], size: int
+) -> list[tuple[int, int]]:
+    """Ranges of about `size` entries, which end at `boundaries` unless those are far apart."""
+    edges = [start]
+    for previous, edge in pairwise([start, *(b for b in boundaries if start < b < stop), stop]):
+        if edge - edges[-1] > size and previous > edges[-1]:
+            edges.append(previous)
+        # Each piece of a cluster unpacks all of it, so only a very large one is split.
+        if edge - previous > 4 * size:
+            pieces = -((previous - edge) // (2 * size))
+            edges += [previous + (edge - previous) * i // pieces for i in range(1, pieces + 1)]
+    return list(pairwise(edges if edges[-1] == stop else [*edges, stop]))
 
-    parts: Sequence[tuple[Shortcut, dict[Branch, Branch]]]
 
-    def read(self) -> dict[Branch, Column]:
-        read = ((shortcut.read(), names) for shortcut, names in self.parts)
-        return {branch: columns[own] for columns, names in read for branch, own in names.items()}
+class _Part(NamedTuple):
+    """What one tree gives to a range of joined entries.
+
+    Attributes
+    ----------
+    names
+        For each branch that was asked for, the name that this tree has it under.
+    keys
+        Its branches that number the events, which must agree with those of the other parts.
+    """
+
+    description: str
+    read: ColumnReader
+    names: dict[Branch, Branch]
+    keys: list[Branch]
 
 
-class JoinedTree(Tree):
-    """It takes over `file`, and `close` closes that and the files of the friends."""
+def _are_same_events(one: Column, other: Column) -> bool:
+    """One tree may store a number in fewer bits than the other, or not have filled it at all."""
+    narrow, wide = sorted((one.values, other.values), key=lambda values: values.itemsize)
+    if not (narrow.any() and wide.any()):
+        return True
+    with np.errstate(invalid="ignore"):
+        return np.array_equal(narrow, wide.astype(narrow.dtype), equal_nan=True)
 
-    def __init__(self, file: TreeFile, main: Tree, friends: Sequence[InputFile] = ()) -> None:
-        self.file, self.main, self._files = file, main, ExitStack()
-        self._files.callback(file.close)
+
+def _read_parts(parts: Sequence[_Part]) -> Columns:
+    """Equal lengths prove little: a threaded snapshot of ROOT's shuffles whole clusters."""
+    columns: Columns = {}
+    first_seen: dict[Branch, tuple[_Part, Column]] = {}
+    for part in parts:
+        read = part.read()
+        columns |= {asked: read[own] for asked, own in part.names.items()}
+        for key in part.keys:
+            first, numbers = first_seen.setdefault(key, (part, read[key]))
+            if first is not part and not _are_same_events(numbers, read[key]):
+                raise BadFileError(
+                    f"{part.description} and {first.description} hold different events, or hold "
+                    f"them in another order: their {key.name!r} differs"
+                )
+    return columns
+
+
+def _filled_with(sums: Mapping[Branch, float], entries: int) -> Columns:
+    return {branch: Column(np.full(entries, total)) for branch, total in sums.items()}
+
+
+class JoinedTree:
+    """Several trees read as one, entry by entry. `event` is the option of that name."""
+
+    def __init__(self, file: TreeFile, main: Tree, event: str | None = None) -> None:
+        self.file = file
+        self.main = main
+        self.path = main.path
+        self.name = main.name
+        self.entries = main.entries
+        self._event = event
         self._owners: dict[str, tuple[Tree, str]] = {}
-        try:
-            self.friends = [self._aligned(self._open_friend(friend)) for friend in friends]
-        except BaseException:
-            self.close()
-            raise
-        names = [name for tree in (main, *self.friends) for name in tree.branch_names]
-        identity = "+".join(tree.identity for tree in (main, *self.friends))
-        super().__init__(main.path, main.name, main.entries, identity, names)
-
-    def close(self) -> None:
-        self._files.close()
+        friends = [self._aligned(self._open_friend(friend)) for friend in file.item.friends]
+        self._given = [main, *friends]
+        self.identity = "+".join(tree.identity for tree in self._given)
+        self.branch_names = tuple(name for tree in self._given for name in tree.branch_names)
 
     def _open_friend(self, friend: InputFile) -> Tree:
-        file = self.file
-        if friend.path != self.file.path:
-            file = open_tree_file(friend)
-            self._files.callback(file.close)
-        names = [
-            name for name in file.tree_names if file is not self.file or name != self.main.name
-        ]
+        file = self.file if friend.path == self.path else open_tree_file(friend)
+        names = [name for name in file.tree_names if file is not self.file or name != self.name]
         if friend.tree or len(names) == 1:
             return file.tree(friend.tree or names[0])
-        if self.main.name in names:
-            return file.tree(self.main.name)
+        if self.name in names:
+            return file.tree(self.name)
         raise BadFileError(
             f"name the tree of the friend {file.path}, one of: {', '.join(map(str, names))}"
         )
 
     def _aligned(self, tree: Tree) -> Tree:
-        if tree.entries != self.main.entries:
+        if tree.entries != self.entries:
             raise BadFileError(
                 f"{tree.description} has {tree.entries} entries and {self.main.description} has "
-                f"{self.main.entries}, so they cannot be joined entry by entry"
+                f"{self.entries}, so they cannot be joined entry by entry"
             )
         return tree
-
-    def check_event_numbers(self, name: str) -> None:
-        """Files of a dataset often have equal lengths, so those alone prove little."""
-        wanted, stop = [Branch(name)], min(self.entries, SAMPLE_ENTRIES)
-        holders = [tree for tree in (self.main, *self.friends) if tree.has(name)]
-        numbers = [tree.read(wanted, 0, stop)[wanted[0]].values for tree in holders]
-        for tree, own in zip(holders[1:], numbers[1:], strict=True):
-            if not np.array_equal(own, numbers[0]):
-                raise BadFileError(
-                    f"{tree.description} and {holders[0].description} hold different events: "
-                    f"their {name!r} differs"
-                )
 
     def other_trees(self, name_in: str | None = None) -> Iterator[Tree]:
         """The readable other trees of the file; with `name_in`, those whose name starts it."""
         for name in self.file.tree_names:
-            is_other = name != ((self.main.name or "").partition(";")[0] or None)
+            is_other = name != (self.name or "").partition(";")[0]
             if name and is_other and (name_in is None or within(name, name_in)):
                 with suppress(BadFileError):
                     yield self.file.tree(name)
 
     def _given_owner(self, name: str) -> tuple[Tree, str] | None:
-        for tree in (self.main, *self.friends):
+        for tree in self._given:
             if own := own_name(tree, name):
                 return tree, own
         return self._only_owner(name, self.other_trees(name))
@@ -133,64 +177,144 @@ class JoinedTree(Tree):
             raise JetcalError(f"{self.path}: {name!r} could be any of {choices}")
         return found[0] if found else None
 
-    def _owner(self, name: str) -> tuple[Tree, str]:
+    def owner(self, name: str) -> tuple[Tree, str]:
+        """The tree that has a branch, and the name there. Raises if none has it."""
         if name not in self._owners:
             found = self._given_owner(name) or self._only_owner(name, self.other_trees())
             tree, own = found or (self.main, name)
-            self._owners[name] = tree if self._is_runs(tree) else self._aligned(tree), own
+            tree.locate(own)
+            self._owners[name] = tree if self.is_runs(tree) else self._aligned(tree), own
         return self._owners[name]
 
-    def _is_runs(self, tree: Tree) -> bool:
+    def is_runs(self, tree: Tree) -> bool:
         return tree is not self.main and tree.name == RUNS_TREE
 
     def has(self, name: str) -> bool:
         return self._given_owner(name) is not None
 
-    def candidates(self, name: str) -> list[str]:
-        trees = (self.main, *self.friends)
-        return next((found for tree in trees if (found := tree.candidates(name))), [])
+    def is_a_branch(self, name: str) -> bool:
+        """Not so for a name like phi that merely ends those of several collections."""
+        matches = (found for tree in self._given if (found := tree.candidates(name)))
+        return len(next(matches, [])) == 1
 
-    def locate(self, name: str) -> tuple[str, list[str]]:
-        tree, own = self._owner(name)
-        return tree.locate(own)
-
-    def _array(self, stored: str, start: int, stop: int) -> Any:
-        tree, own = self._owner(stored)
-        return tree._array(own, start, stop)
-
-    def type_of(self, stored: str) -> str:
-        tree, own = self._owner(stored)
-        return tree.type_of(own)
+    @property
+    def short_names(self) -> list[str]:
+        return [tree.short_name(name) for tree in self._given for name in tree.branch_names]
 
     def _by_tree(self, branches: Iterable[Branch]) -> dict[Tree, dict[Branch, Branch]]:
-        groups: dict[Tree, dict[Branch, Branch]] = {}
+        groups: dict[Tree, dict[Branch, Branch]] = {tree: {} for tree in self._given}
         for branch in branches:
-            tree, own = self._owner(branch.name)
+            tree, own = self.owner(branch.name)
             groups.setdefault(tree, {})[branch] = replace(branch, name=own)
         return groups
 
-    def read(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Column]:
-        """A branch of Runs gives every entry its sum over the file."""
-        columns: dict[Branch, Column] = {}
-        for tree, names in self._by_tree(branches).items():
-            if self._is_runs(tree):
-                sums = {branch: sum_over_runs(tree, own.name) for branch, own in names.items()}
-                columns |= {b: Column(np.full(stop - start, total)) for b, total in sums.items()}
-            else:
-                read = tree.read(dict.fromkeys(names.values()), start, stop)
-                columns |= {branch: read[own] for branch, own in names.items()}
-        return columns
+    def _shared_keys(self, trees: Sequence[Tree]) -> list[str]:
+        """The branches that number the events or runs, and that more than one tree has."""
+        if len(trees) < 2:
+            return []
+        names = Counter(name for tree in trees for name in tree.branch_names)
+        shared = [name for name, count in names.items() if count > 1]
+        keys = list(filter(_RUN_NUMBER.fullmatch, shared))
+        if self._event and sum(tree.has(self._event) for tree in trees) > 1:
+            return [*keys, self._event]
+        return [*keys, *filter(EVENT_NUMBER.fullmatch, shared)]
 
-    def boundaries(self, branches: Sequence[Branch]) -> list[int]:
-        groups = [pair for pair in self._by_tree(branches).items() if not self._is_runs(pair[0])]
-        tree, names = max(groups, key=lambda pair: len(pair[1]), default=(self.main, {}))
-        return tree.boundaries(list(names.values()))
-
-    def shortcut(self, branches: Sequence[Branch], start: int, stop: int) -> Shortcut | None:
+    def _parts(self, branches: Iterable[Branch], start: int, stop: int, later: bool) -> list[_Part]:
+        groups = self._by_tree(branches)
+        shared = self._shared_keys([tree for tree in groups if not self.is_runs(tree)])
         parts = []
-        for tree, names in self._by_tree(branches).items():
-            own = list(dict.fromkeys(names.values()))
-            if self._is_runs(tree) or (shortcut := tree.shortcut(own, start, stop)) is None:
-                return None
-            parts.append((shortcut, names))
-        return _JoinedShortcut(parts)
+        for tree, names in groups.items():
+            keys = [Branch(name) for name in shared if tree.has(name) and not self.is_runs(tree)]
+            wanted = list(dict.fromkeys([*names.values(), *keys]))
+            read: ColumnReader
+            if self.is_runs(tree):  # Such a branch gives every entry its sum over the file.
+                sums = {own: sum_over_runs(tree, own.name) for own in wanted}
+                read = partial(_filled_with, sums, stop - start)
+            elif later:
+                read = tree.reader(wanted, start, stop)
+            else:
+                read = partial(tree.read, wanted, start, stop)
+            parts += [_Part(tree.description, read, names, keys)] if wanted else []
+        return parts
+
+    def read(self, branches: Iterable[Branch], start: int, stop: int) -> Columns:
+        return _read_parts(self._parts(branches, start, stop, later=False))
+
+    def reader(self, branches: Iterable[Branch], start: int, stop: int) -> ColumnReader:
+        return partial(_read_parts, self._parts(branches, start, stop, later=True))
+
+    @property
+    def sampled(self) -> int:
+        """The number of entries that `sample` reads."""
+        return min(self.entries, SAMPLE_ENTRIES)
+
+    def sample(self, branches: Iterable[Branch]) -> Columns:
+        return self.read(branches, 0, self.sampled)
+
+    def entries_per_chunk(self, sample: Columns) -> int:
+        """How many entries like those of the sample hold about `JETS_PER_CHUNK` jets."""
+        entries = max(self.sampled, 1)
+        longest = max([entries, *(len(column.values) for column in sample.values())])
+        return max(JETS_PER_CHUNK * entries // longest, 1)
+
+    def ranges(self, branches: Iterable[Branch], start: int, stop: int, size: int) -> list[Range]:
+        """Chunks of about `size` entries, which suit the tree that has most of the branches."""
+        groups = self._by_tree(branches)
+        tree = max((t for t in groups if not self.is_runs(t)), key=lambda t: len(groups[t]))
+        return entry_ranges(start, stop, tree.boundaries(list(groups[tree].values())), size)
+
+
+def detect_preset(tree: Tree | JoinedTree) -> str:
+    fitting = (name for name, preset in PRESETS.items() if all(map(tree.has, preset.marks)))
+    return next(fitting, NO_PRESET)
+
+
+def _owns(tree: Tree, expression: str) -> bool:
+    def has(name: str) -> bool:
+        return own_name(tree, name) is not None
+
+    return all(has(branch.name) for branch in branches_in(parse(expression, has)))
+
+
+def _fits(tree: Tree, options: InputOptions) -> bool:
+    if given := [text for text in (options.truth, options.reco) if text]:
+        return all(_owns(tree, text) for text in given)
+    if options.preset in PRESETS:
+        return all(map(tree.has, PRESETS[options.preset].marks))
+    return detect_preset(tree) != NO_PRESET
+
+
+def choose_tree(file: TreeFile, named: str | None, options: InputOptions) -> Tree:
+    """The tree that was named, or else the one that has the jets."""
+    names, path = file.tree_names, file.path
+    if named := named or options.tree:
+        return file.tree(named)
+    if not names:
+        hint = "; its histograms are for `jetcal derive`, with no ntuple beside them"
+        raise BadFileError(
+            f"{path} holds no TTree or RNTuple{hint if file.histogram_names else ''}"
+        )
+    if len(names) == 1:
+        return file.tree(names[0])
+    presets = [PRESETS[options.preset]] if options.preset in PRESETS else PRESETS.values()
+    usual = [name for name in names if any(name in preset.trees for preset in presets)]
+    # Trying the usual names first also spares opening metadata trees, which can take seconds.
+    # If the truth and the reco jets are in different trees, that of the reco jets leads.
+    reco_alone = options.model_copy(update={"truth": None}) if options.reco else options
+    for group, asked in ((usual, options), (names, options), (names, reco_alone)):
+        fitting = [name for name in group if _fits(file.tree(name), asked)]
+        if len(fitting) == 1:
+            return file.tree(fitting[0])
+        if fitting:
+            listed = ", ".join(map(str, fitting))
+            raise JetcalError(f"{path} has several trees with jets; choose with --tree: {listed}")
+    if len(usual) == 1:
+        return file.tree(usual[0])
+    listed = ", ".join(map(str, names[:20]))
+    raise BadFileError(f"no tree of {path} has the jets asked for; choose with --tree: {listed}")
+
+
+def open_events(item: InputFile, options: InputOptions) -> JoinedTree:
+    with errors_name_file(item.path):
+        file = open_tree_file(item)
+        return JoinedTree(file, choose_tree(file, item.tree, options), options.event)

@@ -8,19 +8,18 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.presets import PRESETS
-from jetcal.ntuple.chunks import SAMPLE_ENTRIES
-from jetcal.ntuple.expressions.nodes import Branch, Call
+from jetcal.ntuple.expressions import Branch, joined
+from jetcal.ntuple.guessing import guess_event_branches
 from jetcal.ntuple.joined_tree import JoinedTree
-from jetcal.ntuple.layouts.guessing import guess_event_branches
-from jetcal.ntuple.selection.pairing import make_pairs
-from jetcal.ntuple.selection.read_plan import ReadPlan
+from jetcal.ntuple.pairing import make_pairs
+from jetcal.ntuple.read_plan import ReadPlan
 
 # Ordinary jets of one collection lie further apart than the matching distance, and lose far fewer.
 _NOTABLE_LOSS = 0.02
 
 
 def _weights_beside(tree: JoinedTree) -> Iterator[str]:
-    yield from guess_event_branches(list(map(tree.short_name, tree.branch_names)))["weight"]
+    yield from guess_event_branches(tree.short_names)["weight"]
     for other in tree.other_trees():
         if other.entries == tree.entries:
             for name in guess_event_branches(list(other.branch_names))["weight"]:
@@ -57,15 +56,12 @@ def _about_mixed_collection(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
     cuts = [(text, node) for text, node in wanted.cuts if plan.level(node) == "reco"]
     if not (cuts and wanted.matched and plan.jagged) or wanted.reco_selection:
         return
-    selection = cuts[0][1]
-    for _, node in cuts[1:]:
-        selection = Call("and", (selection, node))
-    entries = min(tree.entries, SAMPLE_ENTRIES)
+    selection = joined("and", [node for _, node in cuts])
     with suppress(JetcalError):  # The pass over the jets will report it.
-        columns = tree.read(wanted.branches, 0, entries)
+        columns = tree.sample(wanted.branches)
         early = replace(plan, quantities=replace(wanted, reco_selection=selection))
         kept, possible = (
-            np.isfinite(make_pairs(p, columns, entries).reco).sum() for p in (plan, early)
+            np.isfinite(make_pairs(p, columns, tree.sampled).reco).sum() for p in (plan, early)
         )
         if possible - kept > max(_NOTABLE_LOSS * possible, 2):
             yield (
@@ -89,11 +85,10 @@ def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -
     if (asked := named_tree or options.tree) and tree.name is None:
         doubts.append(f"the tree {asked!r} has no effect on {tree.path}, which is one table")
     if isinstance(wanted.event, Branch) and plan.level(wanted.event) == "event":
-        entries = min(tree.entries, SAMPLE_ENTRIES)
-        numbers = tree.read([wanted.event], 0, entries)[wanted.event].values
+        numbers = tree.sample([wanted.event])[wanted.event].values
         if len(numbers) > 100 and (numbers == numbers[0]).all():
             doubts.append(
-                f"{options.event!r} is {numbers[0]} in the first {entries} entries of "
+                f"{options.event!r} is {numbers[0]} in the first {tree.sampled} entries of "
                 f"{tree.path}, so a holdout takes them for one event"
             )
     return doubts

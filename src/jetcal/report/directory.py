@@ -5,15 +5,13 @@ import shutil
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from pathlib import Path
 
-from jetcal.base.byte_source import LocalBytes
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PARTIAL_PREFIX, PathLike, as_path, check_writable, reason, write_text
 from jetcal.base.locks import locked
-from jetcal.base.own_files import MANIFEST, own_kind
-from jetcal.base.root_records import checksum
+from jetcal.base.own_files import MANIFEST, Manifest, file_checksum, not_proven, proven_kind
 
 _LOCK, _CHECKPOINTS = ".jetcal-lock", ".jetcal-checkpoints"
 # Programs look for these by name, so the user's own file of such a name stops a run.
@@ -30,25 +28,8 @@ _RESULTS = (
 )
 
 
-def _checksum(path: Path) -> int:
-    with closing(LocalBytes(path)) as source:
-        return checksum(source, source.size)
-
-
-def _read_manifest(directory: Path) -> tuple[str, list[Path]]:
-    """The run whose results a directory holds, and those of its files that nobody has changed."""
-    try:
-        stored = json.loads((directory / MANIFEST).read_text())
-        run, names, checksums = stored["run"], stored["files"], stored.get("checksums", {})
-        files = {directory / name: checksums.get(name) for name in names}
-        inside = [f for f in files if directory.resolve() in f.resolve().parents and f.is_file()]
-        return run, [file for file in inside if files[file] in (None, _checksum(file))]
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
-        return "", []
-
-
 def is_result(path: Path) -> bool:
-    return path in _read_manifest(path.parent)[1]
+    return Manifest.read(path.parent).proves(path)
 
 
 @contextmanager
@@ -70,26 +51,23 @@ class OutputDirectory:
     def __init__(
         self, path: Path, run: str, force: bool = False, inputs: Sequence[PathLike] = ()
     ) -> None:
-        self.path, self._run = path, run
-        owner, listed = _read_manifest(path)
+        self.path = path
+        self._run = run
+        self._inputs = {Path(source).resolve() for source in inputs}
+        self._manifest = Manifest.read(path)
         present = sorted({found for pattern in _RESULTS for found in path.glob(pattern)})
-        sources = {Path(source).resolve() for source in inputs}
-        if clash := [found for found in present if found.resolve() in sources]:
+        if clash := [found for found in present if found.resolve() in self._inputs]:
             raise JetcalError(
                 f"{clash[0]} is an input, and would be replaced; choose another directory"
             )
-        if present and owner != run and not force:
+        if present and self._manifest.run != run and not force:
             raise JetcalError(
                 f"{path} holds another run's results ({present[0].name}); choose another "
                 "directory, or replace them with --force"
             )
-        self._owned = [file for file in listed if file.resolve() not in sources]
-        self._replaceable = {*self._owned, *filter(own_kind, present)}
-        if foreign := [file for file in present if file not in self._replaceable]:
-            raise JetcalError(
-                f"{foreign[0]} is not from jetcal, which replaces only what it wrote; choose "
-                "another directory, or remove the file yourself"
-            )
+        for file in present:
+            if not self._is_replaceable(file):
+                raise not_proven(file)
         unfinished = (
             p for p in path.glob(f"{_CHECKPOINTS}/*") if not p.name.startswith((run, "."))
         )
@@ -98,6 +76,13 @@ class OutputDirectory:
                 f"{path} holds an unfinished run with other settings or inputs; resume it as "
                 "it was started, or replace it with --force"
             )
+
+    def _is_replaceable(self, file: Path) -> bool:
+        """Asked again at the end of the run, since a file may have been edited meanwhile."""
+        if file.resolve() in self._inputs:
+            return False
+        is_named_as_result = any(map(file.match, _RESULTS))
+        return self._manifest.proves(file) or (is_named_as_result and proven_kind(file) is not None)
 
     @property
     def checkpoint_prefix(self) -> Path:
@@ -128,7 +113,7 @@ class OutputDirectory:
     def _place_for(self, name: Path, new: Path) -> Path:
         """Beside the user's own file of that name, if there is one and it differs."""
         place = self.path / name
-        while place.exists() and place not in self._replaceable:
+        while place.exists() and not self._is_replaceable(place):
             if place.is_file() and place.read_bytes() == new.read_bytes():
                 break
             place = place.with_suffix(f".jetcal{place.suffix}")
@@ -146,12 +131,14 @@ class OutputDirectory:
             filter(Path.is_file, scratch.rglob("*")), key=lambda f: f.name == "summary.json"
         )
         places = {file: self._place_for(file.relative_to(scratch), file) for file in files}
-        checksums = {str(at.relative_to(self.path)): _checksum(file) for file, at in places.items()}
+        checksums = {
+            str(at.relative_to(self.path)): file_checksum(file) for file, at in places.items()
+        }
         manifest = {"run": self._run, "files": list(checksums), "checksums": checksums}
         write_text(scratch / MANIFEST, json.dumps(manifest))
         for place in places.values():
             place.parent.mkdir(exist_ok=True)
-        for old in reversed(self._owned):
+        for old in filter(self._is_replaceable, reversed(self._manifest.checksums)):
             old.unlink(missing_ok=True)
         for file, place in {scratch / MANIFEST: self.path / MANIFEST, **places}.items():
             file.replace(place)

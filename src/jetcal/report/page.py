@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.display import with_error
+from jetcal.base.display import Printout, with_error
 from jetcal.base.files import write_text
 from jetcal.base.table import Table
 from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
+from jetcal.config.provenance import InputRecord
 from jetcal.report.bin_shapes import bin_shapes
 from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
 from jetcal.report.plots.saving import saving_figures
@@ -66,6 +67,27 @@ def _attention(study: Study) -> list[dict[str, str]]:
         }
         for row in [*np.flatnonzero(failing), *np.flatnonzero(troubled)]
     ]
+
+
+def _samples(study: Study) -> Printout | None:
+    """How each sample with a cross section was normalised."""
+    samples: dict[str, list[InputRecord]] = {}
+    for record in study._record.provenance.inputs:
+        if record.sample:
+            samples.setdefault(record.sample, []).append(record)
+    rows = [
+        (
+            sample,
+            "; ".join(dict.fromkeys(r.sample_basis for r in records if r.sample_basis)),
+            f"{len({record.path for record in records}):,}",
+            f"{sum(record.stop - record.start for record in records):,}",
+            f"{records[0].sample_factor:.6g}",
+        )
+        for sample, records in samples.items()
+    ]
+    columns = ("sample", "sum of weights", "files", "entries read", "factor on the weights")
+    note = "The factor is the cross section over the sum of weights."
+    return Printout("Normalisation", columns, rows, notes=[note]) if rows else None
 
 
 def _panels(study: Study, rows: Table, region: int) -> list[list[Any]]:
@@ -140,6 +162,7 @@ def write_report(
         images=images,
         overview=overview(study.closure, quantity_of(study)),
         steps=study.steps._printout() if has_earlier_steps(study) else None,
+        samples=_samples(study),
         attention=_attention(study),
         quantity=quantity_of(study),
         most_listed=_MOST_LISTED,

@@ -17,9 +17,9 @@ from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.execution.forks import alongside
+from jetcal.histograms.histogram_file import HistogramFile
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
-from jetcal.sources.histogram_files.histogram_file import HistogramFile
 from jetcal.study.overview import overview_rows
 from jetcal.study.result import Study
 

@@ -1,23 +1,22 @@
 """Arrays in memory as the source of a study."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
+from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.jet_arrays import Flat, flatten_jets
 from jetcal.config.provenance import InputRecord, Provenance
 from jetcal.config.settings import SampleSettings
-from jetcal.execution.engine import Engine
-from jetcal.execution.job import Task
+from jetcal.histograms.record import FillRecord
 from jetcal.response.pairs import Pairs
-from jetcal.sources.histogram_files.record import FillRecord
-from jetcal.sources.pairs.existing_correction import ExistingCorrection
-from jetcal.sources.pairs.source import PairSource, choose_binning
+from jetcal.sources.source import PairSource, choose_binning
+from jetcal.sources.stream import PairStream
 
 _CHUNK = 1 << 19
 # Truth cells reach this many decades below the highest value, whatever tiny values there are.
@@ -78,43 +77,40 @@ class ArraySource(PairSource):
         self.after = after or ExistingCorrection()
         arrays = {"truth": truth, "reco": reco, **({} if weight is None else {"weight": weight})}
         arrays |= {f"variable {name}": values for name, values in variables.items()}
-        flat, self._event = flatten_jets(arrays)
-        self._truth, self._reco = flat[:2]
-        self._weight = None if weight is None else flat[2]
-        self._variables = dict(zip(variables, flat[len(flat) - len(variables) :], strict=True))
-        valid = (self._truth > 0) & np.isfinite(self._truth)
+        flat, event = flatten_jets(arrays)
+        columns = dict(zip(arrays, flat, strict=True))
+        truth = columns["truth"]
+        valid = (truth > 0) & np.isfinite(truth)
         if not valid.any():
             raise JetcalError(f"the sample is empty: none of {len(valid)} jets has a truth above 0")
-        high = float(self._truth.max(where=valid, initial=0))
-        low = max(float(self._truth.min(where=valid, initial=high)), high / 10**_MOST_DECADES)
-        scale = _typical_response(self._truth, self._reco)
+        high = float(truth.max(where=valid, initial=0))
+        low = max(float(truth.min(where=valid, initial=high)), high / 10**_MOST_DECADES)
+        scale = _typical_response(truth, columns["reco"])
         settings = settings.model_copy(update={"response_scale": scale})
         self.binning = choose_binning(settings, low, high)
-        self._tasks = row_ranges(len(valid))
+        self.stream = PairStream(partial(_read_rows, columns, event), row_ranges(len(valid)))
         inputs = (InputRecord(path="arrays", entries=len(valid)),)
         self.record = FillRecord.of_shard(Provenance(settings, inputs))
 
-    def pairs_of(self, engine: Engine) -> tuple[Callable[[Any], Pairs], Sequence[Task]]:
-        return self._read, self._tasks
 
-    def _read(self, task: Rows) -> Pairs:
-        def part(values: Flat) -> Floats:
-            return np.asarray(values[task.start : task.start + task.entries], dtype=np.float64)
-
-        truth, reco = part(self._truth), part(self._reco)
-        weight = np.ones(len(truth)) if self._weight is None else part(self._weight)
-        finite = np.isfinite(truth) & np.isfinite(weight) & ~np.isinf(reco)
-        good = finite & (truth > 0)
-        kept = slice(None) if good.all() else good
-        variables = {name: part(values)[kept] for name, values in self._variables.items()}
-        if "abseta" in variables:
-            variables["abseta"] = np.abs(variables["abseta"])
-        unmatched = int(np.isnan(reco[kept]).sum())
-        fates = {
-            "non-finite": int((~finite).sum()),
-            "not positive": int((finite & ~good).sum()),
-            "unmatched": unmatched,
-            "paired": int(good.sum()) - unmatched,
-        }
-        event = self._event[task.start : task.start + task.entries][kept].astype(np.uint64)
-        return Pairs(truth[kept], reco[kept], weight[kept], event, variables, {"truth jets": fates})
+def _read_rows(columns: Mapping[str, Flat], event: Any, task: Rows) -> Pairs:
+    rows = slice(task.start, task.start + task.entries)
+    part = {name: np.asarray(values[rows], np.float64) for name, values in columns.items()}
+    truth = part.pop("truth")
+    reco = part.pop("reco")
+    weight = part.pop("weight") if "weight" in part else np.ones(len(truth))
+    finite = np.isfinite(truth) & np.isfinite(weight) & ~np.isinf(reco)
+    good = finite & (truth > 0)
+    kept = slice(None) if good.all() else good
+    variables = {name.removeprefix("variable "): values[kept] for name, values in part.items()}
+    if "abseta" in variables:
+        variables["abseta"] = np.abs(variables["abseta"])
+    unmatched = int(np.isnan(reco[kept]).sum())
+    fates = {
+        "non-finite": int((~finite).sum()),
+        "not positive": int((finite & ~good).sum()),
+        "unmatched": unmatched,
+        "paired": int(good.sum()) - unmatched,
+    }
+    keys = event[rows][kept].astype(np.uint64)
+    return Pairs(truth[kept], reco[kept], weight[kept], keys, variables, {"truth jets": fates})

@@ -1,47 +1,163 @@
-"""Files opened as ntuples, as jetcal's histogram files or as a user's histograms."""
+"""Files opened as a source: as ntuples, as jetcal's histogram files or as a user's histograms."""
 
+import warnings
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal
 
-from jetcal.base.errors import JetcalError
-from jetcal.base.own_files import HISTOGRAMS, own_root_kind
+from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
+from jetcal.base.flavours import FLAVOUR
+from jetcal.base.own_files import HISTOGRAMS, declared_kind
 from jetcal.base.root_records import has_key, top_keys
+from jetcal.base.typed_text import as_list
 from jetcal.calibration.chain import Chain
-from jetcal.config.file_names import InMemory, is_histogram
+from jetcal.calibration.existing_correction import ExistingCorrection
+from jetcal.config.input_files import InputFile, is_histogram
 from jetcal.config.input_options import InputOptions
-from jetcal.config.settings import FileSettings
+from jetcal.config.presets import PRESETS
+from jetcal.config.provenance import Provenance
+from jetcal.config.resolve_settings import override
+from jetcal.config.settings import (
+    FIXED_BY_CALIBRATION,
+    FileSettings,
+    MethodSettings,
+    SampleSettings,
+)
 from jetcal.execution.engine import Engine
-from jetcal.ntuple.files.expansion import expand_input_files
-from jetcal.ntuple.files.input_file import InputFile, open_bytes
-from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file
-from jetcal.ntuple.formats.opener import open_tree_file
-from jetcal.sources.histogram_files.record import WHOLE, Shard
-from jetcal.sources.histograms import HistogramSource
-from jetcal.sources.inherited_settings import closure_settings
-from jetcal.sources.ntuples import NtupleSource
-from jetcal.sources.pairs.existing_correction import ExistingCorrection
-from jetcal.sources.shard_pairs import ShardPairSource
-from jetcal.sources.source import Source
-from jetcal.sources.user_histograms.reading import names_histogram
-from jetcal.sources.user_histograms.source import UserHistogramSource
+from jetcal.histograms.profiles import WATCHED_VARIABLES
+from jetcal.histograms.record import FillRecord
+from jetcal.ntuple.dataset import WHOLE, Shard, open_dataset
+from jetcal.ntuple.finding import FoundFiles, find_files, is_tree_name
+from jetcal.ntuple.formats import errors_mean_bad_file, open_tree_file
+from jetcal.ntuple.formats.tree import close_trees
+from jetcal.ntuple.read_plan import Request
+from jetcal.ntuple.remote import open_bytes
+from jetcal.response.regions import Regions
+from jetcal.sources.shards import HistogramSource, ShardPairSource
+from jetcal.sources.source import PairSource, Source, choose_binning
+from jetcal.sources.stand_ins import UserHistogramSource
+from jetcal.sources.stream import Keep, PairStream
+from jetcal.sources.user_histograms import names_histogram
 
 Content = Literal["ntuple", "histogram file", "user histogram"]
 
 
+# The cells must be known before any jet is, so that shards add up. With many regions their
+# range is cut to what colliders produce, to save memory.
+_MANY_REGIONS = 16
+_WIDE_RANGE, _COLLIDER_RANGE = (0.1, 9e6), (1.0, 9e3)
+
+
 def content_of(item: InputFile, tree: object = None) -> Content:
     """`tree` is the option of that name, which may also name a histogram."""
-    if isinstance(item.address, InMemory):
-        return "user histogram" if is_histogram(item.address.value) else "ntuple"
+    if item.in_memory:
+        return "user histogram" if is_histogram(item.in_memory.value) else "ntuple"
     name = item.tree or (tree if isinstance(tree, str) else None)
-    with errors_mean_bad_file(item.path), closing(open_bytes(item.address)) as source:
-        if own_root_kind(source) == HISTOGRAMS:
+    with errors_mean_bad_file(item.path):
+        source = open_bytes(item.address)
+        if declared_kind(source) == HISTOGRAMS:
             return "histogram file"
         keys = top_keys(source)
-    if keys and (name or not has_key(keys, "TTree")):
-        with closing(open_tree_file(item)) as file:
-            return "user histogram" if names_histogram(file, name) else "ntuple"
-    return "ntuple"
+    may_be_histogram = keys and (name or not has_key(keys, "TTree"))
+    return (
+        "user histogram"
+        if may_be_histogram and names_histogram(open_tree_file(item), name)
+        else "ntuple"
+    )
+
+
+def open_files(values: Mapping[str, Any], engine: Engine, chains: Sequence[Chain] = ()) -> Source:
+    """Ntuples or histograms, to derive from or to measure the closure of `chains` on."""
+    found = find_files(values.get("files", []))
+    try:
+        content = content_of(found.files[0], values.get("tree"))
+    except BadFileError:
+        if not values.get("skip_bad_files"):
+            raise
+        content = "ntuple"
+    if content == "ntuple":
+        return NtupleSource(found, values, engine, chains)
+    if content == "user histogram":
+        settings, after = _settings(values, chains)
+        if chains:  # How the calibration's ntuples were read means nothing here.
+            typed = {key: getattr(settings, key) for key in settings.model_fields_set}
+            unasked = set(InputOptions.model_fields) - set(values)
+            settings = FileSettings.parse({k: v for k, v in typed.items() if k not in unasked})
+        return UserHistogramSource(settings, found.without_repeats(), chains, after)
+    source = HistogramSource(found, values)
+    needs_pairs = isinstance(source.settings, FileSettings) and source.settings.has_earlier_steps
+    return ShardPairSource(source) if needs_pairs and not chains else source
+
+
+class NtupleSource(PairSource):
+    """All ntuples for a whole study, or one `shard` of them to be histogrammed."""
+
+    def __init__(
+        self,
+        found: FoundFiles,
+        values: Mapping[str, Any],
+        engine: Engine,
+        chains: Sequence[Chain] = (),
+        shard: Shard | None = None,
+    ) -> None:
+        settings, self.after = _settings(values, chains)
+        if settings.axes:
+            raise JetcalError("axes describes a histogram, and the input is an ntuple")
+        many = Regions.from_edges(settings.by).count > _MANY_REGIONS
+        self.binning = choose_binning(settings, *(_COLLIDER_RANGE if many else _WIDE_RANGE))
+        is_raw_fill = shard is not None and not (chains or settings.has_earlier_steps)
+        shard = shard or WHOLE
+        needed = [*settings.by, *settings.feature, *self.after.variables]
+        needed += [name for chain in chains for name in chain.variables]
+        needed += ["rho", "area", "eta"] if settings.offset else []
+        watched = [] if is_raw_fill else list(WATCHED_VARIABLES)
+        if settings.has_earlier_steps or any(chain.earlier for chain in chains):
+            watched.append(FLAVOUR)
+        given = settings.input_options()
+        request = Request(given, needed, watched)
+        dataset = open_dataset(found, request, shard, partial(engine.map, "opening files"))
+
+        keep: Keep = "anywhere" if settings.has_earlier_steps else "locally"
+        # The closure of a smooth chain looks for thresholds in a second pass, unless it is a shard.
+        looks_again = shard == WHOLE and any(chain.smooth_in for chain in chains)
+        if is_raw_fill or (chains and not looks_again):
+            keep = "never"
+        self.stream = PairStream(dataset.read, dataset.chunks, keep)
+        self.files = dataset.found.paths
+        self.skipped = dataset.skipped
+
+        options = dataset.options
+        self._uses_max_dr = dataset.plan.quantities.matched or options.dr is not None
+        resolved = settings.model_copy(update={**dict(options), "files": dataset.found.as_recorded})
+        handed_on = given.model_copy(update={"dr": options.dr, "friend": options.friend})
+        provenance = Provenance(resolved, tuple(dataset.inputs), _departures_from_preset(handed_on))
+        self.record = replace(
+            FillRecord.of_shard(provenance, shard),
+            warnings=tuple(dataset.warnings),
+            known_cuts=dataset.plan.known_cuts,
+        )
+
+    def config(self) -> dict[str, Any]:
+        """max_dr is left out where it has no effect, since stating it would cut on a stored dR."""
+        config = super().config()
+        if not self._uses_max_dr:
+            del config["max_dr"]
+        return config
+
+    def close(self) -> None:
+        super().close()
+        close_trees()
+
+
+def _departures_from_preset(options: InputOptions) -> InputOptions:
+    """The options that differ from the preset's. Only these suit files of another layout too."""
+    usual: dict[str, Any] = {"skip_bad_files": options.skip_bad_files}
+    if preset := PRESETS.get(options.preset or ""):
+        usual |= {**preset.required, **preset.optional}
+        usual |= {"unit": preset.unit, "preset": options.preset}
+    typed = options.model_dump(exclude_defaults=True)
+    return InputOptions.parse({key: v for key, v in typed.items() if v != usual.get(key)})
 
 
 def _settings(
@@ -61,45 +177,48 @@ def _settings(
     return settings, after
 
 
-def open_ntuples(
-    values: Mapping[str, Any],
-    engine: Engine,
-    chains: Sequence[Chain] = (),
-    shard: Shard | None = None,
-) -> NtupleSource:
-    """All ntuples for a whole study, or one `shard` of them to be histogrammed."""
-    settings, after = _settings(values, chains)
-    histograms_only = shard is not None and not (chains or settings.has_earlier_steps)
-    return NtupleSource(settings, shard or WHOLE, chains, after, histograms_only, engine)
+def inherited_study_settings(chain: Chain) -> dict[str, Any]:
+    """A toy's threshold belongs to its model, and is not handed on."""
+    settings, keys = chain.provenance.settings, {"bins"}
+    if isinstance(settings, SampleSettings):
+        keys |= {"reco_threshold", "recover", "response_scale"}
+    return settings.model_dump(include=keys, exclude_none=True)
 
 
-def open_files(values: Mapping[str, Any], engine: Engine, chains: Sequence[Chain] = ()) -> Source:
-    """Ntuples or histograms, to derive from or to measure the closure of `chains` on."""
-    inputs = expand_input_files(values.get("files", []))
-    try:
-        content = content_of(inputs[0], values.get("tree"))
-    except BadFileError:
-        if not values.get("skip_bad_files"):
-            raise
-        content = "ntuple"
-    if content == "ntuple":
-        return open_ntuples(values, engine, chains)
-    if content == "user histogram":
-        settings, after = _settings(values, chains)
-        if chains:  # How the calibration's ntuples were read means nothing here.
-            typed = {key: getattr(settings, key) for key in settings.model_fields_set}
-            unasked = set(InputOptions.model_fields) - set(values)
-            settings = FileSettings.parse({k: v for k, v in typed.items() if k not in unasked})
-        return UserHistogramSource(settings, inputs, chains, after)
-    source = HistogramSource(histogram_file_inputs(inputs), values)
-    needs_pairs = isinstance(source.settings, FileSettings) and source.settings.has_earlier_steps
-    return ShardPairSource(source) if needs_pairs and not chains else source
+def inherited_input_options(chain: Chain, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Reuse the input options of the run that derived this calibration, unless a preset is given.
+
+    The raw value is then read in the same way.
+    """
+    used = chain.provenance.given.model_dump(exclude_unset=True)
+    earlier = used if given.get("preset") is None else {}
+    # Friends that were listed one by one belong to the files of that run.
+    if friends := [name for name in earlier.pop("friend", ()) if "{" in name or is_tree_name(name)]:
+        earlier["friend"] = friends
+    if given.get("reco") is not None:
+        earlier.pop("unit", None)  # It was the unit of another branch.
+    return override(earlier, given)
 
 
-def histogram_file_inputs(inputs: Sequence[InputFile]) -> list[str]:
-    """Their addresses."""
-    if any(item.factor != 1 or item.normalisation or item.entries for item in inputs):
+def _differs(key: str, given: Any, used: Any) -> bool:
+    return str(as_list(given) if key == "estimator" else given).lower() != str(used).lower()
+
+
+def closure_settings(chains: Sequence[Chain], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`given` on top of what the calibrations were derived with, and binned by their variables."""
+    first, names = chains[0], [chain.estimator.name for chain in chains]
+    if len(set(names)) < len(names) or any(c.last.regions != first.last.regions for c in chains):
         raise JetcalError(
-            "a histogram file takes no factor, xsec or entries; give it to `jetcal fill`"
+            "calibrations measured together need different estimators and the same `by`"
         )
-    return [item.address for item in inputs]
+    merged = override(inherited_study_settings(first), inherited_input_options(first, given))
+    by = MethodSettings.parse({"by": merged.get("by")}).by
+    if fixed := sorted(FIXED_BY_CALIBRATION.intersection(given)):
+        used = first.provenance.settings.model_dump()
+        if differing := [key for key in fixed if _differs(key, given[key], used.get(key))]:
+            message = (
+                f"{', '.join(differing)} has no effect on closure: the calibration has its own"
+            )
+            warnings.warn(message, JetcalWarning, stacklevel=2)
+    kept = {key: value for key, value in merged.items() if key not in FIXED_BY_CALIBRATION}
+    return {**kept, "by": first.last.regions.as_dict() | by}

@@ -14,11 +14,12 @@ from jetcal.calibration.lookup import InverseLookup
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import ToySettings
 from jetcal.execution.engine import Engine
+from jetcal.histograms.record import FillRecord
+from jetcal.ntuple.dataset import WHOLE, Shard
 from jetcal.response.distributions import Distributions
 from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_name
 from jetcal.response.pairs import add_cutflow
 from jetcal.response.regions import Regions
-from jetcal.sources.histogram_files.record import WHOLE, FillRecord, Shard
 from jetcal.sources.source import Source
 from jetcal.toy.layout import closure_jets, plan_jets
 from jetcal.toy.model import resolve_model

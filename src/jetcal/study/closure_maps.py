@@ -9,6 +9,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.chain import Chain
+from jetcal.histograms.profiles import ProfileLayout
 from jetcal.response.distributions import ratio
 from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimator
@@ -16,7 +17,6 @@ from jetcal.response.histogram_set import RAW, HistogramSet
 from jetcal.response.response_map import MapAxis, ResponseMap
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.response.windows import Box, Scores
-from jetcal.sources.pairs.profiles import ProfileLayout
 from jetcal.study.feature_closure import statuses_by_threshold
 
 _MEDIAN = estimator_named("median")

@@ -10,12 +10,12 @@ from jetcal.calibration.points import measure_points
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.config.settings import MethodSettings
+from jetcal.histograms.record import FillRecord
 from jetcal.methods.method import Method
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.region_response import RegionResponse, responses_in
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.diagnostics.curves import curve_warnings, why_nothing_was_measured
 from jetcal.study.diagnostics.thresholds import threshold_warnings
 from jetcal.study.diagnostics.wording import input_names

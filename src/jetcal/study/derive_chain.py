@@ -10,8 +10,7 @@ from jetcal.features.fit import FeatureFit
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.source import PairSource
-from jetcal.sources.source import Source
+from jetcal.sources.source import PairSource, Source
 from jetcal.study.derive import derive_binned_step, region_responses
 from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.study.resolution.points import resolution_from_histograms, resolution_from_sample

@@ -14,9 +14,8 @@ from jetcal.response.odd_values import find_odd_values
 from jetcal.response.pairs import Pairs
 from jetcal.response.thresholds.finding import find_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.source import PairSource
-from jetcal.sources.pairs.veto import VETOED
-from jetcal.sources.source import Source
+from jetcal.sources.source import PairSource, Source
+from jetcal.sources.stream import VETOED
 from jetcal.study.diagnostics.sample import sample_warnings
 from jetcal.study.diagnostics.thresholds import veto_warnings
 from jetcal.study.diagnostics.weights import weight_warnings
@@ -61,7 +60,7 @@ def examine(
     if names and setting != "none":
         assert isinstance(source, PairSource)
         taker = EvenSampleTaker.of(histogram, source.settings)
-        sample = source.run_pass(engine, "looking for thresholds", taker)
+        sample = source.stream.run_pass(engine, "looking for thresholds", taker)
         estimators = [chain.estimator for chain in chains] or [
             estimator_named(name, settings.core_window) for name in settings.estimator
         ]

@@ -10,6 +10,7 @@ from jetcal.base.arrays import Floats
 from jetcal.base.flavours import FLAVOUR
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
+from jetcal.histograms.profiles import FLAVOUR_NAMES, ProfileLayout
 from jetcal.kernels import fill
 from jetcal.response import status
 from jetcal.response.binning import Span
@@ -17,7 +18,6 @@ from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import RAW, HistogramSet
 from jetcal.response.thresholds.threshold import RegionThresholds
-from jetcal.sources.pairs.profiles import FLAVOUR_NAMES, ProfileLayout
 from jetcal.study.closure_table import usable_rows
 
 # A wide truth bin counts as biased if this share of its jets lies in cells that are.

@@ -12,9 +12,9 @@ from jetcal.calibration.chain import Chain
 from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
+from jetcal.histograms.record import FillRecord
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import CutFlow
-from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.closure_table import ClosureTable
 from jetcal.study.step_table import StepTable, describe_steps
 from jetcal.study.verdict import Verdict

@@ -14,8 +14,7 @@ from jetcal.execution.engine import Engine
 from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import FIT, RAW, calibrated_name
-from jetcal.sources.pairs.source import PairSource
-from jetcal.sources.source import Source
+from jetcal.sources.source import PairSource, Source
 from jetcal.study.closure import ClosureMeasurement
 from jetcal.study.closure_maps import closure_maps
 from jetcal.study.derive import region_responses
@@ -40,7 +39,9 @@ def fingerprint(source: Source, chains: Sequence[Chain] = ()) -> str:
         if isinstance(source, PairSource)
         else []
     )
-    return digest([source.config(), source.record.as_dict(), chain_fingerprints(chains), after])
+    # A warning may name files that lie beside the inputs and are none.
+    record = replace(source.record, warnings=())
+    return digest([source.config(), record.as_dict(), chain_fingerprints(chains), after])
 
 
 def _conclude(

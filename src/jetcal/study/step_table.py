@@ -12,7 +12,7 @@ from jetcal.base.table import Table
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
-from jetcal.sources.pairs.profiles import ALL_JETS, FLAVOUR_NAMES
+from jetcal.histograms.profiles import ALL_JETS, FLAVOUR_NAMES
 from jetcal.study.closure_table import usable_rows
 
 _SHOWN_BINS = 3

@@ -7,9 +7,10 @@ from typing import Any
 import h5py
 
 from jetcal.base.byte_source import ByteSource
-from jetcal.ntuple.files.input_file import InputFile
+from jetcal.base.errors import BadFileError
+from jetcal.config.input_files import InputFile
+from jetcal.ntuple.formats import errors_mean_bad_file
 from jetcal.ntuple.formats.arrays import ArraysTree, Header
-from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file
 from jetcal.ntuple.formats.tree import Tree, TreeFile, fingerprint
 
 # A dataset, and the field or the column of it that holds a quantity.
@@ -41,10 +42,11 @@ def _header(dataset: Any, part: str | int | None) -> Header:
 
 
 class Hdf5Tree(ArraysTree):
-    def __init__(self, path: str, identity: str, node: Any, name: str | None) -> None:
-        self._places, self._lock = dict(_places(node, "")), threading.Lock()
-        super().__init__(path, identity, {key: _header(*at) for key, at in self._places.items()})
-        self.name = name
+    def __init__(self, item: InputFile, identity: str, node: Any, name: str | None) -> None:
+        self._places = dict(_places(node, ""))
+        self._lock = threading.Lock()
+        headers = {key: _header(*place) for key, place in self._places.items()}
+        super().__init__(item, name, identity, headers)
 
     def _rows(self, stored: str, start: int, stop: int) -> Any:
         dataset, part = self._places[stored]
@@ -57,8 +59,9 @@ class Hdf5Tree(ArraysTree):
 class Hdf5File(TreeFile):
     """The whole file is one tree, unless a group or a compound dataset is named."""
 
-    def __init__(self, path: str, source: ByteSource) -> None:
-        self.path, self.source, self._identity = path, source, fingerprint(source)
+    def __init__(self, item: InputFile, source: ByteSource) -> None:
+        super().__init__(item)
+        self._identity = fingerprint(source)
         self._file = h5py.File(source.stream(), "r")
 
     def tree(self, name: str | None) -> Tree:
@@ -66,12 +69,8 @@ class Hdf5File(TreeFile):
             if name and name not in self._file:
                 held = ", ".join(list(self._file)[:20])
                 raise BadFileError(f"no group {name!r} in {self.path}; it holds {held}")
-            return Hdf5Tree(self.path, self._identity + (name or ""), self._file[name or "/"], name)
-
-    def close(self) -> None:
-        self._file.close()
-        super().close()
+            return Hdf5Tree(self.item, self._identity + (name or ""), self._file[name or "/"], name)
 
 
 def open_file(item: InputFile, source: ByteSource) -> TreeFile:
-    return Hdf5File(item.path, source)
+    return Hdf5File(item, source)

@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from jetcal.base.byte_source import ByteSource
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.files.input_file import InputFile
-from jetcal.ntuple.formats.tree import SingleTreeFile, Tree, TreeFile, fingerprint
+from jetcal.config.input_files import InputFile
+from jetcal.ntuple.expressions import Branch
+from jetcal.ntuple.formats.tree import Tree, TreeFile, fingerprint
 
 
 def _leaves(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
@@ -25,7 +25,7 @@ def _leaves(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
 
 
 class ParquetTree(Tree):
-    def __init__(self, path: str, source: ByteSource) -> None:
+    def __init__(self, item: InputFile, source: ByteSource) -> None:
         identity = fingerprint(source)
         self._file, self._lock = pq.ParquetFile(source.stream()), threading.Lock()
         metadata = self._file.metadata
@@ -38,7 +38,7 @@ class ParquetTree(Tree):
             "/".join(filter(None, leaf)): (leaf, self._file.schema.column(number))
             for number, leaf in enumerate(leaves)
         }
-        super().__init__(path, None, metadata.num_rows, identity, self._columns)
+        super().__init__(item, None, metadata.num_rows, identity, self._columns)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
         members, column = self._columns[stored]
@@ -61,4 +61,4 @@ class ParquetTree(Tree):
 
 
 def open_file(item: InputFile, source: ByteSource) -> TreeFile:
-    return SingleTreeFile(ParquetTree(item.path, source), source)
+    return TreeFile(item, ParquetTree(item, source))

@@ -1,43 +1,93 @@
-"""ROOT files: TTrees and RNTuples."""
+"""ROOT files: TTrees, RNTuples, and the histograms beside them."""
 
+import queue
 import re
 import threading
-from collections.abc import Iterable, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import cached_property, partial
 from typing import Any
 
+import numpy as np
 import uproot
+from uproot.source.chunk import Chunk, Source
 
-from jetcal.base.byte_source import ByteSource
-from jetcal.base.errors import suggest
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.files.input_file import InputFile
-from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file
-from jetcal.ntuple.formats.columns import Column
-from jetcal.ntuple.formats.root_baskets import Baskets, BasketShortcut, read_baskets
+from jetcal.base.byte_source import ByteSource, Range
+from jetcal.base.errors import BadFileError, suggest
+from jetcal.base.own_files import FRIEND, SIMULATION, declared_kind
+from jetcal.base.root_records import check_seal
+from jetcal.config.input_files import InputFile
+from jetcal.ntuple.expressions import Branch
+from jetcal.ntuple.formats import damaged, errors_mean_bad_file
+from jetcal.ntuple.formats.root_baskets import Baskets, interpretation_of, read_baskets
 from jetcal.ntuple.formats.root_branches import Branches
-from jetcal.ntuple.formats.root_source import open_with_uproot
-from jetcal.ntuple.formats.tree import Shortcut, Tree, TreeFile, fingerprint
+from jetcal.ntuple.formats.tree import ColumnReader, Columns, Tree, TreeFile, fingerprint
 
-_TTREE_CLASSES, _RNTUPLE_CLASS = ("TTree", "TNtuple", "TNtupleD"), "ROOT::RNTuple"
-_HEAD_BYTES = 100
+_TTREE_CLASSES = ("TTree", "TNtuple", "TNtupleD")
+_RNTUPLE_CLASS = "ROOT::RNTuple"
+_HISTOGRAM_CLASS = re.compile(r"TH[23][CSILFD]|THn(Sparse)?T<.*>")
+_LIST_CLASS = re.compile(r"\w*List|TObjArray")
+
+
+class _Source(Source):  # type: ignore[misc]
+    def __init__(self, file_path: str, jetcal_bytes: ByteSource, **options: Any) -> None:
+        super().__init__()
+        self._bytes, self._file_path, self._num_bytes = jetcal_bytes, file_path, jetcal_bytes.size
+
+    def chunk(self, start: int, stop: int) -> Any:
+        return self.chunks([(start, stop)], queue.Queue())[0]
+
+    def chunks(self, ranges: list[Range], notifications: queue.Queue[Any]) -> list[Any]:
+        ranges = [(int(start), int(stop)) for start, stop in ranges]
+        blocks = self._bytes.read_many(ranges)
+        chunks = [
+            Chunk.wrap(self, np.frombuffer(block, np.uint8), start)
+            for (start, _), block in zip(ranges, blocks, strict=True)
+        ]
+        for chunk in chunks:
+            notifications.put(chunk)
+        return chunks
+
+    @property
+    def closed(self) -> bool:
+        return False
+
+    def __exit__(self, *exception: object) -> None:
+        """There is nothing to close."""
+
+
+def open_with_uproot(path: str, source: ByteSource) -> Any:
+    """The `uproot.ReadOnlyFile`, once it is known to be whole."""
+    # uproot would read a colon in the real name as the start of an object's path.
+    file = uproot.ReadOnlyFile("file", array_cache=None, handler=_Source, jetcal_bytes=source)
+    if source.size < file.fEND:
+        raise BadFileError(
+            f"{path} is truncated: it has {source.size} of {file.fEND} bytes; copy it again"
+        )
+    is_sealed = source.size > file.fEND
+    # Toy events and friends are read in part, and their checksum would take all of them.
+    is_read_whole = is_sealed and declared_kind(source) not in (SIMULATION, FRIEND)
+    if is_read_whole and check_seal(source) == "broken":
+        raise damaged(path, "its checksum does not match")
+    return file
 
 
 class RootTree(Tree):
     def __init__(self, item: InputFile, source: ByteSource, name: str, key: Any, origin: str):
-        self._address, self._source, self._branches = item.address, source, Branches(key)
+        self._source = source
+        self._branches = Branches(key)
         self._baskets: dict[str, Baskets | None] = {}
         tree = self._branches.tree
         # A copy that was updated afterwards keeps its UUID, so the size of the data counts too.
         identity = f"{origin}:{tree.num_entries}:{tree.member('fZipBytes')}"
-        super().__init__(item.path, name, tree.num_entries, identity, self._branches.paths)
+        super().__init__(item, name, tree.num_entries, identity, self._branches.paths)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
         branch = self._branches[stored]
         # uproot 5.7 fails on objects like TLorentzVector if a range ends where a basket does.
         if isinstance(branch.interpretation, uproot.AsStridedObjects):
             return branch.array(entry_start=start, entry_stop=stop + 1)[: stop - start]
-        return branch.array(entry_start=start, entry_stop=stop)
+        return branch.array(interpretation_of(branch), entry_start=start, entry_stop=stop)
 
     def _plain(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Baskets]:
         """The baskets of those branches that hold plain numbers."""
@@ -51,15 +101,17 @@ class RootTree(Tree):
                 found[branch] = baskets.between(start, stop)
         return found
 
-    def read(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Column]:
+    def read(self, branches: Iterable[Branch], start: int, stop: int) -> Columns:
         plain = self._plain(wanted := list(branches), start, stop)
         others = super().read([branch for branch in wanted if branch not in plain], start, stop)
         return read_baskets(self._source, self.path, plain, start, stop) | others
 
-    def shortcut(self, branches: Sequence[Branch], start: int, stop: int) -> Shortcut | None:
-        if len(plain := self._plain(branches, start, stop)) < len(branches):
-            return None
-        return BasketShortcut(self._address, self._source.read(0, _HEAD_BYTES), plain, start, stop)
+    def reader(self, branches: Sequence[Branch], start: int, stop: int) -> ColumnReader:
+        """For plain numbers it needs only to know where their baskets lie."""
+        plain = self._plain(branches, start, stop)
+        if len(plain) < len(branches):
+            return super().reader(branches, start, stop)
+        return partial(read_baskets, self._source, self.path, plain, start, stop)
 
     def type_of(self, stored: str) -> str:
         with errors_mean_bad_file(self.path):
@@ -72,7 +124,7 @@ class RootTree(Tree):
 
 
 class RootNTuple(Tree):
-    def __init__(self, path: str, name: str, ntuple: Any, origin: str) -> None:
+    def __init__(self, item: InputFile, name: str, ntuple: Any, origin: str) -> None:
         self._ntuple, self._lock = ntuple, threading.Lock()
         # RNTuple.keys() takes time quadratic in the fields: ten seconds for a NanoAOD file.
         records = ntuple.field_records
@@ -87,7 +139,7 @@ class RootNTuple(Tree):
         for parts in paths:
             self._field_ids.pop("/".join(parts[:-1]), None)
         identity = f"{origin}:{ntuple.num_entries}"
-        super().__init__(path, name, ntuple.num_entries, identity, self._field_ids)
+        super().__init__(item, name, ntuple.num_entries, identity, self._field_ids)
 
     def _array(self, stored: str, start: int, stop: int) -> Any:
         with self._lock:  # uproot builds an RNTuple's page lists on first use, unguarded.
@@ -102,10 +154,9 @@ class RootNTuple(Tree):
 
 
 class RootFile(TreeFile):
-    source: ByteSource
-
     def __init__(self, item: InputFile, source: ByteSource) -> None:
-        self.path, self.source, self._item = item.path, source, item
+        super().__init__(item)
+        self._source = source
         self._trees: dict[str, Tree] = {}
         file = open_with_uproot(self.path, source)
         # ROOT's "reproducible" mode leaves the UUID zero.
@@ -122,13 +173,23 @@ class RootFile(TreeFile):
         kinds = (*_TTREE_CLASSES, _RNTUPLE_CLASS)
         return [name for name, kind in self._classes.items() if kind in kinds]
 
+    @cached_property
+    def _histograms_in_lists(self) -> dict[str, Any]:
+        found: dict[str, Any] = {}
+        for name in (name for name, kind in self._classes.items() if _LIST_CLASS.fullmatch(kind)):
+            # A list that uproot cannot read must not hide the rest.
+            with suppress(BadFileError), errors_mean_bad_file(self.path):
+                found.update(_histograms_in(name, self._directory[name]))
+        return found
+
     @property
     def histogram_names(self) -> list[str]:
-        return [
-            name for name, kind in self._classes.items() if re.fullmatch("TH[23][CSILFD]", kind)
-        ]
+        own = [name for name, kind in self._classes.items() if _HISTOGRAM_CLASS.fullmatch(kind)]
+        return [*own, *self._histograms_in_lists]
 
     def histogram(self, name: str) -> Any:
+        if name in self._histograms_in_lists:
+            return self._histograms_in_lists[name]
         with errors_mean_bad_file(self.path):
             return self._directory[name]
 
@@ -147,14 +208,29 @@ class RootFile(TreeFile):
                 except KeyError:
                     raise BadFileError(f"{self.path} has no cycle {name!r}") from None
                 if key.fClassName == _RNTUPLE_CLASS:
-                    self._trees[name] = RootNTuple(self.path, name, key.get(), origin)
+                    self._trees[name] = RootNTuple(self.item, name, key.get(), origin)
                 else:
-                    self._trees[name] = RootTree(self._item, self.source, name, key, origin)
+                    self._trees[name] = RootTree(self.item, self._source, name, key, origin)
         return self._trees[name]
 
     def note(self, name: str) -> str | None:
         with errors_mean_bad_file(self.path):
             return str(self._directory[name]) if name in self._classes else None
+
+
+def _histograms_in(name: str, stored: Any) -> Iterator[tuple[str, Any]]:
+    """A list's members get names as if it were a directory."""
+    if stored.classname.startswith("TProfile"):  # It inherits from a histogram, and is none.
+        return
+    if _HISTOGRAM_CLASS.fullmatch(stored.classname):
+        yield name, stored
+    elif isinstance(stored, Sequence):
+        for member in stored:
+            if isinstance(member, uproot.Model) and member.has_member("fName"):
+                yield from _histograms_in(f"{name}/{member.member('fName')}", member)
+    else:  # Such as a THashList, or ALICE's own kinds of list.
+        for base in stored.bases:
+            yield from _histograms_in(name, base)
 
 
 def open_file(item: InputFile, source: ByteSource) -> TreeFile:

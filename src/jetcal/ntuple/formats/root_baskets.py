@@ -4,10 +4,11 @@ Where the baskets lie is noted when a file is first opened, so its tree is not n
 any thread or worker can read them. Whatever else a branch holds is left to uproot.
 """
 
+import math
+import re
 import struct
 from collections.abc import Callable, Mapping
-from contextlib import closing
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import imagecodecs
@@ -17,11 +18,9 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Ints
 from jetcal.base.byte_source import ByteSource, Range
-from jetcal.base.urls import without_credentials
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.files.input_file import open_bytes
-from jetcal.ntuple.formats.bad_file import BadFileError, errors_mean_bad_file, errors_name_file
-from jetcal.ntuple.formats.columns import Column, picked
+from jetcal.ntuple.expressions import Branch
+from jetcal.ntuple.formats import errors_mean_bad_file, errors_name_file
+from jetcal.ntuple.formats.tree import Column, Columns, picked
 
 # The start of a basket's key: its size in the file, a version, its unpacked size, a date, and the
 # size of the key. The key ends with the number of entries, where their data ends, and a flag.
@@ -36,8 +35,50 @@ _DECODERS: dict[bytes, Callable[..., bytes | bytearray]] = {
 }
 
 
+# The title of a Double32_t or Float16_t may give its range and its bits: x[n]/d[0,200,20].
+_PACKING = re.compile(r"\[([^][,]+),([^][,]+)(?:,\s*(\d+)\s*)?\]")
+_ANGLES = {"pi": 1, "2pi": 2, "2*pi": 2, "twopi": 2, "pi/2": 0.5, "pi/4": 0.25}
+
+
 class _BadBasketError(Exception):
     pass
+
+
+def _range_end(text: str) -> float:
+    text = text.replace(" ", "").lower()
+    if (turns := _ANGLES.get(text.removeprefix("-"))) is not None:
+        return turns * (-math.pi if text.startswith("-") else math.pi)
+    try:
+        return float(text)
+    except ValueError:
+        raise _BadBasketError(f"{text!r} is no end of the range of a packed number") from None
+
+
+def interpretation_of(branch: Any) -> Any:
+    """uproot's, except for arrays of packed numbers: it takes their length for their range."""
+    layout = branch.interpretation
+    leaf = branch.member("fLeaves")[0]
+    numbers = layout.content if type(layout) is uproot.AsJagged else layout
+    is_float16 = isinstance(numbers, uproot.AsFloat16)
+    is_double32 = type(numbers) is uproot.AsDtype and (
+        numbers.from_dtype.base.itemsize < numbers.to_dtype.base.itemsize
+    )
+    if not (is_float16 or is_double32):
+        return layout
+    has_own_title = leaf.classname in ("TLeafD32", "TLeafF16") or branch.streamer is None
+    packing = _PACKING.search(leaf.member("fTitle") if has_own_title else branch.streamer.title)
+    if packing is None:
+        return layout
+    low = _range_end(packing[1])
+    high = _range_end(packing[2])
+    bits = int(packing[3]) if packing[3] and 2 <= int(packing[3]) <= 32 else 32
+    if low >= high:  # There is no range, and up to 14 bits shorten the mantissa.
+        low = high = 0
+        if bits > 14:
+            return layout
+    kind = uproot.AsFloat16 if is_float16 else uproot.AsDouble32
+    packed = kind(low, high, bits, numbers.to_dtype.shape)
+    return packed if numbers is layout else uproot.AsJagged(packed, layout.header_bytes)
 
 
 def unpack(packed: memoryview, size: int) -> NDArray[np.uint8]:
@@ -95,7 +136,7 @@ class Baskets:
     @classmethod
     def of(cls, branch: Any) -> "Baskets | None":
         """None unless the TBranch holds plain numbers, all outside the tree's own record."""
-        layout = branch.interpretation
+        layout = interpretation_of(branch)
         is_jagged = type(layout) is uproot.AsJagged
         numbers = layout.content if is_jagged else layout
         if type(numbers) is not uproot.AsDtype or numbers.from_dtype.kind not in "biuf":
@@ -171,7 +212,7 @@ class Baskets:
 
 def read_baskets(
     source: ByteSource, path: str, wanted: Mapping[Branch, Baskets], start: int, stop: int
-) -> dict[Branch, Column]:
+) -> Columns:
     """All bytes are asked for at once, which a remote file needs."""
     with errors_mean_bad_file(path):
         raw = iter(source.read_many([place for own in wanted.values() for place in own.ranges]))
@@ -181,23 +222,3 @@ def read_baskets(
         }
     with errors_name_file(path):
         return {branch: picked(column, branch) for branch, column in columns.items()}
-
-
-@dataclass(frozen=True, eq=False)
-class BasketShortcut:
-    """`head` is how the file began, with its UUID and its size, when the baskets were noted."""
-
-    address: str = field(repr=False)
-    head: bytes
-    baskets: Mapping[Branch, Baskets]
-    start: int
-    stop: int
-
-    def read(self) -> dict[Branch, Column]:
-        path = without_credentials(self.address)
-        with errors_mean_bad_file(path):
-            source = open_bytes(self.address)
-        with closing(source):
-            if source.read(0, len(self.head)) != self.head:
-                raise BadFileError(f"{path} was changed while it was being used")
-            return read_baskets(source, path, self.baskets, self.start, self.stop)

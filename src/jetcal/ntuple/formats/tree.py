@@ -1,22 +1,98 @@
 """What every file format offers: named columns that are read by entry range."""
 
+import atexit
 import hashlib
 import re
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
-from typing import Any, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, lru_cache, partial
+from typing import Any, NamedTuple
 
+import numpy as np
+
+from jetcal.base.arrays import Ints
 from jetcal.base.byte_source import ByteSource
-from jetcal.base.errors import JetcalError, suggest
-from jetcal.ntuple.expressions.nodes import Branch
-from jetcal.ntuple.formats.bad_file import (
-    BadFileError,
-    damaged,
-    errors_mean_bad_file,
-    errors_name_file,
-)
-from jetcal.ntuple.formats.columns import Column, to_column
+from jetcal.base.errors import BadFileError, JetcalError, suggest
+from jetcal.config.input_files import InputFile
+from jetcal.ntuple.expressions import Branch, Values
+from jetcal.ntuple.formats import damaged, errors_mean_bad_file, errors_name_file, open_tree_file
+
+MOST_OPEN_TREES = 4
+
+
+class Column(NamedTuple):
+    """Numbers in their stored type: one per entry, or a list per entry if there are offsets."""
+
+    values: Values
+    offsets: Ints | None = None
+
+
+Columns = dict[Branch, Column]
+
+ColumnReader = Callable[[], Columns]
+"""Reads certain branches for certain entries. It pickles, so any thread or worker can call it."""
+
+
+def to_column(array: Any, branch: Branch) -> Column:
+    """Flatten an Awkward array. A missing number becomes NaN, and a missing list is empty."""
+    import awkward as ak  # Slow to import, and plain TTrees are read without it.
+
+    if array.fields:
+        raise JetcalError(
+            f"branch {branch.name!r} is a record; name a member: {', '.join(array.fields[:8])}"
+        )
+    if branch.pick is not None:
+        if array.ndim == 1:
+            raise JetcalError(f"branch {branch.name!r} holds no lists to index or count")
+        if branch.pick == "count":
+            array = ak.num(array, axis=-1)
+        else:
+            array = ak.firsts(array[..., branch.pick : branch.pick + 1], axis=-1)
+    if array.ndim > 2:
+        raise JetcalError(
+            f"branch {branch.name!r} holds lists of lists; pick an element, as in {branch.name}[0]"
+        )
+    layout, offsets = array.layout, None
+    if array.ndim == 2:
+        if layout.is_option or layout.is_indexed:
+            layout = ak.to_packed(ak.fill_none(array, [], axis=0)).layout
+        lists = (layout.to_RegularArray() if layout.is_numpy else layout).to_ListOffsetArray64(True)
+        offsets = np.require(lists.offsets.data, np.int64, ["C", "A", "W"])
+        layout = lists.content[: offsets[-1]]
+    return Column(_numbers(layout, branch.name), offsets)
+
+
+def picked(column: Column, branch: Branch) -> Column:
+    """As `to_column`, for numbers that are flat already."""
+    if branch.pick is None:
+        return column
+    if column.offsets is None:
+        raise JetcalError(f"branch {branch.name!r} holds no lists to index or count")
+    counts = np.diff(column.offsets)
+    if branch.pick == "count":
+        return Column(counts)
+    present = counts > branch.pick
+    found = column.values[column.offsets[:-1][present] + branch.pick]
+    if present.all():
+        return Column(found)
+    values = np.full(len(counts), np.nan)
+    values[present] = found
+    return Column(values)
+
+
+def _numbers(layout: Any, name: str) -> Values:
+    import awkward as ak
+
+    if layout.is_unknown:
+        return np.empty(0)
+    values = None if layout.is_list or layout.is_union else ak.to_numpy(layout)
+    if values is None or values.dtype.kind not in "biuf":
+        raise JetcalError(f"branch {name!r} holds {layout.form.type}, not numbers")
+    if np.ma.is_masked(values):
+        values = values.astype(np.float64).filled(np.nan)
+    return np.asarray(values)
 
 
 def fingerprint(source: ByteSource) -> str:
@@ -46,12 +122,6 @@ def _spellings(names: tuple[str, ...]) -> list[dict[str, list[str]]]:
     return [whole, tails, joined]
 
 
-class Shortcut(Protocol):
-    """Reads some branches for a range of entries without opening their tree. It pickles."""
-
-    def read(self) -> dict[Branch, Column]: ...
-
-
 class Tree(ABC):
     """A TTree, an RNTuple or a table of another format: named branches with entries.
 
@@ -63,10 +133,17 @@ class Tree(ABC):
         The same for copies of the data, wherever they lie.
     """
 
+    ignores_case = False
+    """For tables whose column names people typed, in which ``Truth`` may be meant by ``truth``."""
+
     def __init__(
-        self, path: str, name: str | None, entries: int, identity: str, names: Iterable[str]
+        self, item: InputFile, name: str | None, entries: int, identity: str, names: Iterable[str]
     ) -> None:
-        self.path, self.name, self.entries, self.identity = path, name, int(entries), identity
+        self._item = InputFile(item.address, name)
+        self.path = item.path
+        self.name = name
+        self.entries = int(entries)
+        self.identity = identity
         self.branch_names = dict.fromkeys(names)
 
     @property
@@ -85,9 +162,10 @@ class Tree(ABC):
         """Entries at which reading can start without unpacking anything twice."""
         return []
 
-    def shortcut(self, branches: Sequence[Branch], start: int, stop: int) -> Shortcut | None:
-        """None if these branches can be read only through the tree."""
-        return None
+    def reader(self, branches: Sequence[Branch], start: int, stop: int) -> ColumnReader:
+        """Does later what `read` does now, and opens the tree again if it has to."""
+        _slot(self._item, self.identity).tree = self
+        return partial(_read_reopened, self._item, self.identity, branches, start, stop)
 
     @cached_property
     def _spellings(self) -> list[dict[str, list[str]]]:
@@ -98,7 +176,10 @@ class Tree(ABC):
         if name in self.branch_names:
             return [name]
         key = dotted(name)
-        return next((spelling[key] for spelling in self._spellings if key in spelling), [])
+        found = next((spelling[key] for spelling in self._spellings if key in spelling), [])
+        if self.ignores_case and not found:
+            return [stored for stored in self.branch_names if stored.casefold() == name.casefold()]
+        return found
 
     def short_name(self, stored: str) -> str:
         """The name to show for a branch: ``Jet.PT`` for ``Jet/Jet.PT``, if that is unambiguous."""
@@ -121,10 +202,10 @@ class Tree(ABC):
                 continue
             with errors_mean_bad_file(self.path):
                 array = self._array(found[0], 0, min(self.entries, 1))
-            for field in parts[length:]:
-                if field not in array.fields:
+            for member in parts[length:]:
+                if member not in array.fields:
                     return None
-                array = array[field]
+                array = array[member]
             return found[0], parts[length:]
         return None
 
@@ -138,7 +219,7 @@ class Tree(ABC):
         nearest = suggest(name, map(self.short_name, self.branch_names))
         raise BadFileError(f"no branch {name!r} in {self.description}{nearest}")
 
-    def read(self, branches: Iterable[Branch], start: int, stop: int) -> dict[Branch, Column]:
+    def read(self, branches: Iterable[Branch], start: int, stop: int) -> Columns:
         """Read the entries from `start` up to `stop`."""
         arrays: dict[str, Any] = {}
         columns = {}
@@ -157,27 +238,21 @@ class Tree(ABC):
         return columns
 
 
-class AnyCaseTree(Tree):
-    """A table whose column names people typed, so that ``Truth`` may be meant by ``truth``."""
+class TreeFile:
+    """A file and the trees in it. This class serves the formats that hold one, with no name."""
 
-    def candidates(self, name: str) -> list[str]:
-        alike = [stored for stored in self.branch_names if stored.casefold() == name.casefold()]
-        return super().candidates(name) or alike
-
-
-class TreeFile(ABC):
-    """An open file and the trees in it."""
-
-    path: str
-    source: ByteSource | None
+    def __init__(self, item: InputFile, only_tree: Tree | None = None) -> None:
+        self.item = item
+        self.path = item.path
+        self._only_tree = only_tree
 
     @property
     def tree_names(self) -> Sequence[str | None]:
-        """The names of the trees; a format that holds just one calls it None."""
         return [None]
 
-    @abstractmethod
-    def tree(self, name: str | None) -> Tree: ...
+    def tree(self, name: str | None) -> Tree:
+        assert self._only_tree is not None
+        return self._only_tree
 
     def note(self, name: str) -> str | None:
         """A text stored beside the trees."""
@@ -185,23 +260,38 @@ class TreeFile(ABC):
 
     @property
     def histogram_names(self) -> Sequence[str]:
-        """Those of the histograms with two or three axes."""
+        """Those of the histograms with two or more axes."""
         return []
 
     def histogram(self, name: str) -> Any:
-        """One of `histogram_names`, with the methods that hist and uproot share."""
+        """One of `histogram_names`, as uproot gives it."""
         raise NotImplementedError
 
-    def close(self) -> None:
-        if self.source is not None:
-            self.source.close()
+
+@dataclass
+class _Slot:
+    tree: Tree | None = None
+    opening: threading.Lock = field(default_factory=threading.Lock)
 
 
-class SingleTreeFile(TreeFile):
-    """A file that is one tree with no name."""
+@lru_cache(maxsize=MOST_OPEN_TREES)
+def _slot(item: InputFile, identity: str) -> _Slot:
+    """The last few trees stay open, since opening one may cost more than reading a chunk of it.
 
-    def __init__(self, tree: Tree, source: ByteSource | None) -> None:
-        self.path, self._tree, self.source = tree.path, tree, source
+    They belong to the process, because a worker gets new copies of its readers with every task.
+    """
+    return _Slot()
 
-    def tree(self, name: str | None) -> Tree:
-        return self._tree
+
+close_trees = atexit.register(_slot.cache_clear)
+
+
+def _read_reopened(
+    item: InputFile, identity: str, branches: Sequence[Branch], start: int, stop: int
+) -> Columns:
+    slot = _slot(item, identity)
+    with slot.opening:
+        tree = slot.tree = slot.tree or open_tree_file(item).tree(item.tree)
+    if tree.identity != identity:
+        raise BadFileError(f"{item.path} was changed while it was being used")
+    return tree.read(branches, start, stop)

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from jetcal.base.errors import JetcalError
 from jetcal.base.flavours import FLAVOUR
 from jetcal.base.table import Table
+from jetcal.histograms.profiles import ALL_JETS, STORED
 from jetcal.report.plots import style
 from jetcal.report.plots.style import styled
 from jetcal.report.table_rows import estimator_of, regions_by_size, symbol_of
-from jetcal.sources.pairs.profiles import ALL_JETS, STORED
 from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.feature_closure import final_stage
 from jetcal.study.result import Study

@@ -2,10 +2,10 @@
 
 from jetcal.base.errors import JetcalError
 from jetcal.config.provenance import Provenance
+from jetcal.histograms.record import FillRecord
 from jetcal.kernels import fill
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
-from jetcal.sources.histogram_files.record import FillRecord
 from jetcal.study.diagnostics.sample import unit_warnings
 from jetcal.study.diagnostics.wording import input_names
 

@@ -8,7 +8,7 @@ from jetcal.response.region_response import RegionResponse
 from jetcal.response.response_map import MapAxis
 from jetcal.response.thresholds.known import End
 from jetcal.response.thresholds.threshold import Threshold
-from jetcal.sources.pairs.veto import Veto
+from jetcal.sources.stream import Veto
 from jetcal.study.diagnostics.wording import in_regions, value_range
 
 

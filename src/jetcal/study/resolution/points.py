@@ -19,6 +19,7 @@ from jetcal.features.influence import Influence
 from jetcal.features.knots import choose_axis
 from jetcal.features.selection import JetSelection
 from jetcal.features.width_factor import WidthFactor, fit_width_factor
+from jetcal.histograms.profiles import profile_distributions
 from jetcal.kernels import profiles
 from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions
@@ -27,7 +28,6 @@ from jetcal.response.grouping import group_cells
 from jetcal.response.pairs import Pairs
 from jetcal.response.region_response import RegionResponse
 from jetcal.response.response_map import REGION
-from jetcal.sources.pairs.profiles import profile_distributions
 from jetcal.study.resolution.fit import WidthPoints, fit_resolution
 from jetcal.theory.transform_histograms import transform_histograms
 

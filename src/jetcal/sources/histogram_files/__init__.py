@@ -1,1 +1,0 @@
-"""The files that `jetcal fill` writes, and how they are added."""
