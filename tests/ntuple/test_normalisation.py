@@ -177,5 +177,12 @@ def test_the_report_shows_each_sample(cli):
     write_sample("b.root", None, np.ones(SIZE))
     cli("derive", "a.root xsec=9 sample=<b>", "b.root xsec=2", "--weight", "genWeight", "-o", "out")
     table = Path("out/report.html").read_text().partition('id="samples"')[2].partition("</sec")[0]
-    for part in ("sample=&lt;b&gt;", "genEventSumw in Runs", "5e-06", "stored events", "0.002"):
+    for part in (
+        "sample=&lt;b&gt;",
+        "genEventSumw in Runs",
+        "5e-06",
+        "1.8e+06",
+        "stored events",
+        "0.002",
+    ):
         assert part in table

@@ -103,8 +103,8 @@ def test_extra_variables_go_to_correctionlib_and_are_refused_by_text(jets, tmp_p
     )
     jetcal.export(found, tmp_path / "jec.json", format="CorrectionLib", quantity="mass")
     first = json.loads((tmp_path / "jec.json").read_text())["corrections"][0]["name"]
-    correction, *_ = correctionlib.CorrectionSet.from_file(str(tmp_path / "jec.json")).values()
-    assert first == correction.name == "Jetcal_V1_MC_L2Relative_AK4PF"
+    correction = correctionlib.CorrectionSet.from_file(str(tmp_path / "jec.json"))[first]
+    assert first == "Jetcal_V1_MC_L2Relative_AK4PF"
     assert [item.name for item in correction.inputs] == ["JetEta", "JetMass", "Rho"]
     reco = np.abs(reco) + 1
     wanted = quietly(found.apply, reco, eta=eta, rho=rho)

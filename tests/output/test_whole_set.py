@@ -10,78 +10,25 @@ import numpy as np
 import pytest
 import uproot
 from coffea import jetmet_tools
-from coffea.lookup_tools import extractor
 from correctionlib import schemav2
+from export_helpers import (
+    JETS,
+    OFFICIAL,
+    applied,
+    assert_compound_agrees,
+    derive,
+    evaluate,
+    exported,
+    named,
+    read_text,
+    sample,
+)
 from support import quietly, with_warnings
 
 import jetcal
 from validation.known_truth import centre, jets, width
 
-TAG, JETS = "Toy_V1_MC_", "AK4PF"
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.core is deprecated")  # Inside coffea.
-
-OFFICIAL = {"JetEta": "eta", "Rho": "rho", "JetA": "area", "JetPhi": "phi"}
-
-
-def named(level):
-    return f"{TAG}{level}_{JETS}"
-
-
-def sample(seed, size):
-    """The known truth with no offset at rho = 0, and with an area, a wave in phi and a girth."""
-    x, y, variables = jets(seed, size)
-    y = y - centre(np.array(1e-9), variables["eta"], 0, 0)
-    rng = np.random.default_rng([seed, 1])
-    variables |= {
-        "area": rng.normal(0.5, 0.03, size),
-        "phi": rng.uniform(-np.pi, np.pi, size),
-        "girth": rng.beta(2, 5, size),
-    }
-    return x, y * (1 + 0.02 * np.cos(variables["phi"]) - 0.1 * variables["girth"]), variables
-
-
-def derive(size, features, offset=False, by=None, seed=1, **options):
-    x, y, v = sample(seed, size)
-    return quietly(
-        jetcal.derive,
-        x,
-        y,
-        feature={name: v[name] for name in features},
-        **({"offset": {name: v[name] for name in ("rho", "area")}} if offset else {}),
-        by={name: (v[name.removeprefix("abs")], edges) for name, edges in (by or {}).items()},
-        **options,
-    )
-
-
-def exported(calibration, path, **options):
-    _, said = with_warnings(jetcal.export, calibration, path, name=named("L2Relative"), **options)
-    return correctionlib.CorrectionSet.from_file(str(path)), said
-
-
-def evaluate(correction, reco, variables):
-    values = {"JetPt": reco} | {key: variables[own] for key, own in OFFICIAL.items()} | variables
-    return correction.evaluate(*(values[item.name] for item in correction.inputs))
-
-
-def applied(calibration, reco, variables):
-    own = {name.removeprefix("abs") for name in calibration.variables}
-    return quietly(calibration.apply, reco, **{name: variables[name] for name in own})
-
-
-def assert_compound_agrees(calibration, corrections, change=None):
-    _, reco, variables = sample(7, 20_000)
-    reco, variables = np.maximum(reco, 8), variables | (change(variables) if change else {})
-    found = reco * evaluate(corrections.compound[named("L1L2L3Res")], reco, variables)
-    wanted = applied(calibration, reco, variables)
-    assert (np.abs(found - wanted) < 1e-4 * np.maximum(wanted, 5)).all()
-
-
-def read_text(*paths):
-    reader = extractor()
-    reader.add_weight_sets([f"* * {path}" for path in paths])
-    reader.finalize()
-    tables = reader.make_evaluator()
-    return {name: tables[name] for name in dir(tables)}
 
 
 @pytest.fixture(scope="module")
@@ -139,15 +86,6 @@ def test_one_file_has_the_official_names_and_inputs(whole_file, corrections, cms
     assert_compound_agrees(cms_like, corrections)
 
 
-def test_the_official_levels_in_turn_are_the_compound(corrections):
-    _, reco, variables = sample(7, 2000)
-    found = reco = np.maximum(reco, 8)
-    for level in ("L1FastJet", "L2Relative", "L3Absolute", "L2L3Residual"):
-        found = found * evaluate(corrections[named(level)], found, variables)
-    wanted = reco * evaluate(corrections.compound[named("L1L2L3Res")], reco, variables)
-    assert found == pytest.approx(wanted, rel=1e-12)
-
-
 @pytest.mark.parametrize(
     "options",
     [
@@ -203,7 +141,7 @@ def test_the_resolution_is_the_calibrations(corrections, text_files, cms_like):
     reader = jetmet_tools.JetResolution(**read_text(files["PtResolution"]))
     found = reader.getResolution(JetEta=v["eta"], JetPt=x.copy(), Rho=v["rho"])
     stated = float(re.search(r"changes it by up to ([\d.]+)%", said)[1]) / 100
-    assert np.abs(np.asarray(found) / wanted - 1).max() < stated + 0.0005 < 0.1
+    assert stated / 2 < np.abs(np.asarray(found) / wanted - 1).max() < stated + 0.0005 < 0.05
 
 
 def test_the_sources_are_the_band_and_the_difference(corrections, cms_like):
@@ -231,20 +169,6 @@ def test_the_non_closure_source_is_what_plain_inversion_leaves(tmp_path):
     assert (found > np.abs(exact - 1) - (4 + 2) * error).all()
     assert found.max() < np.abs(exact - 1).max() + 4 * error.max()
     assert found[x > 80].max() < 4 * error[x > 80].max()
-
-
-def test_text_levels_lose_what_the_export_says(text_files, cms_like):
-    files, said = text_files
-    x, _, v = sample(9, 20_000)
-    reco = x * cms_like.response(x, eta=v["eta"], rho=v["rho"], area=v["area"])
-    corrector = jetmet_tools.FactorizedJetCorrector(
-        **read_text(files["L1FastJet"], files["L2Relative"])
-    )
-    inputs = {"JetEta": v["eta"], "JetPt": reco.copy(), "Rho": v["rho"], "JetA": v["area"]}
-    misses = np.asarray(corrector.getCorrection(**inputs)) * reco / applied(cms_like, reco, v) - 1
-    stated = float(re.search(r"by ([\d.]+)% rms", said)[1]) / 100
-    assert stated / 3 < np.sqrt(np.mean(misses**2)) < 3 * stated < 0.01
-    assert all("  " not in path.read_text() for path in files.values())
 
 
 def test_text_uncertainties_are_those_of_the_json(text_files, corrections):

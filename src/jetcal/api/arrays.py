@@ -56,7 +56,7 @@ def derive(
     by: Mapping[str, tuple[Any, Any]] | None = None,
     feature: Mapping[str, Any] | None = None,
     offset: Mapping[str, Any] | None = None,
-    after: Calibration | PathLike | None = None,
+    after: Calibration | PathLike | Sequence[PathLike] | None = None,
     variables: Mapping[str, Any] | None = None,
     core_window: float = 1.5,
     iterations: int = 1,
@@ -159,7 +159,7 @@ def derive(
 
 
 def closure(
-    calibration: Calibration,
+    calibration: Calibration | PathLike,
     truth: Any,
     reco: Any,
     weight: Any = None,
@@ -214,7 +214,7 @@ def closure(
     variables = {name: values[name] for name in edges} | pick_variables(chain.variables, values)
     given = {"bins": bins, "reco_threshold": reco_threshold, "recover": recover}
     merged = override(inherited_study_settings(chain), given)
-    settings = SampleSettings.parse({**merged, "by": calibration.by | edges})
+    settings = SampleSettings.parse({**merged, "by": chain.last.regions.as_dict() | edges})
     source = ArraySource(truth, reco, weight, variables, settings)
     with start_engine(Execution.parse({"threads": threads})) as engine:
         study = run_closure(source, engine, [chain])

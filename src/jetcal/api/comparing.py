@@ -14,9 +14,9 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
-from jetcal.base.files import PathLike, as_path, read_text, write_text
+from jetcal.base.files import PathLike, as_path, joined_paths, read_text, write_text
 from jetcal.base.table import Table
-from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of, load
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.config.study_flags import CompareOptions
@@ -59,15 +59,15 @@ def _opened(name: str | None, item: Any) -> Iterator[Compared]:
         yield from _of_study(name or "study", list(item.calibrations.values()), item.closure)
     elif isinstance(item, Calibration):
         yield from _of_study(name or "calibration", [item], None)
-    elif (path := as_path(item, "what is compared")).is_dir():
-        if not (files := sorted(path.glob("calibration_*.json"))):
-            raise JetcalError(f"{path} holds no calibration_*.json")
+    elif files := calibrations_in(path := as_path(joined_paths(item), "what is compared")):
         closure = _read_closure(path / "closure.csv") if (path / "closure.csv").exists() else None
         yield from _of_study(name or path.absolute().name, list(map(load, files)), closure)
-    elif (existing := ExistingCorrection.named(path, "compare")).provenance:
-        yield from _of_study(name or "/".join(path.with_suffix("").parts[-2:]), [load(path)], None)
+    elif (existing := ExistingCorrection.named(path, "compare")).chain:
+        name = name or "/".join(path.with_suffix("").parts[-2:])
+        yield Compared(name, existing.steps, existing.chain)
     else:
-        yield Compared(name or existing.steps[0].label, existing.steps)
+        resolution = existing.resolution.as_step() if existing.resolution else None
+        yield Compared(name or existing.steps[0].label, existing.steps, resolution=resolution)
 
 
 def _all_opened(items: Any) -> list[Compared]:
@@ -142,7 +142,7 @@ def compare(
     Parameters
     ----------
     items
-        Calibrations, studies, their files or directories, or correctionlib files as ``FILE:NAME``.
+        Calibrations, studies, their files or directories, or official files as `after` takes them.
         A dictionary names them. Ratios are to the first.
     output
         The directory for the table, the plots and a page. Without it, nothing is written.
@@ -179,7 +179,7 @@ def compare(
         )
         given = items.values() if isinstance(items, Mapping) else items
         inputs = [as_path(item) for item in given if isinstance(item, str | os.PathLike)]
-        inputs += [file for path in inputs for file in path.glob("calibration_*.json")]
+        inputs += [file for path in inputs for file in calibrations_in(path)]
         with (
             locked_directory(output) as path,
             OutputDirectory(path, run, options.force, inputs).publishing() as scratch,

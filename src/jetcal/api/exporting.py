@@ -1,24 +1,27 @@
 """Exporting a calibration."""
 
 import importlib
+import os
 import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
 from jetcal.base.errors import JetcalWarning
-from jetcal.base.files import PathLike, as_path, check_writable
-from jetcal.base.own_files import EXPORT, write_own_files
+from jetcal.base.files import PathLike, as_path
+from jetcal.base.own_files import EXPORT, check_replaceable, write_own_files
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.execution.blas import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
 from jetcal.exports.options import ExportOptions
 from jetcal.exports.request import ExportRequest
-from jetcal.exports.uncertainty import load_differences
 
 
-def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], dict[Path, bytes]]:
-    by_suffix = (name for name, (_, suffix) in EXPORT_FORMATS.items() if suffix == path.suffix)
-    module, _ = EXPORT_FORMATS[format or next(by_suffix, next(iter(EXPORT_FORMATS)))]
+def _writer(request: ExportRequest) -> Callable[[ExportRequest], dict[Path, bytes]]:
+    suffix = ".txt" if request.is_directory else request.path.suffix
+    by_suffix = (name for name, (_, own) in EXPORT_FORMATS.items() if own == suffix)
+    module, _ = EXPORT_FORMATS[
+        request.options.format or next(by_suffix, next(iter(EXPORT_FORMATS)))
+    ]
     writer: Callable[..., dict[Path, bytes]] = importlib.import_module(
         f"jetcal.exports.{module}"
     ).contents
@@ -26,13 +29,14 @@ def _writer(format: str | None, path: Path) -> Callable[[ExportRequest], dict[Pa
 
 
 def export(
-    calibration: Calibration,
+    calibration: Calibration | PathLike,
     path: PathLike,
     *,
     format: str | None = None,
     name: str | None = None,
     quantity: str | None = None,
     difference: Mapping[str, Calibration | PathLike] | None = None,
+    scale_factor: str | None = None,
 ) -> list[Path]:
     """Write a calibration, its resolution and its uncertainty for other programs to read.
 
@@ -41,12 +45,13 @@ def export(
     Parameters
     ----------
     calibration
-        The one to export.
+        The one to export, its file, or a study's directory.
     path
         The file to write. For CMS text its name chooses the level, such as ``L2Relative`` or
-        ``PtResolution``, and a directory gets all levels.
+        ``PtResolution``, and a directory, which may be written as ``DIR/``, gets all levels.
     format
-        ``correctionlib``, gzipped if `path` ends in .gz, or ``cms-txt``, the default for .txt.
+        ``correctionlib``, gzipped if `path` ends in .gz, or ``cms-txt``, the default for .txt and
+        for a directory.
     name
         A name in the style of CMS, whose tag and jet type all parts take. By default the file's, if
         that is in this style.
@@ -56,6 +61,9 @@ def export(
     difference
         Other calibrations or their files, by name. The difference from each is an uncertainty
         source.
+    scale_factor
+        ``coffea``, the default, or ``pocketcoffea``: whose layout the resolution's scale factor has
+        in correctionlib.
 
     Returns
     -------
@@ -73,16 +81,17 @@ def export(
     1.0
     """
     given = {"format": format, "name": name, "quantity": quantity, "difference": difference}
-    options, chain = ExportOptions.parse(given), chain_of(calibration)
-    others = load_differences(options)
+    options = ExportOptions.parse(given | {"scale_factor": scale_factor})
     target = as_path(path)
-    if options.format == "cms-txt" and str(path).endswith("/"):
-        check_writable(target)
-        target.mkdir(parents=True, exist_ok=True)
-    request = ExportRequest.of(chain, target, options, others)
+    is_directory = os.fsdecode(path).endswith(("/", os.sep)) or os.path.isdir(target)  # noqa: PTH112
+    request = ExportRequest.of(chain_of(calibration), target, is_directory, options)
     with single_threaded_blas():
-        contents = _writer(options.format, target)(request)
+        contents = _writer(request)(request)
+    for stale in request.left_out:
+        check_replaceable(stale, EXPORT)
     write_own_files(contents, EXPORT)
+    for stale in request.left_out:
+        stale.unlink(missing_ok=True)
     for note in dict.fromkeys(request.notes):
         warnings.warn(note, JetcalWarning, stacklevel=2)
     return list(contents)

@@ -3,22 +3,30 @@
 import json
 import shlex
 import warnings
+import zlib
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from jetcal.base.display import Displayed, Printout, cutflow_printout
 from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.files import exists
 from jetcal.base.urls import without_credentials
+from jetcal.calibration.official.text import is_cms_text
 from jetcal.config.input_options import InputOptions
 from jetcal.histograms.histogram_file import HistogramFile
 from jetcal.kernels import fill
 from jetcal.ntuple.describe import describe, flags_for
 from jetcal.ntuple.finding import find_files
 from jetcal.ntuple.formats import open_tree_file
+from jetcal.ntuple.formats.delimited_text import first_lines
 from jetcal.response.pairs import Pairs
 from jetcal.sources.files import content_of
 from jetcal.sources.user_histograms import axes_of
+
+if TYPE_CHECKING:
+    from jetcal.calibration.official.files import OfficialFile
 
 _ENOUGH_FOR_A_TRIAL = 1000
 
@@ -33,14 +41,29 @@ def _listing(
     return Printout(title, heads, rows, notes=notes, justify_left=True)
 
 
-def _calibration(path: str) -> list[Printout | Displayed]:
-    from jetcal.calibration.calibration import load  # SciPy is slow to import.
-
-    calibration = load(path)
-    return [
-        calibration,
-        _listing("Derived with", ("setting", "value"), calibration.provenance.get("config", {})),
+def _official(path: str, file: "OfficialFile") -> Printout:
+    rows = [
+        (entry.name, "compound" if entry.is_compound else entry.level, ", ".join(entry.inputs))
+        for entry in file.entries
     ]
+    try:
+        note = f"--after and compare take {file.choose(None).name}, or another as FILE:NAME"
+    except JetcalError as error:
+        note = f"For --after and compare: {error}"
+    return Printout(path, ("name", "level", "inputs"), rows, notes=[note], justify_left=True)
+
+
+def _correction(path: str) -> list[Printout | Displayed]:
+    from jetcal.calibration.calibration import Calibration  # SciPy is slow to import.
+    from jetcal.calibration.existing_correction import open_correction
+    from jetcal.calibration.official.files import OfficialFile
+
+    opened = open_correction(path)
+    if isinstance(opened, OfficialFile):
+        return [_official(path, opened)]
+    calibration = Calibration(opened)
+    settings = calibration.provenance.get("config", {})
+    return [calibration, _listing("Derived with", ("setting", "value"), settings)]
 
 
 def histogram_summary(stored: HistogramFile) -> dict[str, Any]:
@@ -69,10 +92,17 @@ def histogram_printout(title: str, stored: HistogramFile) -> Printout:
     )
 
 
-def _is_fileset(path: str) -> bool:
+def _holds_correction(path: str) -> bool:
+    """As opposed to jets. JSON may also be a fileset, and text a list of files or a table."""
+    if path.lower().endswith(".json.gz"):
+        return True
+    if path.lower().endswith((".txt", ".txt.gz")) and exists(path):
+        with suppress(OSError, EOFError, zlib.error, UnicodeError):
+            return is_cms_text(first_lines(Path(path)))
     with suppress(JetcalError):
-        return bool(find_files(path).files)
-    return False
+        return not find_files(path).files
+    is_folder_of_texts = exists(path) and any(Path(path).glob("*.txt*"))
+    return path.lower().endswith(".json") or is_folder_of_texts
 
 
 def _trial_failure(pairs: Pairs) -> str:
@@ -110,8 +140,8 @@ def _user_histogram(
 
 def inspect_file(path: str, given: dict[str, Any]) -> tuple[list[Printout | Displayed], str | None]:
     """The printouts and, for input that can be calibrated, a command that does so."""
-    if path.lower().endswith(".json") and not _is_fileset(path):
-        return _calibration(path), None
+    if _holds_correction(path):
+        return _correction(path), None
     item = find_files(path).files[0]
     content = content_of(item, given.get("tree"))
     if content == "user histogram":

@@ -114,7 +114,7 @@ class ClosureKeywords(_StudyKeywords, InputKeywords, total=False):
 class DeriveKeywords(ClosureKeywords, _FitKeywords, total=False):
     feature: Mapping[str, str] | Sequence[str] | str
     offset: bool
-    after: Calibration | PathLike
+    after: Calibration | PathLike | Sequence[PathLike]
 
 
 class PythonOnlyOptions(Options):

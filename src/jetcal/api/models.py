@@ -23,7 +23,7 @@ from jetcal.theory import exact_density
 
 
 def predict_with_calibrations(
-    calibration: Calibration | None, values: Mapping[str, Any]
+    calibration: Calibration | PathLike | None, values: Mapping[str, Any]
 ) -> tuple[PredictionTable, list[Chain]]:
     settings = ModelSettings.parse(values)
     fixed = sorted(settings.model_fields_set & set(MethodSettings.model_fields))
@@ -49,7 +49,7 @@ def save_calibrations_in(path: PathLike, calibrations: list[Chain], force: bool)
 
 @documented(PredictKeywords, ModelSettings)
 def predict(
-    calibration: Calibration | None = None, **settings: Unpack[PredictKeywords]
+    calibration: Calibration | PathLike | None = None, **settings: Unpack[PredictKeywords]
 ) -> PredictionTable:
     """Predict closure and resolution, exactly and by the paper's formulas, as ``jetcal predict``.
 
@@ -104,7 +104,7 @@ def derive_model(estimator: str = "median", **settings: Unpack[ModelKeywords]) -
 
 
 def calibrated_density(
-    calibration: Calibration,
+    calibration: Calibration | PathLike,
     truth: ArrayLike,
     calibrated: ArrayLike,
     *,

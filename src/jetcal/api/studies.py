@@ -30,7 +30,7 @@ from jetcal.execution.engine import Engine, start_engine
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.study_files import write_study
 from jetcal.sources.files import open_files
-from jetcal.sources.source import Source
+from jetcal.sources.source import PairSource, Source
 from jetcal.sources.toys import ToySource
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_closure, run_study
@@ -68,8 +68,8 @@ class _Run:
     def _claim(
         self, path: Path, source: Source, run: str, inputs: Sequence[PathLike]
     ) -> OutputDirectory:
-        after = getattr(source.settings, "after", None)
-        read = [*inputs, *source.files, *self._config, *([after] if after else [])]
+        after = source.after.paths if isinstance(source, PairSource) else ()
+        read = [*inputs, *source.files, *self._config, *after]
         directory = OutputDirectory(path, run, self._flags.force, read)
         if self._flags.resume and not directory.has_checkpoint:
             message = f"{path} has no checkpoint of this run to resume from, so it starts anew"

@@ -61,6 +61,14 @@ def as_path(value: object, name: str = "path") -> Path:
     return Path(os.path.expanduser(text.removeprefix("file://")))  # noqa: PTH111
 
 
+def joined_paths(value: Any) -> Any:
+    """A path as text, and a list of paths as one text with commas between them."""
+    paths = value if isinstance(value, list | tuple) and value else [value]
+    if not all(isinstance(path, str | os.PathLike) for path in paths):
+        return value
+    return ",".join(map(os.fsdecode, paths))
+
+
 def exists(path: PathLike) -> bool:
     """Unlike Path.exists, this does not raise for a name that is too long or may not be seen."""
     return os.path.exists(path)  # noqa: PTH110

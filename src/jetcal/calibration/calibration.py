@@ -1,8 +1,10 @@
 """The calibration as users hold it."""
 
+import os
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -272,9 +274,31 @@ def pick_variables(names: Sequence[str], given: Mapping[str, Any]) -> dict[str, 
     return picked
 
 
-def chain_of(calibration: Calibration) -> Chain:
+def calibrations_in(directory: Path) -> list[Path]:
+    """The files of a study's calibrations."""
+    return sorted(directory.glob("calibration_*.json")) if os.path.isdir(directory) else []  # noqa: PTH112
+
+
+def calibration_file(path: PathLike) -> Path:
+    """The file itself, or the one calibration in a study's directory."""
+    path = as_path(path, "a calibration")
+    if not os.path.isdir(path):  # noqa: PTH112 (never raises)
+        return path
+    files = calibrations_in(path)
+    if not files:
+        raise JetcalError(f"{path} holds no calibration_*.json")
+    if len(files) > 1:
+        names = ", ".join(file.name for file in files)
+        raise JetcalError(f"{path} holds several calibrations; name one of {names}")
+    return files[0]
+
+
+def chain_of(calibration: Calibration | PathLike) -> Chain:
+    """Wherever a calibration is wanted, its file or a study's directory will do."""
+    if isinstance(calibration, str | os.PathLike):
+        return load(calibration)._chain
     if not isinstance(calibration, Calibration):
-        raise JetcalError(f"expected a Calibration, got {type(calibration).__name__}")
+        raise JetcalError(f"expected a Calibration or its file, got {type(calibration).__name__}")
     return calibration._chain
 
 
@@ -288,7 +312,7 @@ def load(path: PathLike, *, outside: str | None = None) -> Calibration:
     Parameters
     ----------
     path
-        The JSON file.
+        The JSON file, or the directory of a study with one calibration.
     outside
         What to do with jets beyond the `by` edges, ``raw`` or ``nearest``, in place of what the
         file says.
@@ -305,6 +329,7 @@ def load(path: PathLike, *, outside: str | None = None) -> Calibration:
     'mode'
     """
     outside = _Overrides.parse({"outside": outside}).outside
+    path = calibration_file(path)
     chain = chain_from_text(read_text(path, "a calibration", MOST_MEGABYTES), path)
     if outside:
         earlier = tuple(step.with_outside(outside) for step in chain.earlier)

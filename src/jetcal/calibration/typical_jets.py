@@ -14,16 +14,23 @@ from jetcal.base.arrays import Floats, Variables
 from jetcal.base.options import Options
 from jetcal.response.distributions import ratio
 
-_KEPT, _DIGITS = 1500, 4
+_KEPT = 1500
+_DIGITS = 4
+_QUANTILES = 101
 # Jets count as neighbours if they are about this near in ln x, and in |eta|.
 _NEAR_IN_LOG_X, _NEAR_IN_ETA = 0.3, 0.5
 
 
 class TypicalJets(Options):
-    """None stands for a missing value."""
+    """None stands for a missing value.
+
+    `spectrum` holds truth values at equal steps in the share of all the jets of the fit, from the
+    lowest to the highest. Format 2 lacks it.
+    """
 
     truth: list[Annotated[float, Field(gt=0)]] = Field(min_length=1)
     variables: dict[str, list[float | None]]
+    spectrum: list[Annotated[float, Field(gt=0)]] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _check(self) -> Self:
@@ -47,7 +54,12 @@ class TypicalJets(Options):
             name: list(map(short, values[rows].astype(np.float64).tolist()))
             for name, values in variables.items()
         }
-        return cls(truth=[float(f"{x:.{_DIGITS}g}") for x in truth[rows]], variables=kept)
+        spectrum = np.quantile(truth, np.linspace(0, 1, _QUANTILES))
+        return cls(
+            truth=[float(f"{x:.{_DIGITS}g}") for x in truth[rows]],
+            variables=kept,
+            spectrum=[float(f"{x:.{_DIGITS}g}") for x in spectrum],
+        )
 
     @cached_property
     def columns(self) -> dict[str, Floats]:

@@ -15,8 +15,8 @@ EXAMPLE = (
 _ITEMS = typer.Argument(
     metavar="A B ...",
     help=(
-        "Calibrations, directories of studies, or correctionlib files as FILE:NAME. Ratios are "
-        "to the first."
+        "Calibrations, directories of studies, correctionlib files as FILE:NAME, or CMS text as a "
+        "file, a directory or A.txt,B.txt. Ratios are to the first."
     ),
 )
 

@@ -27,8 +27,7 @@ def run(
     **settings: Any,
 ) -> Outcome:
     from jetcal.api.exporting import export
-    from jetcal.calibration.calibration import load
 
     flags.refuse_replacing_results(Path(output))
-    paths = export(load(calibration), output, **flags.given(settings))
+    paths = export(calibration, output, **flags.given(settings))
     return Outcome({"written": paths}, [f"Wrote {path}" for path in paths])

@@ -24,7 +24,10 @@ OutputFile = Annotated[
     Path, typer.Option("-o", "--output", metavar="FILE", help="The file to write.")
 ]
 CalibrationFile = Annotated[
-    Path, typer.Argument(metavar="CALIBRATION", help="A calibration_*.json file.")
+    Path,
+    typer.Argument(
+        metavar="CALIBRATION", help="A calibration_*.json file, or a study's directory."
+    ),
 ]
 _FILES = typer.Argument(
     metavar="FILE...", help="Files, globs, directories, @lists, FILE:TREE or URLs."

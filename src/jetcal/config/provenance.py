@@ -34,9 +34,9 @@ class InputRecord(Options):
         The same for all copies of the tree, wherever they lie.
     factor
         The factor on its weights, from a file list.
-    sample, sample_factor, sample_basis
-        The normalised sample that it belongs to, the part of `factor` that is due to that, and
-        where its sum of weights came from.
+    sample, sample_factor, sample_sum, sample_basis
+        The normalised sample that it belongs to, the part of `factor` that is due to that, the
+        sample's sum of weights, and where this file's part of that came from.
     start, stop
         The entries that this shard read.
     truth, reco, origins
@@ -51,6 +51,7 @@ class InputRecord(Options):
     factor: float = 1.0
     sample: str = ""
     sample_factor: float = 1.0
+    sample_sum: float | None = None
     sample_basis: str = ""
     start: int = 0
     stop: int = 0

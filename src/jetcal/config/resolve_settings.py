@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
-from jetcal.base.files import PathLike, as_path, exists, read_toml
+from jetcal.base.files import PathLike, as_path, exists, joined_paths, read_toml
 from jetcal.base.typed_text import as_list
 from jetcal.config.execution import Execution
 from jetcal.config.input_files import as_input_files
@@ -59,7 +59,11 @@ def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
             for item in as_input_files(values[key], key)
         ]
     if "after" in values:
-        values["after"] = _anchored(values["after"], directory)
+        after = joined_paths(values["after"])
+        is_set = isinstance(after, str) and "," in after and not exists(directory / after)
+        parts = [part.strip() for part in after.split(",")] if is_set else [after]
+        anchored = [_anchored(part, directory) for part in parts]
+        values["after"] = ",".join(anchored) if is_set else anchored[0]
     if isinstance(values.get("model"), str) and exists(directory / values["model"]):
         is_file = (directory / values["model"]).is_file()
         values["model"] = str(directory / values["model"]) if is_file else values["model"]

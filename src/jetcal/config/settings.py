@@ -25,6 +25,7 @@ from jetcal.base.choices import (
 )
 from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues, check_truth_values
 from jetcal.base.errors import JetcalError
+from jetcal.base.files import joined_paths
 from jetcal.base.options import Options, one_of
 from jetcal.base.typed_text import as_list, with_plain_minus
 from jetcal.config.input_files import specifications, validated_files
@@ -208,11 +209,11 @@ class SampleSettings(StudySettings):
     offset: bool = Field(
         default=False, description="First take off pileup, from the variables rho, area and eta."
     )
-    after: Annotated[str, BeforeValidator(_path_as_text)] | None = Field(
+    after: Annotated[str, BeforeValidator(joined_paths)] | None = Field(
         default=None,
         min_length=1,
-        description="Derive on top of this correction: a jetcal calibration, or a correctionlib "
-        "file as FILE:NAME.",
+        description="Derive on top of this correction: a jetcal calibration, a correctionlib "
+        "file as FILE:NAME, or CMS text as a file, a directory or A.txt,B.txt.",
     )
 
     @property

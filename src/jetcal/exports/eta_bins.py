@@ -1,14 +1,18 @@
 """Bins in signed eta, for tables and formats that cannot be smooth in it."""
 
 import itertools
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
+from jetcal.base.arrays import Floats
 from jetcal.calibration.chain import Chain
 from jetcal.response.regions import Regions
 
 ALL_ETA = 99.0
+
+_SCAN_POINTS = 2000
 
 
 def is_eta(chain: Chain, variable: str) -> bool:
@@ -51,6 +55,21 @@ def all_eta(*edge_lists: Iterable[float]) -> list[float]:
     """The edges of all lists, distinct in single precision, and covering every eta."""
     edges = np.array(sorted({-ALL_ETA, ALL_ETA}.union(*edge_lists)))
     return list(edges[np.unique(edges.astype(np.float32), return_index=True)[1]].tolist())
+
+
+def edges_at_equal_change(
+    function: Callable[[Floats], Floats], ends: Sequence[float], change_per_bin: float, most: int
+) -> list[float]:
+    """Bins for a smooth function, narrow where it changes fast. Half of a bin's change is lost.
+
+    `function` gives a row for each of several jets, of which the one that changes most counts.
+    """
+    scan = np.linspace(ends[0], ends[-1], _SCAN_POINTS)
+    steps = np.nan_to_num(np.abs(np.diff(function(scan)))).max(axis=0)
+    change = np.append(0, np.cumsum(steps))
+    bins = int(np.clip(math.ceil(change[-1] / change_per_bin), 1, most))
+    edges = np.interp(np.linspace(0, change[-1], bins + 1), change, scan)
+    return list(np.unique([*edges.round(4), ends[0], ends[-1]]).tolist())
 
 
 def bin_middles(edges: Sequence[float]) -> list[float]:

@@ -6,25 +6,29 @@ from typing import Annotated, Any
 from pydantic import AfterValidator, BeforeValidator, Field
 
 from jetcal.base.options import Options, one_of
-from jetcal.calibration.correctionlib_names import RECO_INPUTS
+from jetcal.calibration.official.names import NO_FACTORS, RECO_INPUTS
 from jetcal.config.input_options import as_definitions
 from jetcal.exports import EXPORT_FORMATS
-
-OWN_SOURCES = STATISTICAL, NON_CLOSURE, TOTAL = "Statistical", "NonClosure", "Total"
 
 
 def _source_names(sources: dict[str, Any]) -> dict[str, Any]:
     for name in sources:
-        is_taken = name in (*OWN_SOURCES, "PtResolution", "ScaleFactor") or re.match(r"L\d", name)
-        if is_taken or not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*", name):
-            raise ValueError(f"{name!r} cannot name a source; use letters and digits, as in Herwig")
+        if name in NO_FACTORS or re.match(r"L\d", name):
+            raise ValueError(f"{name!r} cannot name a source, since it has a meaning already")
+        if not re.fullmatch(r"[A-Za-z][A-Za-z0-9]*(_[A-Za-z0-9]+)*", name):
+            raise ValueError(
+                f"{name!r} cannot name a source; use letters, digits and _, as in Flavor_2018"
+            )
     return sources
 
 
 class ExportOptions(Options):
     format: Annotated[str, one_of(*EXPORT_FORMATS)] | None = Field(
         default=None,
-        description=f"{' or '.join(EXPORT_FORMATS)}. By default told from the file's suffix.",
+        description=(
+            f"{' or '.join(EXPORT_FORMATS)}. By default told from the file's suffix; a directory "
+            "gets CMS text."
+        ),
     )
     name: str | None = Field(
         default=None,
@@ -42,4 +46,11 @@ class ExportOptions(Options):
     )
     quantity: Annotated[str, one_of(*RECO_INPUTS)] | None = Field(
         default=None, description="pt, energy or mass. By default told from the truth branch."
+    )
+    scale_factor: Annotated[str, one_of("coffea", "pocketcoffea")] = Field(
+        default="coffea",
+        description=(
+            "How correctionlib holds the resolution's scale factor: for coffea with the input "
+            "systematic, or for pocketcoffea without, and SFUncertainty beside it."
+        ),
     )

@@ -7,8 +7,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.calibration.calibration import Calibration, chain_of, load
+from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.official.names import (
+    NON_CLOSURE,
+    STATISTICAL,
+    TOTAL,
+    UNCERTAINTY,
+    UNCERTAINTY_SOURCES,
+)
 from jetcal.exports.eta_bins import (
     all_eta,
     bin_middles,
@@ -16,7 +23,6 @@ from jetcal.exports.eta_bins import (
     signed_edges,
     smooth_eta_knots,
 )
-from jetcal.exports.options import NON_CLOSURE, STATISTICAL, TOTAL, ExportOptions
 from jetcal.exports.request import ExportRequest
 from jetcal.response.distributions import ratio
 
@@ -35,6 +41,13 @@ class UncertaintyTable:
     eta_edges: list[float]
     x: Floats
     sources: dict[str, Floats]
+
+    def source_for(self, content: str) -> str:
+        """The one that a name asks for."""
+        source = TOTAL if content in (UNCERTAINTY, UNCERTAINTY_SOURCES) else content
+        if source not in self.sources:
+            raise JetcalError(f"there is no {source} among the sources {', '.join(self.sources)}")
+        return source
 
 
 def _rms_over_jets(values: Floats, knots: int) -> Floats:
@@ -97,8 +110,12 @@ def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
     )
 
 
-def load_differences(options: ExportOptions) -> dict[str, Chain]:
-    return {
-        source: chain_of(other if isinstance(other, Calibration) else load(other))
-        for source, other in options.difference.items()
-    }
+def resolution_errors(chain: Chain, table: UncertaintyTable) -> Floats:
+    """The error of the resolution as a fraction of itself, in the bins of the table."""
+    jets = 8
+    errors = []
+    for eta in bin_middles(table.eta_edges):
+        variables = chain.typical_variables(table.x, eta, jets)
+        width, error = chain.resolution_and_error(np.repeat(table.x, jets), variables)
+        errors.append(np.nan_to_num(error / width).reshape(-1, jets).mean(axis=1))
+    return np.array(errors)

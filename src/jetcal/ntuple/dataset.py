@@ -26,7 +26,7 @@ from jetcal.ntuple.normalisation import (
     WeightSums,
     doubt_warnings,
     normalisation_warnings,
-    sample_factor,
+    sum_of_weights,
     weight_sums,
 )
 from jetcal.ntuple.pairing import make_pairs
@@ -269,16 +269,17 @@ def _assemble(dataset: Dataset, files: Sequence[_Contents], own: Container[Input
     for contents in used:
         if contents.item.normalisation:
             sums.setdefault(contents.item.normalisation, []).append(contents.sums)
-    sample_factors = {sample: sample_factor(sample, sums[sample]) for sample in sums}
+    totals = {sample: sum_of_weights(sample, sums[sample]) for sample in sums}
     dataset.warnings += [text for sample in sums for text in doubt_warnings(sample, sums[sample])]
     for contents in (each for each in used if each.item in own):
         factor = contents.item.factor
         update: dict[str, Any] = {}
         if sample := contents.item.normalisation:
-            factor *= sample_factors[sample]
             update["sample"] = sample.specification
-            update["sample_factor"] = sample_factors[sample]
+            update["sample_factor"] = sample.cross_section / totals[sample]
+            update["sample_sum"] = totals[sample]
             update["sample_basis"] = contents.sums.basis
+            factor *= update["sample_factor"]
         update["factor"] = factor
         dataset.inputs += [record.model_copy(update=update) for record in contents.records]
         dataset.chunks += [replace(chunk, factor=factor) for chunk in contents.chunks]

@@ -163,14 +163,14 @@ def weight_sums(item: InputFile, tree: JoinedTree, plan: ReadPlan) -> WeightSums
     return WeightSums(basis, generated=generated, read=read.g, stored=stored.r, doubt=doubt)
 
 
-def sample_factor(sample: Normalisation, sums: Sequence[WeightSums]) -> float:
+def sum_of_weights(sample: Normalisation, sums: Sequence[WeightSums]) -> float:
     """From the sums of each of its files that is used."""
     stored = sum(each.stored for each in sums)
     conversion = sum(each.read for each in sums) / stored if stored else 1.0
     total = sample.sum_of_weights or sum(each.direct + each.generated * conversion for each in sums)
     if not total > 0:
         raise JetcalError(f"the weights of the sample {sample.specification} add up to {total:g}")
-    return float(sample.cross_section / total)
+    return float(total)
 
 
 def doubt_warnings(sample: Normalisation, sums: Sequence[WeightSums]) -> list[str]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.display import Printout, with_error
+from jetcal.base.display import Printout, plain, with_error
 from jetcal.base.files import write_text
 from jetcal.base.table import Table
 from jetcal.base.version import __version__
@@ -75,19 +75,17 @@ def _samples(study: Study) -> Printout | None:
     for record in study._record.provenance.inputs:
         if record.sample:
             samples.setdefault(record.sample, []).append(record)
-    rows = [
-        (
-            sample,
-            "; ".join(dict.fromkeys(r.sample_basis for r in records if r.sample_basis)),
-            f"{len({record.path for record in records}):,}",
-            f"{sum(record.stop - record.start for record in records):,}",
-            f"{records[0].sample_factor:.6g}",
-        )
-        for sample, records in samples.items()
-    ]
-    columns = ("sample", "sum of weights", "files", "entries read", "factor on the weights")
-    note = "The factor is the cross section over the sum of weights."
-    return Printout("Normalisation", columns, rows, notes=[note]) if rows else None
+    rows = []
+    notes = ["The factor on the weights is the cross section over their sum."]
+    for sample, records in samples.items():
+        files = len({record.path for record in records})
+        entries = sum(record.stop - record.start for record in records)
+        total = plain(records[0].sample_sum or "")  # Format 2 has only the factor.
+        rows.append((sample, f"{files:,}", f"{entries:,}", total, plain(records[0].sample_factor)))
+        bases = dict.fromkeys(record.sample_basis for record in records)
+        notes += [f"The sum for {sample} is {basis}." for basis in bases if basis]
+    columns = ("sample", "files", "entries read", "sum of weights", "factor")
+    return Printout("Normalisation", columns, rows, notes=notes) if rows else None
 
 
 def _panels(study: Study, rows: Table, region: int) -> list[list[Any]]:

@@ -19,12 +19,20 @@ _USUAL = {"area": 0.5, "rho": 20.0, "phi": 0.0}
 
 @dataclass(frozen=True)
 class Compared:
-    """A correction. Only jetcal's has a `chain`, and only a study a `closure` table."""
+    """A correction. Only jetcal's has a `chain`, and only a study a `closure` table.
+
+    An official one may come with a `resolution`, as a factor on the corrected value.
+    """
 
     name: str
     steps: Sequence[Step]
     chain: Chain | None = None
     closure: Table | None = None
+    resolution: Step | None = None
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return variables_of_steps([*self.steps, *([self.resolution] if self.resolution else [])])
 
 
 def _variables(
@@ -52,6 +60,9 @@ def _rows(item: Compared, reco: Floats, variables: Mapping[str, Floats]) -> dict
         width = (
             chain.resolution_and_error(calibrated, variables)[0] if chain.resolution else unknown
         )
+    if item.resolution and set(item.resolution.variables) <= set(variables):
+        width = apply_steps([item.resolution], calibrated, variables) / calibrated
+        width[width == 1] = np.nan  # That is what an official file gives outside its bins.
     return {
         "factor": calibrated / reco,
         "factor_error": error / reco,
@@ -88,7 +99,7 @@ def compare_on_grid(
     items: Sequence[Compared], reco: Floats, eta: Floats, at: Mapping[str, float]
 ) -> ComparisonTable:
     """At every pair of `reco` and `eta`. The error on a ratio takes the two as independent."""
-    used = {name for item in items for name in variables_of_steps(item.steps)} - {"eta", "abseta"}
+    used = {name for item in items for name in item.variables} - {"eta", "abseta"}
     if unused := sorted(set(at) - used):
         raise JetcalError(
             f"at: {unused[0]} is not one of the variables besides eta: "
@@ -96,6 +107,7 @@ def compare_on_grid(
         )
     reco, eta = (values.ravel() for values in np.meshgrid(reco, eta))
     variables, tables = _variables(items, reco, eta, at), []
+    used &= set(variables)
     found = [_rows(item, reco, variables) for item in items]
     for item, own in zip(items, found, strict=True):
         ratio = own["factor"] / found[0]["factor"]

@@ -1,7 +1,8 @@
-"""A correction from a correctionlib file, as the first step of a chain."""
+"""A correction from a correctionlib file or from CMS text, as the first step of a chain."""
 
 import json
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Self
@@ -9,17 +10,17 @@ from typing import Any, Self
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
-from jetcal.base.errors import JetcalError, suggest
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import reason
 from jetcal.base.options import Options
-from jetcal.calibration.correctionlib_names import RECO_INPUTS, VARIABLE_INPUTS
+from jetcal.calibration.official.names import RECO_INPUTS, VARIABLE_INPUTS
+from jetcal.calibration.official.nodes import check_formula
 from jetcal.calibration.steps.step import Step
 
 _OWN_NAMES = {name: own for own, name in VARIABLE_INPUTS.items()}
 # The input for a given output is sought within this factor of it, by halving the range.
 _LARGEST_FACTOR, _HALVINGS = 100.0, 48
 _SLOPE_STEP = 1e-4
-_MOST_LISTED = 12
 
 
 class _Stored(Options):
@@ -27,29 +28,17 @@ class _Stored(Options):
     corrections: dict[str, Any]
 
 
-def _parse(corrections: Mapping[str, Any]) -> Any:
+def parse_corrections(contents: Mapping[str, Any]) -> Any:
+    """correctionlib's object for its JSON."""
     import correctionlib  # Slow to import, and most calibrations have no such step.
 
+    text = json.dumps(contents)
+    for expression in set(re.findall(r'"expression": "((?:[^"\\]++|\\.)*+)"', text)):
+        check_formula(expression)
     try:
-        return correctionlib.CorrectionSet.from_string(json.dumps(corrections))
+        return correctionlib.CorrectionSet.from_string(text)
     except (RuntimeError, ValueError, IndexError) as error:
-        raise JetcalError(f"correctionlib cannot read it: {reason(error)}") from error
-
-
-def _choose_name(names: Sequence[str], compounds: Sequence[str], wanted: str | None) -> str:
-    if wanted and wanted in names:
-        return wanted
-    for candidates in (
-        () if wanted else (names, compounds, [name for name in compounds if "_MC_" in name])
-    ):
-        if len(candidates) == 1:
-            return candidates[0]
-    likeliest = sorted(names, key=lambda name: ("_MC_" not in name, name not in compounds))
-    listed = ", ".join(likeliest[:_MOST_LISTED]) + (", ..." if len(names) > _MOST_LISTED else "")
-    start = (
-        f"it has no {wanted!r}{suggest(wanted, names)}" if wanted else "it has several corrections"
-    )
-    raise JetcalError(f"{start}; name one as FILE:NAME. It holds {listed or 'none'}")
+        raise JetcalError(f"correctionlib cannot read it: {reason(error):.300}") from error
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,20 +53,9 @@ class ExternalStep(Step):
     name: str
     corrections: dict[str, Any]
 
-    @classmethod
-    def from_file_contents(cls, contents: Mapping[str, Any], wanted: str | None) -> "ExternalStep":
-        """Pick one correction or compound, and keep only what it needs."""
-        parsed = _parse(contents)
-        name = _choose_name([*parsed, *parsed.compound], list(parsed.compound), wanted)
-        compounds = [c for c in contents.get("compound_corrections") or () if c["name"] == name]
-        needed = compounds[0]["stack"] if compounds else [name]
-        corrections = [c for c in contents["corrections"] if c["name"] in needed]
-        kept = {"schema_version": 2, "corrections": corrections, "compound_corrections": compounds}
-        return cls.from_stored({"name": name, "corrections": kept}, 0)
-
     @cached_property
     def _evaluator(self) -> Any:
-        parsed = _parse(self.corrections)
+        parsed = parse_corrections(self.corrections)
         return parsed.compound[self.name] if self.name in parsed.compound else parsed[self.name]
 
     def __getstate__(self) -> dict[str, Any]:
@@ -144,7 +122,7 @@ class ExternalStep(Step):
     @classmethod
     def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
         checked = _Stored.parse(stored)
-        parsed = _parse(checked.corrections)
+        parsed = parse_corrections(checked.corrections)
         if checked.name not in [*parsed, *parsed.compound]:
             raise JetcalError(f"the correction {checked.name} is missing")
         step = cls(checked.name, checked.corrections)

@@ -1,8 +1,7 @@
 """L2Relative: all the steps after the offset as one curve, in bins of eta and perhaps phi."""
 
 import itertools
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -12,6 +11,9 @@ from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain, apply_steps, variables_of_steps
 from jetcal.calibration.region import RegionCalibration
+from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.external import ExternalStep
+from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Step
 from jetcal.exports.cms_text.rows import check_distinct, refuse_other_variables, row, variables_at
 from jetcal.exports.cubic_pieces import (
@@ -29,6 +31,7 @@ from jetcal.exports.eta_bins import (
     all_eta,
     bin_middles,
     binned_eta_edges,
+    edges_at_equal_change,
     smooth_eta_knots,
 )
 
@@ -37,7 +40,7 @@ TOLERANCE = 1e-5
 _NO_CORRECTION = Pieces(np.array([LOWEST_RECO, HIGHEST_RECO]), np.array([[LOWEST_RECO, 1, 0, 0]]))
 # A smooth variable gets a bin for each change of this size in the calibration, which leaves half of
 # it as the loss. With both eta and phi the rows multiply, so each gets fewer.
-_CHANGE_PER_BIN, _SCAN_POINTS = 0.002, 2000
+_CHANGE_PER_BIN = 0.002
 _MOST_BINS = {"eta alone": 500, "eta": 120, "phi": 48}
 # Far inside the loss from the bins.
 _SMOOTH_TOLERANCE = 1e-4
@@ -59,18 +62,19 @@ _WHOLE_CURVE = "+".join(["[2]", *map(_stretch, range(_STRETCHES))])
 
 @dataclass(frozen=True)
 class RelativeLevel:
-    """The `steps` of `chain` that the level holds."""
+    """The `steps` of `chain` that the level holds. If `is_rho_folded`, L1FastJet has their rho."""
 
     chain: Chain
     steps: Sequence[Step]
     reco: str
+    is_rho_folded: bool = False
 
     @property
     def _is_smooth(self) -> bool:
         return len(self.steps) > 1
 
     def calibrate(self, reco: Floats, eta: float, phi: float = 0) -> Floats:
-        variables = variables_at(self.chain, reco.size, eta=eta, phi=phi)
+        variables = variables_at(self.chain, reco.size, eta=eta, phi=phi, rho=0)
         return apply_steps(self.steps, reco.ravel(), variables).reshape(reco.shape)
 
     def _region(self, eta: float, phi: float) -> RegionCalibration | None:
@@ -85,33 +89,25 @@ class RelativeLevel:
         return np.array([low, high] if is_exact else [low / _REACH, high * _REACH])
 
     def _smooth_edges(self, meaning: str, ends: Sequence[float], most: int) -> list[float]:
-        """Edges at equal steps in how much the calibration has changed."""
-        scan = np.linspace(ends[0], ends[-1], _SCAN_POINTS)
         ranges = [self._range(part) * [_REACH, 1 / _REACH] for part in self.chain.last.parts]
         lowest, highest = np.median(ranges, axis=0)
         x = np.geomspace(lowest, highest, 6)
         others = [0.0] if meaning == "eta" else np.linspace(-4, 4, 9)
-        calibrated = np.array(
-            [
-                apply_steps(
-                    self.steps[:-1], np.full(len(scan), value), self._scanned(meaning, scan, other)
+
+        def factors(scan: Floats) -> Floats:
+            rows = []
+            for value, other in itertools.product(x, others):
+                variables = self._scanned(meaning, scan, other)
+                rows.append(
+                    apply_steps(self.steps[:-1], np.full(len(scan), value), variables) / value
                 )
-                for value in x
-                for other in others
-            ]
-        )
-        change = np.cumsum(
-            np.pad(
-                np.abs(np.diff(calibrated) / np.repeat(x, len(others))[:, None]).max(axis=0), (1, 0)
-            )
-        )
-        bins = int(np.clip(math.ceil(change[-1] / _CHANGE_PER_BIN), 1, most))
-        edges = np.interp(np.linspace(0, change[-1], bins + 1), change, scan)
-        return list(np.unique([*edges.round(4), ends[0], ends[-1]]).tolist())
+            return np.array(rows)
+
+        return edges_at_equal_change(factors, ends, _CHANGE_PER_BIN, most)
 
     def _scanned(self, meaning: str, scan: Floats, other: float) -> dict[str, Floats]:
         values = {"eta": np.full(len(scan), other), "phi": np.full(len(scan), other), meaning: scan}
-        values["abseta"] = np.abs(values["eta"])
+        values |= {"abseta": np.abs(values["eta"]), "rho": np.zeros(len(scan))}
         return {
             name: values[self.chain.meaning_of(name)] for name in variables_of_steps(self.steps)
         }
@@ -183,10 +179,18 @@ class RelativeLevel:
         ).T
         return [low, high, np.log(low), 1 / length, terms[0, 0], *terms[:, 1:].ravel()]
 
-    def write(self, level: str) -> tuple[str, Callable[[Floats, Floats, Floats], Floats]]:
-        """The text, and a function that applies it to a raw value, eta and phi."""
+    def write(self, level: str) -> str:
+        if any(isinstance(step, ExternalStep) for step in self.steps):
+            raise JetcalError(
+                "CMS text cannot hold the correctionlib file or text that this calibration was "
+                "derived after; export to correctionlib"
+            )
+        needed = variables_of_steps(self.steps)
+        if self.is_rho_folded:
+            smooth = [name for name in needed if self.chain.meaning_of(name) != "rho"]
+            needed = (*smooth, *(n for step in self.steps for n in _binned_variables(step)))
         refuse_other_variables(
-            self.chain, variables_of_steps(self.steps), ("eta", "abseta", "phi"), level
+            self.chain, list(dict.fromkeys(needed)), ("eta", "abseta", "phi"), level
         )
         eta_bins, etas = list(itertools.pairwise(self.eta_edges)), bin_middles(self.eta_edges)
         if self.has_phi:
@@ -200,18 +204,11 @@ class RelativeLevel:
                 bins, itertools.pairwise(pieces.knots), pieces.terms, strict=True
             ):
                 lines.append(row((*eta, *limits), (*clamp, z, clamp[0], *higher)))
-
-        def as_written(reco: Floats, eta: Floats, phi: Floats) -> Floats:
-            found, number = reco.copy(), np.searchsorted(self.eta_edges, eta, "right") - 1
-            for k, pieces in enumerate(tables):
-                found[number == k] = _in_single_precision(pieces, reco[number == k])
-            return found
-
-        return "".join(lines), as_written
+        return "".join(lines)
 
     def _write_with_phi(
         self, level: str, eta_bins: Sequence[tuple[float, float]], etas: Sequence[float]
-    ) -> tuple[str, Callable[[Floats, Floats, Floats], Floats]]:
+    ) -> str:
         phi_bins = list(itertools.pairwise(self.phi_edges))
         table = to_single(
             np.array(
@@ -226,20 +223,11 @@ class RelativeLevel:
             row((*eta_bins[j], *phi_bins[k]), table[j, k].tolist())
             for j, k in np.ndindex(table.shape[:2])
         ]
+        return "".join(lines)
 
-        def as_written(reco: Floats, eta: Floats, phi: Floats) -> Floats:
-            j, k = (
-                np.searchsorted(e, v, "right") - 1
-                for e, v in ((self.eta_edges, eta), (self.phi_edges, phi))
-            )
-            inside = (j >= 0) & (j < len(eta_bins)) & (k >= 0) & (k < len(phi_bins))
-            own = table[j * inside, k * inside]
-            along = (np.log(np.clip(reco, own[:, 0], own[:, 1])) - own[:, 2]) * own[:, 3]
-            powers = np.clip(along[:, None] - np.arange(_STRETCHES), 0, 1)[..., None] ** [1, 2, 3]
-            factor = own[:, 4] + (powers.reshape(len(reco), -1) * own[:, 5:]).sum(axis=1)
-            return np.where(inside, factor * reco, reco)
 
-        return "".join(lines), as_written
+def _binned_variables(step: Step) -> Sequence[str]:
+    return step.served_regions.names if isinstance(step, SmoothStep | BinnedStep) else ()
 
 
 def _in_single_precision(pieces: Pieces, reco: Floats) -> Floats:

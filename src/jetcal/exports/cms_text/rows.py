@@ -36,8 +36,12 @@ def refuse_other_variables(
         )
 
 
-def variables_at(chain: Chain, jets: int, **values: float) -> dict[str, Floats]:
+def variables_at(chain: Chain, jets: int, **values: Floats | float) -> dict[str, Floats]:
     """The chain's variables for jets that all have these values of eta, phi or rho."""
-    values["abseta"] = abs(values["eta"])
+    values["abseta"] = np.abs(values["eta"])
     meanings = {name: chain.meaning_of(name) for name in chain.variables}
-    return {name: np.full(jets, values[own]) for name, own in meanings.items() if own in values}
+    return {
+        name: np.full(jets, values[own], np.float64)
+        for name, own in meanings.items()
+        if own in values
+    }

@@ -3,7 +3,6 @@
 import gzip
 import json
 from collections import Counter
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,68 +11,64 @@ import numpy as np
 from jetcal.base.errors import JetcalError
 from jetcal.base.version import __version__
 from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.official.names import COMPOUND, RESOLUTION, SCALE_FACTOR_ERROR
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.exports.agreement import Probes
 from jetcal.exports.correctionlib_json.levels import (
     CHAIN_TOLERANCE,
-    COMPOUND_LEVEL,
     CURVE_TOLERANCE,
-    chain_corrections,
     compound,
+    earlier_names,
+    level_corrections,
 )
 from jetcal.exports.correctionlib_json.resolution import (
     resolution_correction,
-    scale_factor_correction,
+    scale_factor_corrections,
+    scale_factor_error,
     source_corrections,
 )
 from jetcal.exports.cubic_pieces import LOWEST_RECO, cubic_pieces
-from jetcal.exports.names import RESOLUTION, UNCERTAINTY_LEVELS
-from jetcal.exports.request import ExportRequest
+from jetcal.exports.request import WHOLE_SET, ExportRequest
 from jetcal.exports.uncertainty import uncertainty_table
+
+_PROBES = 20_000
+_USUAL_FILE_NAME = "jet_jerc.json.gz"
 
 
 def _whole_set(request: ExportRequest) -> tuple[list[dict[str, Any]], list[dict[str, Any]]]:
-    """The corrections and the compounds. The name that was asked for does the whole calibration."""
-    chain, official = request.chain, request.official
-    corrections, stack = chain_corrections(request)
-    names = [official.at(COMPOUND_LEVEL)]
-    taken = {correction["name"] for correction in corrections}
-    if chain.earlier and request.name not in (*taken, *names):
-        names.append(request.name)
-    elif not chain.earlier and request.name != corrections[0]["name"]:
-        others = [correction for correction in corrections if correction["name"] != request.name]
-        corrections = [corrections[0] | {"name": request.name}, *others]
-    compounds = [compound(request, name, stack, corrections) for name in names]
+    """The corrections and the compounds."""
+    chain = request.chain
+    levels = level_corrections(request)
+    stack = list(levels.values())
+    corrections = [*stack, *earlier_names(request)]
+    compounds = [compound(request, request.official.at(COMPOUND), stack)]
+    # A name that is none of the levels does the whole calibration.
+    is_taken = request.name in [correction["name"] for correction in corrections]
+    if not chain.earlier:
+        curve = next(level for level in stack if level["data"] != 1)
+        others = [level for level in stack if level is not curve]
+        corrections = [curve, *others] if is_taken else [curve | {"name": request.name}, *stack]
+    elif not is_taken and request.name != compounds[0]["name"]:
+        compounds.append(compound(request, request.name, stack))
     table = uncertainty_table(request)
     if chain.resolution:
-        corrections.append(resolution_correction(request, official.at(RESOLUTION), with_rho=True))
-        corrections.append(scale_factor_correction(request, table))
+        name = request.official.at(RESOLUTION)
+        corrections.append(resolution_correction(request, name, with_rho=True))
+        corrections += scale_factor_corrections(request, table)
     request.note_if_pileup_is_included("calibration")
-    return corrections + source_corrections(request, table), compounds
+    return [*corrections, *source_corrections(request, table).values()], compounds
 
 
-def _read_back(request: ExportRequest, text: str) -> Callable[[Probes], tuple[float, str]]:
-    """A function that compares the file's compound with the calibration."""
-    import correctionlib  # Slow to import.
-
-    name = request.official.at(COMPOUND_LEVEL)
-    written, chain = correctionlib.CorrectionSet.from_string(text).compound[name], request.chain
-
-    def compare(probes: Probes) -> tuple[float, str]:
-        # Eta comes last, so that it takes the place of |eta| if there are both.
-        ordered = sorted(probes.variables.items(), key=lambda item: item[0] != "abseta")
-        values = {request.input_name(variable): column for variable, column in ordered}
-        values[request.reco] = probes.reco
-        arguments = [
-            values.get(each.name, np.zeros(len(probes.reco))).astype(
-                np.int64 if each.type == "int" else np.float64
-            )
-            for each in written.inputs
-        ]
-        found = probes.reco * written.evaluate(*arguments)
-        return probes.worst(found, apply_steps(chain.steps, probes.reco, probes.variables))
-
-    return compare
+def _one_part(request: ExportRequest) -> list[dict[str, Any]]:
+    """It comes first, under the name that was asked for."""
+    if request.content == RESOLUTION:
+        return [resolution_correction(request, request.name, with_rho=False)]
+    table = uncertainty_table(request)
+    if request.content == SCALE_FACTOR_ERROR:
+        return [scale_factor_error(request, table) | {"name": request.name}]
+    sources = source_corrections(request, table)
+    asked = sources[table.source_for(request.content)] | {"name": request.name}
+    return [asked, *(each for each in sources.values() if each["name"] != request.name)]
 
 
 def _curve_probes(step: BinnedStep) -> Probes:
@@ -92,7 +87,15 @@ def _curve_probes(step: BinnedStep) -> Probes:
 
 
 def _check(request: ExportRequest, text: str) -> None:
-    compare = _read_back(request, text)
+    """The compound applies the four levels in turn, so this checks those too."""
+    import correctionlib  # Slow to import.
+
+    written = correctionlib.CorrectionSet.from_string(text).compound[request.official.at(COMPOUND)]
+
+    def compare(probes: Probes) -> tuple[float, str]:
+        found = probes.reco * probes.evaluate(written, request)
+        return probes.worst(found, apply_steps(request.chain.steps, probes.reco, probes.variables))
+
     if not request.chain.earlier:
         worst, where = compare(_curve_probes(request.chain.last))
         if not worst <= CURVE_TOLERANCE:
@@ -105,7 +108,7 @@ def _check(request: ExportRequest, text: str) -> None:
                 f"{LOWEST_RECO:g}, and is frozen there"
             )
         return
-    typical = Probes.typical(request.chain)
+    typical = Probes.like_the_fit(request.chain, _PROBES)
     (usual, where), (worst, corner) = compare(typical), compare(typical.scrambled())
     if max(usual, worst) > CHAIN_TOLERANCE:
         request.notes.append(
@@ -117,13 +120,10 @@ def _check(request: ExportRequest, text: str) -> None:
 def contents(request: ExportRequest) -> dict[Path, bytes]:
     """Plain JSON, or gzip for a name in .gz. A name like ``PtResolution`` gets only that."""
     compounds: list[dict[str, Any]] = []
-    if request.official.level == RESOLUTION:
-        corrections = [resolution_correction(request, request.name, with_rho=False)]
-    elif request.official.level in UNCERTAINTY_LEVELS:
-        corrections = source_corrections(request, uncertainty_table(request))
-        corrections.insert(0, corrections[-1] | {"name": request.name})
-    else:
+    if request.content == WHOLE_SET:
         corrections, compounds = _whole_set(request)
+    else:
+        corrections = _one_part(request)
     names = Counter(correction["name"] for correction in corrections)
     if repeated := [name for name, count in names.items() if count > 1]:
         raise JetcalError(f"two corrections would be named {repeated[0]}; choose another tag")
@@ -134,5 +134,6 @@ def contents(request: ExportRequest) -> dict[Path, bytes]:
     )
     if compounds:
         _check(request, text)
-    data, path = text.encode(), request.path
+    data = text.encode()
+    path = request.path / _USUAL_FILE_NAME if request.is_directory else request.path
     return {path: gzip.compress(data, 6, mtime=0) if path.suffix == ".gz" else data}

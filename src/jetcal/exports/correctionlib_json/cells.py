@@ -13,7 +13,7 @@ from functools import reduce
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.exports.correctionlib_json import nodes
+from jetcal.calibration.official import nodes
 
 Function = Callable[[Floats], Floats]
 """Takes a row for each point: the raw value, then the features."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.calibration.official import nodes
+from jetcal.calibration.official.names import SCALE_FACTOR, SCALE_FACTOR_ERROR
 from jetcal.calibration.resolution import JetResolution, RegionResolution
-from jetcal.exports.correctionlib_json import nodes
 from jetcal.exports.cubic_pieces import HIGHEST_RECO, LOWEST_RECO
-from jetcal.exports.eta_bins import bin_middles
 from jetcal.exports.request import ExportRequest
-from jetcal.exports.uncertainty import UncertaintyTable
+from jetcal.exports.uncertainty import UncertaintyTable, resolution_errors
 
 # x is the calibrated value, y pileup and z eta. The four terms are linear in eta from [9] on.
 _WIDTH = "sqrt(({0}+{1}*y)/(x*x)+{2}*pow(x,[8])+{3})"
@@ -72,10 +72,12 @@ def _table_node(table: UncertaintyTable, values: Floats, reco: str) -> nodes.Nod
     return nodes.clipped(reco, x[0], x[-1], nodes.binning("JetEta", table.eta_edges, rows))
 
 
-def source_corrections(request: ExportRequest, table: UncertaintyTable) -> list[dict[str, Any]]:
+def source_corrections(
+    request: ExportRequest, table: UncertaintyTable
+) -> dict[str, dict[str, Any]]:
     reco = request.reco
-    return [
-        nodes.correction(
+    return {
+        source: nodes.correction(
             request.official.at(source),
             f"Uncertainty source {source}: an unsigned fraction, at the corrected {reco}",
             ["JetEta", reco],
@@ -83,25 +85,43 @@ def source_corrections(request: ExportRequest, table: UncertaintyTable) -> list[
             [nodes.formula(_LINE, reco)],
         )
         for source, values in table.sources.items()
+    }
+
+
+def scale_factor_error(request: ExportRequest, table: UncertaintyTable) -> dict[str, Any]:
+    reco = request.reco
+    return nodes.correction(
+        request.official.at(SCALE_FACTOR_ERROR),
+        "The error of the resolution fit, as a fraction of the resolution",
+        ["JetEta", reco],
+        _table_node(table, resolution_errors(request.chain, table), reco),
+        [nodes.formula(_LINE, reco)],
+    )
+
+
+def scale_factor_corrections(
+    request: ExportRequest, table: UncertaintyTable
+) -> list[dict[str, Any]]:
+    """Frameworks load a resolution only with a scale factor, and differ on its layout."""
+    name = request.official.at(SCALE_FACTOR)
+    inputs = ["JetEta", request.reco]
+    if request.options.scale_factor == "pocketcoffea":
+        nominal = nodes.correction(name, "1, as no data were used", inputs, 1.0)
+        return [nominal, scale_factor_error(request, table)]
+    up = 1 + resolution_errors(request.chain, table)
+    factors = {
+        "nom": 1.0,
+        "up": _table_node(table, up, request.reco),
+        "down": _table_node(table, 1 / up, request.reco),
+    }
+    content = [{"key": key, "value": node} for key, node in factors.items()]
+    return [
+        nodes.correction(
+            name,
+            "1, as no data were used. up and down are the error of the resolution fit",
+            [*inputs, "systematic"],
+            {"nodetype": "category", "input": "systematic", "content": content},
+            [nodes.formula(_LINE, request.reco)],
+            {"systematic": "string"},
+        )
     ]
-
-
-def scale_factor_correction(request: ExportRequest, table: UncertaintyTable) -> dict[str, Any]:
-    """coffea loads a resolution only together with a scale factor."""
-    chain, jets, errors = request.chain, 8, []
-    for eta in bin_middles(table.eta_edges):
-        variables = chain.typical_variables(table.x, eta, jets)
-        width, error = chain.resolution_and_error(np.repeat(table.x, jets), variables)
-        errors.append(np.nan_to_num(error / width).reshape(-1, jets).mean(axis=1))
-    factors = {"nom": 1.0} | {
-        key: _table_node(table, (1 + np.array(errors)) ** sign, request.reco)
-        for key, sign in (("up", 1), ("down", -1))
-    }
-    data = {
-        "nodetype": "category",
-        "input": "systematic",
-        "content": [{"key": k, "value": v} for k, v in factors.items()],
-    }
-    description = "1, as no data were used. up and down are the error of the resolution fit"
-    inputs, formulas = ["JetEta", request.reco, "systematic"], [nodes.formula(_LINE, request.reco)]
-    return nodes.correction(request.official.at("ScaleFactor"), description, inputs, data, formulas)

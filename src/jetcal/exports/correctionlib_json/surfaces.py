@@ -10,10 +10,11 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.feature_axis import FeatureAxis
+from jetcal.calibration.official import nodes
 from jetcal.calibration.steps.offset import PILEUP_IN_JET, OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.surface import Surface
-from jetcal.exports.correctionlib_json import cells, nodes
+from jetcal.exports.correctionlib_json import cells
 from jetcal.exports.request import ExportRequest
 from jetcal.kernels.surfaces import OCTAVE_PIECES
 from jetcal.response.regions import Regions

@@ -125,11 +125,15 @@ def _text_blocks(source: ByteSource, size: int) -> Iterator[str]:
             yield block if block.isascii() else block.translate(_FROM_WINDOWS).replace("\ufeff", "")
 
 
+def first_lines(path: Path) -> str:
+    return next(_text_blocks(LocalBytes(path), _SAMPLE_CHARACTERS), "")
+
+
 def holds_table(path: Path) -> bool:
     """Whether a text file is a table of numbers, as opposed to a list of files."""
     with suppress(OSError, EOFError, zlib.error, UnicodeError):
         if path.is_file():
-            text = next(_text_blocks(LocalBytes(path), _SAMPLE_CHARACTERS), "")
+            text = first_lines(path)
             return ".root" not in text and _layout(text) is not None
     return False
 

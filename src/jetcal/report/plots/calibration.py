@@ -12,11 +12,12 @@ from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
 from jetcal.base.options import Options
-from jetcal.calibration.calibration import Calibration
+from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.official.names import TOTAL
 from jetcal.calibration.steps.offset import OffsetStep
-from jetcal.exports.options import TOTAL, ExportOptions
-from jetcal.exports.uncertainty import load_differences, sources_at
+from jetcal.exports.options import ExportOptions
+from jetcal.exports.uncertainty import sources_at
 from jetcal.report.plots import style
 from jetcal.report.plots.style import styled
 from jetcal.report.table_rows import chain_in, symbol_of
@@ -246,7 +247,10 @@ def uncertainty(
     >>> jetcal.plots.uncertainty(study, eta=2).savefig("plot.png")
     """
     chain, eta = chain_in(result, estimator), _Sources.parse({"eta": eta}).eta
-    others = load_differences(ExportOptions.parse({"difference": difference}))
+    others = {
+        name: chain_of(other)
+        for name, other in ExportOptions.parse({"difference": difference}).difference.items()
+    }
     x = np.geomspace(*fitted_range(chain), 60)
     where = f" at η = {eta:g}" if len(eta_points(chain)) else ""
     figure, (axes,) = style.panels(f"Uncertainty of the {chain.estimator.name}{where}")

@@ -23,7 +23,8 @@ def _with_ratio(
     """Lines are faint where a calibration is extrapolated."""
     figure, (top, bottom) = style.panels(title, (2, 1))
     names = list(dict.fromkeys(table["name"].tolist()))
-    first = table.where(name=names[0])
+    # The first may have no resolution, and the ratio is then to the first that has.
+    first = table.where(name=table["name"][np.isfinite(table[column]).argmax()])
     for number, (name, look) in enumerate(zip(names, style.series_looks(), strict=False)):
         rows, line = (
             table.where(name=name),
@@ -82,7 +83,7 @@ def comparison_figures(
 ) -> Iterator[tuple[str, Figure]]:
     etas, reco = _nearest(table["eta"], _SHOWN_ETAS), table["reco"]
     for column, kind in (("factor", "correction"), ("resolution", "resolution")):
-        for eta in etas if np.isfinite(table.where(name=items[0].name)[column]).any() else ():
+        for eta in etas if np.isfinite(table[column]).any() else ():
             title = kind.capitalize() + (f" at η = {eta:.2g}" if len(etas) > 1 else "")
             yield (
                 f"{kind}_eta_{eta:.2g}",

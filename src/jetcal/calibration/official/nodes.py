@@ -1,14 +1,29 @@
 """The nodes of correctionlib's schema 2."""
 
+import itertools
 import math
+import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import spell_infinities
 from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.response.regions import Regions
 
 Node = Any
+
+# correctionlib parses and evaluates a formula by recursion, and crashes if its stack runs out.
+MOST_BRACKETS_DEEP = 100
+MOST_OPERATORS = 2000
+
+
+def check_formula(expression: str) -> None:
+    if sum(map(expression.count, "+-*/^<>=&|!")) > MOST_OPERATORS:
+        raise JetcalError(f"a formula has more operators than the limit of {MOST_OPERATORS:,}")
+    steps = (1 if bracket == "(" else -1 for bracket in re.findall("[()]", expression))
+    if max(itertools.accumulate(steps), default=0) > MOST_BRACKETS_DEEP:
+        raise JetcalError(f"a formula nests brackets deeper than the limit of {MOST_BRACKETS_DEEP}")
 
 
 def formula(expression: str, *variables: str, parameters: Sequence[float] = ()) -> Node:
@@ -42,10 +57,34 @@ def binning(
     return {**node, "content": content, "flow": flow}
 
 
-def correction(
-    name: str, description: str, inputs: Sequence[str], data: Node, formulas: Sequence[Node] = ()
+def compound(
+    name: str, description: str, reco: str, inputs: Sequence[str], stack: Sequence[dict[str, Any]]
 ) -> dict[str, Any]:
-    types = [{"name": key, "type": "string" if key == "systematic" else "real"} for key in inputs]
+    """Applies `stack` in turn. It takes `inputs`, and then any others that those need."""
+    types = dict.fromkeys(inputs, "real")
+    types |= {item["name"]: item["type"] for each in stack for item in each["inputs"]}
+    return {
+        "name": name,
+        "description": description,
+        "inputs": [{"name": key, "type": kind} for key, kind in types.items()],
+        "output": {"name": "correction", "type": "real"},
+        "inputs_update": [reco],
+        "input_op": "*",
+        "output_op": "*",
+        "stack": [each["name"] for each in stack],
+    }
+
+
+def correction(
+    name: str,
+    description: str,
+    inputs: Sequence[str],
+    data: Node,
+    formulas: Sequence[Node] = (),
+    kinds: Mapping[str, str] = {},
+) -> dict[str, Any]:
+    """An input is a real number unless `kinds` says otherwise."""
+    types = [{"name": key, "type": kinds.get(key, "real")} for key in inputs]
     head = {"name": name, "description": description, "version": 1, "inputs": types}
     output = {"name": "correction", "type": "real"}
     return {**head, "output": output, "generic_formulas": formulas or None, "data": data}
