@@ -3,6 +3,7 @@
 import gzip
 import json
 import warnings
+from functools import reduce
 from pathlib import Path
 
 import correctionlib
@@ -15,6 +16,7 @@ from support import ROOT, quietly
 import jetcal
 from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.existing_correction import ExistingCorrection
+from jetcal.calibration.official import nodes
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.core is deprecated")  # Inside coffea.
 
@@ -130,20 +132,25 @@ def test_text_that_is_no_correction_is_refused(text, cause, tmp_path):
         by_jetcal(tmp_path / "a.txt")
 
 
+def formula(expression):
+    return nodes.formula(expression, "JetPt")
+
+
 @pytest.mark.parametrize(
-    "formula", ["(" * 5000 + "1" + ")" * 5000, "+".join("x" * 200_000)], ids=range(2)
+    ("data", "cause"),
+    [
+        (formula("(" * 5000 + "1" + ")" * 5000), "brackets deeper than the limit"),
+        (nodes.transform("JetPt", formula("+".join("x" * 200_000)), 1.0), "more operators"),
+        (nodes.binning("JetPt", [0.0, 9.0], [1.0], nodes.formula_reference(0, [1.0])), "too few"),
+        (reduce(lambda node, _: nodes.absolute("JetPt", node), range(300), 1.0), "nested deeper"),
+        ({"nodetype": "formularef"}, "'index' is missing"),
+    ],
+    ids=range(5),
 )
-def test_a_formula_that_would_crash_correctionlib_is_refused_first(formula, tmp_path):
-    data = {"nodetype": "formula", "expression": formula, "parser": "TFormula"}
-    correction = {
-        "name": "c",
-        "version": 1,
-        "inputs": [{"name": "JetPt", "type": "real"}],
-        "output": {"name": "o", "type": "real"},
-        "data": data | {"variables": ["JetPt"]},
-    }
+def test_what_would_crash_correctionlib_is_refused_first(data, cause, tmp_path):
+    correction = nodes.correction("c", "", ["JetPt"], data, [formula("[0]+[1]*x")])
     (tmp_path / "c.json").write_text(json.dumps({"schema_version": 2, "corrections": [correction]}))
-    with pytest.raises(jetcal.JetcalError, match="than the limit"):
+    with pytest.raises(jetcal.JetcalError, match=cause):
         by_jetcal(tmp_path / "c.json")
 
 

@@ -23,7 +23,7 @@ from jetcal.calibration.official.names import (
     is_factor,
 )
 from jetcal.calibration.official.text import TextHeader, correction_from_text, is_cms_text
-from jetcal.calibration.steps.external import ExternalStep, parse_corrections
+from jetcal.calibration.steps.external import ExternalStep, not_correctionlib
 from jetcal.calibration.storage import MOST_MEGABYTES
 
 _GZIP_MAGIC = b"\x1f\x8b"
@@ -105,17 +105,21 @@ class OfficialFile:
 
     @classmethod
     def of_json(cls, contents: Mapping[str, Any]) -> Self:
-        parse_corrections(contents)  # It refuses what the lines below would stumble over.
-        corrections = {each["name"]: each for each in contents["corrections"]}
+        """Only what is chosen later goes to correctionlib, which is slow on a whole file."""
+        if contents["schema_version"] != 2:
+            raise JetcalError(f"its schema_version is {contents['schema_version']!r:.20}, not 2")
         entries = []
-        for each in (*(contents.get("compound_corrections") or ()), *corrections.values()):
-            is_compound = "stack" in each
-            needed = [
-                corrections[name] for name in dict.fromkeys(each.get("stack", [each["name"]]))
-            ]
-            load = partial(_whole_file, needed, [each] if is_compound else [])
-            inputs = [item["name"] for item in each["inputs"]]
-            entries.append(Entry(each["name"], _level_in(each["name"]), inputs, load, is_compound))
+        try:
+            corrections = {each["name"]: each for each in contents["corrections"]}
+            for each in (*(contents.get("compound_corrections") or ()), *corrections.values()):
+                name = each["name"]
+                is_compound = "stack" in each
+                needed = [corrections[part] for part in dict.fromkeys(each.get("stack", [name]))]
+                load = partial(_whole_file, needed, [each] if is_compound else [])
+                inputs = [str(item["name"]) for item in each["inputs"]]
+                entries.append(Entry(name, _level_in(name), inputs, load, is_compound))
+        except (LookupError, TypeError, AttributeError) as error:
+            raise not_correctionlib(error) from error
         return cls(entries)
 
     @classmethod

@@ -16,6 +16,9 @@ Node = Any
 # correctionlib parses and evaluates a formula by recursion, and crashes if its stack runs out.
 MOST_BRACKETS_DEEP = 100
 MOST_OPERATORS = 2000
+MOST_NODES_DEEP = 100
+
+_KEYS_WITH_NODES = ("content", "rule", "flow", "default", "value")
 
 
 def check_formula(expression: str) -> None:
@@ -24,6 +27,31 @@ def check_formula(expression: str) -> None:
     steps = (1 if bracket == "(" else -1 for bracket in re.findall("[()]", expression))
     if max(itertools.accumulate(steps), default=0) > MOST_BRACKETS_DEEP:
         raise JetcalError(f"a formula nests brackets deeper than the limit of {MOST_BRACKETS_DEEP}")
+
+
+def check_correction(correction: Mapping[str, Any]) -> None:
+    """Refuse what would crash correctionlib. It reports other flaws itself."""
+    formulas = correction.get("generic_formulas") or []
+    needed = [parameter_count(each["expression"]) for each in formulas]
+    level = [*formulas, correction["data"]]
+    for _ in range(MOST_NODES_DEEP):
+        level = [node for node in level if isinstance(node, dict)]
+        for node in level:
+            if "expression" in node:
+                check_formula(node["expression"])
+            is_reference = node.get("nodetype") == "formularef" and node["index"] < len(needed)
+            if is_reference and len(node["parameters"]) < needed[node["index"]]:
+                raise JetcalError(f"{correction['name']} gives a formula too few parameters")
+        parts = (node.get(key) for node in level for key in _KEYS_WITH_NODES)
+        level = [each for part in parts for each in (part if isinstance(part, list) else [part])]
+    if any(isinstance(node, dict) for node in level):
+        raise JetcalError(
+            f"{correction['name']} is nested deeper than the limit of {MOST_NODES_DEEP}"
+        )
+
+
+def parameter_count(expression: str) -> int:
+    return max(map(int, re.findall(r"\[\s*(\d{1,9})\s*\]", expression)), default=-1) + 1
 
 
 def formula(expression: str, *variables: str, parameters: Sequence[float] = ()) -> Node:

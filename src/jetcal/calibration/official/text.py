@@ -108,14 +108,14 @@ def _formula(header: TextHeader) -> str:
         source = header.formula.strip('"').replace("TMath::", "").replace("^", "**")
         tree = _translated(ast.parse(source, mode="eval").body, len(header.variables))
         return ast.unparse(tree).replace(" ", "")
-    except (SyntaxError, ValueError, OverflowError, RecursionError):
+    except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError):
         raise JetcalError(f"its formula {header.formula:.60} cannot be parsed") from None
 
 
 def _rows(text: str, header: TextHeader) -> list[list[float]]:
     """Without their counts, and in single precision, as CMS and coffea read them."""
     edges = 2 * len(header.binned)
-    parameters = max(map(int, re.findall(r"\[(\d+)\]", header.formula)), default=-1) + 1
+    parameters = nodes.parameter_count(header.formula)
     needed = edges + 1 + 2 * len(header.variables) + parameters
     rows = []
     headers = 0

@@ -1,7 +1,6 @@
 """A correction from a correctionlib file or from CMS text, as the first step of a chain."""
 
 import json
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +13,7 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.files import reason
 from jetcal.base.options import Options
 from jetcal.calibration.official.names import RECO_INPUTS, VARIABLE_INPUTS
-from jetcal.calibration.official.nodes import check_formula
+from jetcal.calibration.official.nodes import check_correction
 from jetcal.calibration.steps.step import Step
 
 _OWN_NAMES = {name: own for own, name in VARIABLE_INPUTS.items()}
@@ -28,15 +27,22 @@ class _Stored(Options):
     corrections: dict[str, Any]
 
 
+def not_correctionlib(error: Exception) -> JetcalError:
+    cause = f"{error} is missing" if isinstance(error, KeyError) else reason(error)
+    return JetcalError(f"it is not laid out as correctionlib's schema 2: {cause:.100}")
+
+
 def parse_corrections(contents: Mapping[str, Any]) -> Any:
     """correctionlib's object for its JSON."""
     import correctionlib  # Slow to import, and most calibrations have no such step.
 
-    text = json.dumps(contents)
-    for expression in set(re.findall(r'"expression": "((?:[^"\\]++|\\.)*+)"', text)):
-        check_formula(expression)
     try:
-        return correctionlib.CorrectionSet.from_string(text)
+        for correction in contents["corrections"]:
+            check_correction(correction)
+    except (LookupError, TypeError, AttributeError) as error:
+        raise not_correctionlib(error) from error
+    try:
+        return correctionlib.CorrectionSet.from_string(json.dumps(contents))
     except (RuntimeError, ValueError, IndexError) as error:
         raise JetcalError(f"correctionlib cannot read it: {reason(error):.300}") from error
 
