@@ -11,6 +11,7 @@ from jetcal.report.plots.measured import closure, efficiency, resolution
 from jetcal.report.plots.overview import closure_map
 from jetcal.report.plots.samples import flavours, stored_correction
 from jetcal.report.plots.shapes import distributions
+from jetcal.report.plots.tails import tails
 
 __all__ = [
     "closure",
@@ -26,5 +27,6 @@ __all__ = [
     "response_against_eta",
     "steps",
     "stored_correction",
+    "tails",
     "uncertainty",
 ]

@@ -230,8 +230,10 @@ def test_after_an_official_correction(samples, tmp_path):
     raw = 100 * calibration.response(100, eta=1, rho=20, area=0.5)
     assert calibration.apply(raw, eta=1, rho=20, area=0.5) == pytest.approx(100)
     assert jetcal.derive_files(file, after=path).calibrations["median"].steps[0] == name
-    with pytest.raises(jetcal.JetcalError, match=r"has no 'L2Relative'.*name one as FILE:NAME"):
-        jetcal.derive_files(file, after=f"{path}:L2Relative")
+    short = jetcal.derive_files(file, after=f"{path}:L2Relative").calibrations["median"]
+    assert short.steps[0] == name.replace("L1L2L3Res", "L2Relative")
+    with pytest.raises(jetcal.JetcalError, match=r"has no 'L5Flavor'.*name one as FILE:NAME"):
+        jetcal.derive_files(file, after=f"{path}:L5Flavor")
     with pytest.raises(jetcal.JetcalError, match="neither a jetcal calibration nor"):
         jetcal.derive_files(file, after=samples / "expected.csv")
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from jetcal.api.keywords import ModelKeywords, PredictKeywords, documented
@@ -20,6 +21,7 @@ from jetcal.response.regions import check_region
 from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.predictions import calibrate_model, predict_all, smearings_for
 from jetcal.theory import exact_density
+from jetcal.toy.detector import FormulaDetector
 
 
 def predict_with_calibrations(
@@ -57,8 +59,7 @@ def predict(
     ----------
     calibration
         Apply this to the model's jets, in place of the model's own calibration. If no model is
-        given or known, the jets are taken as Gaussian, with the response and the widths that the
-        calibration measured.
+        given or known, the jets are those of its own fitted distribution.
     **settings
 
     Returns
@@ -143,5 +144,16 @@ def calibrated_density(
     chain = chain_of(calibration)
     check_region(region, chain.last.regions.count)
     smearing = smearings_for(chain, ModelSettings.parse({"model": model, "sigma": sigma}))[region]
+    if smearing is None:
+        raise JetcalError(f"region {region} had no jets, so their distribution is unknown")
     x, z = matching_floats(truth=truth, calibrated=calibrated)
-    return exact_density.calibrated_density(smearing, chain.last.parts[region].curve, x, z)
+    curve = chain.last.parts[region].curve
+    if isinstance(smearing, FormulaDetector):
+        return exact_density.calibrated_density(smearing, curve, x, z)
+    density = np.full(x.shape, np.nan)
+    for value in np.unique(x[x > 0]):  # A fitted distribution is a table for each x.
+        same = x == value
+        density[same] = exact_density.calibrated_density(
+            smearing, curve, np.array([[value]]), z[same][None]
+        )[0]
+    return density

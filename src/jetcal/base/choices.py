@@ -8,6 +8,9 @@ ESTIMATORS = ("mean", "median", "mode", "peak")
 """Each is a module of `jetcal.response.estimators`."""
 
 METHODS = ("plain", "iterated", "corrected", "exact")
+MODELS = ("paper", "linear", "cuberoot", "calorimeter", "pileup", "tabulated")
+"""Each is a file of `data/models`."""
+
 EXTRAPOLATIONS = ("constant", "linear")
 
 EstimatorName = Annotated[str, one_of(*ESTIMATORS)]

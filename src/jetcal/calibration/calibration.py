@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
 from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.choices import Outside
@@ -23,8 +24,13 @@ from jetcal.calibration.jet_arrays import Flat, map_jets
 from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text, chain_to_text
 from jetcal.response.pairs import CutFlow, add_cutflow
 
+MODEL_KEY = "calibration"
+"""As a model, a calibration is a table with the text of its file under this key."""
+
 # Jets are converted and calibrated this many at a time, which keeps the copies in the cache.
 _BATCH = 1 << 16
+# Few samples say anything about quantiles further out than this.
+_RAREST = 0.001
 
 
 class Calibration(Displayed):
@@ -193,12 +199,83 @@ class Calibration(Displayed):
             warnings.warn(message, JetcalWarning, stacklevel=3)
         return self._map(evaluate, "truth", truth, variables, chain.resolution_variables)
 
+    def quantile(self, q: Any, truth: Any, /, **variables: Any) -> Any:
+        """A quantile of calibrated / truth, from the fitted distribution of the jets.
+
+        It has their skew and tails, so random values of `q` smear truth jets as the detector does.
+        Beyond the fitted range, the relative width and the shape stay as they are at its end. A
+        warning says if the fit is poor.
+
+        Parameters
+        ----------
+        q
+            The share of the jets that lie below, from 0.001 to 0.999: one number, or one per jet.
+        truth
+            The truth value x.
+        **variables
+            As for `apply`.
+
+        Returns
+        -------
+        z / x, and NaN outside the `by` edges.
+
+        Examples
+        --------
+        >>> import jetcal
+        >>> calibration = jetcal.derive_model(model="linear")
+        >>> low, high = calibration.quantile([0.1587, 0.8413], 50)
+        >>> round(float((high - low) / 2 / calibration.resolution(50)), 2)
+        1.0
+        """
+        return self._quantile(self._chain.calibrated_quantile, q, truth, variables)
+
+    def quantile_error(self, q: Any, truth: Any, /, **variables: Any) -> Any:
+        """The statistical error on `quantile`, for the same arguments."""
+        return self._quantile(self._chain.calibrated_quantile_error, q, truth, variables)
+
+    def _quantile(
+        self,
+        function: Callable[[Floats, Floats, Variables], Floats],
+        q: Any,
+        truth: Any,
+        variables: Mapping[str, Any],
+    ) -> Any:
+        needed = pick_variables(self._chain.variables, variables)
+
+        def evaluate(flat: list[Flat]) -> Flat:
+            x, share, *columns = map(flat_floats, flat)
+            # Single precision must not put the limits themselves out of range.
+            unknown = ~(np.abs(share - 0.5) <= 0.5 - _RAREST * (1 - 1e-4))
+            if unknown.any():
+                raise JetcalError(
+                    f"q must lie from {_RAREST} to {1 - _RAREST}, got {share[unknown][0]:g}"
+                )
+            own = dict(zip(needed, columns, strict=True))
+            with np.errstate(divide="ignore", invalid="ignore"):
+                return function(x, scipy.special.ndtri(share), own) / x
+
+        for message in self._chain.fitted_distribution().warnings():
+            warnings.warn(message, JetcalWarning, stacklevel=3)
+        arrays = {f"variable {name}": values for name, values in needed.items()}
+        return map_jets(evaluate, {"truth": truth, "q": q, **arrays})
+
     def save(self, path: PathLike) -> None:
         """Write the calibration as a JSON file, which `jetcal.load` reads.
 
         A file that is there already is replaced only if it is a calibration that nobody has edited.
         """
         write_own_files({as_path(path): chain_to_text(self._chain).encode()}, CALIBRATION)
+
+    def _as_model(self) -> dict[str, str]:
+        """The calibration as the setting `model` holds it, without the list of its inputs."""
+        provenance = self._chain.stored_provenance
+        config = {
+            key: value for key, value in provenance.get("config", {}).items() if key != "files"
+        }
+        short = replace(
+            self._chain, stored_provenance=provenance | {"config": config, "inputs": []}
+        )
+        return {MODEL_KEY: chain_to_text(short)}
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the text of the file, so it opens in any later release as that does."""

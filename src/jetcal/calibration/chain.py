@@ -1,7 +1,7 @@
 """A calibration as a chain of steps. Users see it through `Calibration`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import numpy as np
 from jetcal.base.arrays import Bools, Floats, Variables
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.calibration.distribution.jet_distribution import JetDistribution
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps.binned import BinnedStep
@@ -39,8 +40,8 @@ class Chain:
     The first `inherited` steps are a correction that existed already, on top of which the rest was
     derived. The errors of the steps are taken as independent.
 
-    A file of format 1 has no `resolution` and no `non_closure`. Only a chain with earlier steps has
-    `typical_jets`.
+    A file of format 1 has no `resolution` and no `non_closure`, and one of format 2 still no
+    `distribution`. Only a chain with earlier steps has `typical_jets`.
     """
 
     earlier: tuple[Step, ...]
@@ -48,6 +49,7 @@ class Chain:
     stored_provenance: dict[str, Any]
     inherited: int = 0
     resolution: JetResolution | None = None
+    distribution: JetDistribution | None = None
     non_closure: NonClosure | None = None
     typical_jets: TypicalJets | None = None
 
@@ -128,6 +130,51 @@ class Chain:
             )
         region = self.last.served_regions.locate(variables, len(truth))
         return self.resolution.width_and_error(truth, variables, region)
+
+    def fitted_distribution(self) -> JetDistribution:
+        if self.distribution is None:
+            raise JetcalError(
+                "this calibration holds no distribution of reco: it is from an earlier jetcal, or "
+                "its jets were too few or too coarsely binned for a width; derive it again"
+            )
+        return self.distribution
+
+    def _from_distribution(
+        self, read: Callable[..., Floats], truth: Floats, score: Floats, variables: Variables
+    ) -> Floats:
+        """What `read`, a method of the distribution, gives in the unit of truth; else NaN."""
+        distribution = self.fitted_distribution()
+        region = self.last.served_regions.locate(variables, len(truth))
+        jets = distribution.covers(truth, region)
+        x = truth[jets]
+        own = {name: values[jets] for name, values in variables.items()}
+        found = np.full(len(truth), np.nan)
+        found[jets] = x * read(distribution, x, score[jets], own, region[jets])
+        if distribution.given_features:
+            found[jets] *= self.resolution_and_error(x, own)[0]
+        return found
+
+    def _last_input(self, truth: Floats, score: Floats, variables: Variables) -> Floats:
+        deviation = self._from_distribution(JetDistribution.quantile, truth, score, variables)
+        return self.last.centre(truth, variables) + deviation
+
+    def raw_quantile(self, truth: Floats, score: Floats, variables: Variables) -> Floats:
+        """The raw value of the jet with this normal score."""
+        values = self._last_input(truth, score, variables)
+        for step in reversed(self.earlier):
+            values = step.input_for(values, variables)
+        return values
+
+    def calibrated_quantile(self, truth: Floats, score: Floats, variables: Variables) -> Floats:
+        return apply_steps([self.last], self._last_input(truth, score, variables), variables)
+
+    def calibrated_quantile_error(
+        self, truth: Floats, score: Floats, variables: Variables
+    ) -> Floats:
+        of_shape = self._from_distribution(JetDistribution.error, truth, score, variables)
+        of_centre = self.error(self.raw_quantile(truth, 0 * score, variables), variables)
+        slope = self.last.slope(self.calibrated_quantile(truth, score, variables), variables)
+        return np.asarray(np.hypot(of_shape, of_centre * self.last.slope(truth, variables)) / slope)
 
     def typical_variables(self, x: Floats, eta: float | None, count: int = 24) -> dict[str, Floats]:
         """The variables of `count` jets at each x in turn, at `eta` if that is given.

@@ -90,6 +90,12 @@ class Curve:
         spline = scipy.interpolate.make_interp_spline(x, y, k=DEGREE)
         return cls(spline.t[DEGREE:-DEGREE], spline.c, extrapolation)
 
+    def continued(self) -> "Curve":
+        """The same curve with no kink: beyond its range it keeps its slope."""
+        if self.extrapolation == "linear":
+            return self
+        return Curve(self.breaks, self.coefficients, "linear")
+
     def __call__(self, x: ArrayLike, derivative: int = 0) -> Floats:
         terms = self._terms
         for _ in range(derivative):

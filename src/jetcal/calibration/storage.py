@@ -18,7 +18,8 @@ from jetcal.base.file_header import (
 )
 from jetcal.base.options import Options
 from jetcal.base.urls import without_credentials
-from jetcal.calibration.chain import Chain
+from jetcal.calibration.chain import Chain, variables_of_steps
+from jetcal.calibration.distribution.jet_distribution import JetDistribution
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps import STEP_KINDS
@@ -29,7 +30,7 @@ from jetcal.calibration.typical_jets import TypicalJets
 FORMAT_VERSION = 3
 MOST_MEGABYTES = 300
 
-_OPTIONAL_PARTS = ("resolution", "non_closure", "typical_jets")
+_OPTIONAL_PARTS = ("resolution", "distribution", "non_closure", "typical_jets")
 
 
 class _Frame(Options):
@@ -37,6 +38,7 @@ class _Frame(Options):
     inherited_steps: int = Field(default=0, ge=0)
     earlier_steps: list[dict[str, Any]] = Field(default_factory=list)
     resolution: JetResolution | None = None
+    distribution: JetDistribution | None = None
     non_closure: NonClosure | None = None
     typical_jets: TypicalJets | None = None
 
@@ -74,6 +76,10 @@ def chain_from_text(text: str, source: object) -> Chain:
         last = BinnedStep.from_stored(stored, version)
         if frame.resolution and len(frame.resolution.regions) != last.regions.count:
             raise JetcalError("the resolution has another number of regions than the curve")
+        if frame.distribution:
+            frame.distribution.check(last.regions.count, variables_of_steps(earlier))
+            if frame.distribution.given_features and not frame.resolution:
+                raise JetcalError("the distribution needs the resolution")
         parts = {name: getattr(frame, name) for name in _OPTIONAL_PARTS}
         inherited = min(frame.inherited_steps, len(earlier))
         chain = Chain(earlier, last, without_credentials(frame.provenance), inherited, **parts)

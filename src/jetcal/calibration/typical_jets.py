@@ -79,6 +79,15 @@ class TypicalJets(Options):
         rows = order[:, np.arange(count) % len(self.truth)]
         return {name: values[rows] for name, values in self.columns.items()}
 
+    def draw(self, x: Floats, rng: np.random.Generator) -> dict[str, Floats]:
+        """For each x, the variables of one of the jets near it."""
+        truth = np.array(self.truth)
+        inside = np.clip(x, truth[0], truth[-1])
+        first = np.searchsorted(truth, inside * math.exp(-_NEAR_IN_LOG_X / 2))
+        stop = np.searchsorted(truth, inside * math.exp(_NEAR_IN_LOG_X / 2), "right")
+        rows = rng.integers(first, np.maximum(stop, first + 1))
+        return {name: values[rows] for name, values in self.columns.items()}
+
     def average(self, x: Floats, eta: float | None) -> dict[str, Floats]:
         """The variables of one average jet for each x. They change smoothly with x and eta."""
         distances = self._distances(x, eta)

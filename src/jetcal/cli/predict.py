@@ -29,11 +29,13 @@ def run(
 ) -> Outcome:
     from jetcal.api.models import predict_with_calibrations, save_calibrations_in
     from jetcal.calibration.calibration import load
+    from jetcal.study.predictions import model_notes
     from jetcal.study.result import describe_method
 
     flags.refuse_replacing_results(output)
     saved = load(calibration) if calibration else None
-    table, calibrations = predict_with_calibrations(saved, flags.given(settings))
+    given = flags.given(settings)
+    table, calibrations = predict_with_calibrations(saved, given)
     if save_calibrations:
         save_calibrations_in(save_calibrations, calibrations, force)
     if output:
@@ -43,4 +45,7 @@ def run(
     for step in steps:
         for shortfall in {part.method_result.shortfall for part in step.parts} - {""}:
             print(f"Warning: {step.estimator.name}: {shortfall}", file=sys.stderr)
+    if "model" in given:
+        for note in model_notes(ModelSettings.parse(given)):
+            print(f"Warning: {note}", file=sys.stderr)
     return Outcome({name: table[name].tolist() for name in table}, [table, *notes])

@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from jetcal.base.choices import MODELS
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, exists, joined_paths, read_toml
 from jetcal.base.typed_text import as_list
@@ -64,9 +65,10 @@ def anchor_paths(values: dict[str, Any], directory: Path) -> dict[str, Any]:
         parts = [part.strip() for part in after.split(",")] if is_set else [after]
         anchored = [_anchored(part, directory) for part in parts]
         values["after"] = ",".join(anchored) if is_set else anchored[0]
-    if isinstance(values.get("model"), str) and exists(directory / values["model"]):
-        is_file = (directory / values["model"]).is_file()
-        values["model"] = str(directory / values["model"]) if is_file else values["model"]
+    if isinstance(model := values.get("model"), str) and exists(directory / model):
+        # A study of a bundled model is often written to a directory of that name.
+        is_bundled = model.lower() in MODELS and (directory / model).is_dir()
+        values["model"] = model if is_bundled else str(directory / model)
     return values
 
 

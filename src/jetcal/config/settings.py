@@ -18,6 +18,7 @@ from pydantic import (
 from jetcal.base.choices import (
     ESTIMATORS,
     METHODS,
+    MODELS,
     EstimatorName,
     Extrapolation,
     MethodName,
@@ -59,7 +60,15 @@ def _path_as_text(value: Any) -> Any:
 
 
 def _model(value: Any) -> Any:
-    return value.as_dict() if hasattr(value, "as_dict") else _path_as_text(value)
+    """A `Model` or a `Calibration` becomes a table, which can be stored and sent to a worker."""
+    if hasattr(value, "_as_model"):
+        return value._as_model()
+    # As text, the path ./pileup would be the name of a bundled model.
+    return (
+        str(value.absolute())
+        if isinstance(value, Path) and value.exists()
+        else _path_as_text(value)
+    )
 
 
 def check_axes(roles: list[str]) -> list[str]:
@@ -276,7 +285,8 @@ class ModelChoice(Options):
 
     model: Annotated[str | dict[str, Any], BeforeValidator(_model)] = Field(
         default="paper",
-        description="A TOML file, or paper, linear, cuberoot, calorimeter, pileup or tabulated.",
+        description=f"One of {', '.join(MODELS)}; a TOML file; or a calibration, as its file or "
+        "its study's directory.",
     )
     sigma: float | None = Field(
         default=None,

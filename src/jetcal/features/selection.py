@@ -84,11 +84,10 @@ class JetSelection:
         for region, own in enumerate(thresholds):
             first, stop = own.sound_cells(estimator, binning.cells)
             is_unbiased[region, first:stop] = True
-            for threshold in own.found if stop > first else ():
-                if threshold.side == "low":
-                    floor[region] = max(floor[region], threshold.clear)
-                else:
-                    ceiling[region] = min(ceiling[region], threshold.clear)
+            if stop <= first:
+                continue
+            floor[region], ceiling[region] = own.clear
+            for threshold in own.found:
                 if threshold.biased_cells(estimator):
                     nearest = threshold.effect.clearance[
                         first if threshold.side == "low" else stop - 1

@@ -7,7 +7,16 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from jetcal.report.plots import calibration, curves, features, measured, overview, samples, shapes
+from jetcal.report.plots import (
+    calibration,
+    curves,
+    features,
+    measured,
+    overview,
+    samples,
+    shapes,
+    tails,
+)
 from jetcal.report.table_rows import chain_in, regions_by_size
 from jetcal.report.typical_curves import eta_points
 from jetcal.study.result import Study
@@ -83,10 +92,18 @@ def _precision(study: Study) -> Named:
             yield f"steps{suffix}", partial(features.steps, estimator=name)
     for region, suffix in _regions(study):
         yield f"resolution{suffix}", partial(measured.resolution, region=region)
+    yield "tails", tails.tails
     for name, suffix in _estimators(study) if study.inputs else ():
         yield f"uncertainty{suffix}", partial(calibration.uncertainty, estimator=name)
     if np.isfinite(study.closure["efficiency"]).any():
         yield "efficiency", measured.efficiency
+
+
+def _distributions(study: Study) -> Named:
+    """The estimators share their jets, so one is enough on a log scale."""
+    for name in study.calibrations:
+        yield f"distributions_{name}", partial(shapes.distributions, estimator=name)
+    yield "distributions_log", partial(shapes.distributions, log=True)
 
 
 def figures_by_heading(study: Study) -> dict[str, dict[str, Callable[..., Figure]]]:
@@ -94,8 +111,5 @@ def figures_by_heading(study: Study) -> dict[str, dict[str, Callable[..., Figure
         "Does it close?": dict(_closure(study)),
         "What is the correction?": dict(_correction(study)),
         "How precise is it?": dict(_precision(study)),
-        DISTRIBUTIONS: {
-            f"distributions_{name}": partial(shapes.distributions, estimator=name)
-            for name in study.calibrations
-        },
+        DISTRIBUTIONS: dict(_distributions(study)),
     }

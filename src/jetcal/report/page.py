@@ -15,10 +15,10 @@ from jetcal.base.table import Table
 from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
 from jetcal.config.provenance import InputRecord
-from jetcal.report.bin_shapes import bin_shapes
+from jetcal.report.bin_shapes import bin_shapes, shows_calibrated
 from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
 from jetcal.report.plots.saving import saving_figures
-from jetcal.report.table_rows import by_estimator, regions_by_size
+from jetcal.report.table_rows import by_estimator, chain_in, regions_by_size
 from jetcal.response import status
 from jetcal.study.closure_table import (
     MARKS,
@@ -31,6 +31,7 @@ from jetcal.study.overview import overview
 from jetcal.study.result import (
     Study,
     closure_note,
+    distribution_notes,
     has_earlier_steps,
     method_notes,
     quantity_of,
@@ -40,6 +41,9 @@ from jetcal.study.result import (
 from jetcal.study.verdict import failing_rows
 
 _MOST_LISTED = 200
+# The page's panels leave out this share of the jets on each side, and have whole numbers up to the
+# second as heights.
+_LEFT_OUT, _TOP = 0.001, 10_000
 
 
 def _attention(study: Study) -> list[dict[str, str]]:
@@ -89,19 +93,16 @@ def _samples(study: Study) -> Printout | None:
 
 
 def _panels(study: Study, rows: Table, region: int) -> list[list[Any]]:
-    found = bin_shapes(study, rows, region)
+    found = bin_shapes(study, rows, region, _LEFT_OUT)
     rows = found.rows
-    numbers = (
-        found.low,
-        found.high,
-        rows["response"],
-        rows["resolution_uncalibrated"],
-        found.fit_height,
+    rounded = (
+        np.nan_to_num(np.column_stack([found.low, found.high, found.centre])).round(4).tolist()
     )
-    rounded = np.nan_to_num(np.column_stack(numbers)).round(4).tolist()
     closures = map(with_error, rows["closure"], rows["closure_error"])
-    heights = np.rint(found.heights * 99).astype(int).tolist()
-    columns = (bin_labels(rows), rows["status"].tolist(), closures, rounded, heights)
+    heights, model = (
+        np.rint(own * _TOP).astype(int).tolist() for own in (found.heights, found.model)
+    )
+    columns = (bin_labels(rows), rows["status"].tolist(), closures, rounded, heights, model)
     return [list(panel) for panel in zip(*columns, strict=True)]
 
 
@@ -114,7 +115,12 @@ def _browser_data(study: Study) -> dict[str, Any] | None:
         numbers, regions = regions_in(rows)
         panels[name] = [_panels(study, rows.where(numbers == k), k) for k in range(len(regions))]
     labels = [region.label for region in regions]
-    return {"regions": labels, "first": regions_by_size(study.closure)[0], "panels": panels}
+    return {
+        "regions": labels,
+        "first": regions_by_size(study.closure)[0],
+        "top": _TOP,
+        "panels": panels,
+    }
 
 
 def embedded(directory: Path, names: Iterable[str]) -> dict[str, str]:
@@ -155,7 +161,12 @@ def write_report(
         study=study,
         label=label,
         closure_note=closure_note(study),
-        notes=[*method_notes(study), *validity_notes(study), *resolution_notes(study)],
+        notes=[
+            *method_notes(study),
+            *validity_notes(study),
+            *resolution_notes(study),
+            *distribution_notes(study),
+        ],
         distributions=images.pop(DISTRIBUTIONS),
         images=images,
         overview=overview(study.closure, quantity_of(study)),
@@ -165,6 +176,7 @@ def write_report(
         quantity=quantity_of(study),
         most_listed=_MOST_LISTED,
         browser=browser,
+        shows_calibrated=shows_calibrated(chain_in(study)),
         command=shlex.join(["jetcal", *study.command, "--config", "config.toml", "-o", "again"]),
         config_text=config_text,
     )

@@ -10,6 +10,7 @@ import boost_histogram as bh
 import numpy as np
 import tomli_w
 
+from jetcal.base.digest import digest
 from jetcal.base.file_header import header, spell_infinities
 from jetcal.base.files import write_text
 from jetcal.calibration.calibration import chain_of
@@ -22,6 +23,7 @@ from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.study.overview import overview_rows
 from jetcal.study.result import Study
+from jetcal.toy.fitted import calibration_text
 
 SUMMARY_VERSION = 1
 
@@ -68,6 +70,18 @@ def _resolution(chain: Chain) -> dict[str, Any] | None:
     return {"variables": chain.resolution_variables, "chi2": chi2, "ndf": ndf}
 
 
+def _distribution(study: Study, estimator: str) -> dict[str, Any] | None:
+    if (distribution := chain_of(study.calibrations[estimator]).distribution) is None:
+        return None
+    chi2, ndf = distribution.goodness
+    agreement = {
+        own.quantity: {"chi2": own.chi2, "bins": own.bins, "probability": own.chance}
+        for own in study._agreements
+        if own.estimator == estimator
+    }
+    return {"chi2": chi2, "ndf": ndf, "agreement": agreement}
+
+
 def study_summary(study: Study) -> dict[str, Any]:
     def regions(estimator: str) -> list[dict[str, Any]]:
         step = chain_of(study.calibrations[estimator]).last
@@ -95,6 +109,7 @@ def study_summary(study: Study) -> dict[str, Any]:
         "resolution": {
             name: _resolution(chain_of(each)) for name, each in study.calibrations.items()
         },
+        "distribution": {name: _distribution(study, name) for name in study.calibrations},
         "calibrations": {estimator: regions(estimator) for estimator in study.calibrations},
     }
     return dict(spell_infinities(summary))
@@ -115,8 +130,18 @@ def _write_results(study: Study, directory: Path, config_text: str) -> None:
     stored.write(directory / "histograms.root", browsable_histograms(filled))
 
 
+def _with_model_beside(config: dict[str, Any], directory: Path) -> dict[str, Any]:
+    """A calibration that served as the model is too long for config.toml, and gets a file."""
+    if (text := calibration_text(config.get("model"))) is None:
+        return config
+    name = f"model_{digest(text)[:8]}.json"
+    write_text(directory / name, text)
+    return config | {"model": name}
+
+
 def write_study(study: Study, directory: Path, report: bool, label: str | None, cpus: int) -> None:
-    config_text = tomli_w.dumps(study.config | ({"label": label} if label else {}))
+    config = _with_model_beside(study.config, directory)
+    config_text = tomli_w.dumps(config | ({"label": label} if label else {}))
     if not report:
         _write_results(study, directory, config_text)
         return

@@ -176,6 +176,14 @@ class Regions:
             region = region * (len(edges) - 1) + index
         return region
 
+    def number_of(self, box: Region) -> int | None:
+        """The region that is this very box, if there is one."""
+        region = self.containing(box)
+        if region is None:
+            return None
+        own = self[region]
+        return region if (set(own.ranges), own.flavour) == (set(box.ranges), box.flavour) else None
+
     def _group_numbers(self, codes: Floats) -> Floats:
         """-1 for a code in none of the groups, and NaN for NaN."""
         members = [np.isin(np.abs(codes), FLAVOUR_GROUPS[group]) for group in self.flavours]

@@ -21,7 +21,7 @@ from jetcal.sources.files import open_files
 from jetcal.sources.source import Source
 from jetcal.sources.toys import ToySource
 from jetcal.study.closure_table import regions_in
-from jetcal.study.predictions import calibrate_model, predict_all
+from jetcal.study.predictions import calibrate_model, model_notes, predict_all
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_study
 from jetcal.theory.exact_density import exact_centre
@@ -57,7 +57,7 @@ def identify(command: str, values: dict[str, Any]) -> str:
     """Check a point's settings, and return a fingerprint under which its result is stored."""
     if command == "predict":
         settings = ModelSettings.parse(values)
-        model = resolve_model(settings.model, settings.sigma).model_dump()
+        model = resolve_model(settings.model, settings.sigma).as_dict()
         return digest([__version__, settings.model_dump(), model])
     with closing(_open(command, values)) as source:
         return digest([__version__, fingerprint(source)])
@@ -87,6 +87,7 @@ def run_point(command: str, values: dict[str, Any], threads: int) -> PointResult
             calibrations = [calibrate_model(settings, name) for name in settings.estimator]
             columns = dict(predict_all(calibrations, settings))
             warnings = [p.method_result.shortfall for c in calibrations for p in c.last.parts]
+            warnings += model_notes(settings)
         else:
             with closing(_open(command, values)) as source:
                 study = run_study(source, Engine(threads))

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -21,8 +20,9 @@ from jetcal.response.histogram_set import FIT, RAW, HistogramSet, calibrated_nam
 from jetcal.response.pairs import add_cutflow
 from jetcal.response.regions import Regions
 from jetcal.sources.source import Source
+from jetcal.toy.fitted import FittedSpec
 from jetcal.toy.layout import closure_jets, plan_jets
-from jetcal.toy.model import resolve_model
+from jetcal.toy.model import calibration_behind, with_model_resolved
 from jetcal.toy.sampler import Block, Sampler
 
 _FIT_STREAM, _CLOSURE_STREAM = 0, 1
@@ -66,14 +66,18 @@ class ToySource(Source):
     command = "toy"
 
     def __init__(self, settings: ToySettings, shard: Shard = WHOLE) -> None:
-        spec = resolve_model(settings.model, settings.sigma)
-        resolved: dict[str, Any] = {"model": spec.as_dict(), "sigma": None}
+        self.files = [str(file) for file in [calibration_behind(settings.model)] if file]
+        spec, settings = with_model_resolved(settings)
         if settings.reco_threshold == "auto":
-            resolved["reco_threshold"] = "none" if spec.threshold is None else spec.threshold
-        self.record = FillRecord.of_shard(Provenance(settings.model_copy(update=resolved)), shard)
+            threshold = "none" if spec.threshold is None else spec.threshold
+            settings = settings.model_copy(update={"reco_threshold": threshold})
+        self.record = FillRecord.of_shard(Provenance(settings), shard)
         points = np.array(settings.points) if settings.points else spec.truth_points
         regions = Regions.from_edges(settings.by)
         self.binning, jets = plan_jets(spec, regions, settings.jets, points, settings.bins)
+        if isinstance(spec, FittedSpec):
+            notes = spec.notes(regions, np.array(settings.bins) if settings.bins else points)
+            self.record = replace(self.record, warnings=tuple(notes))
         self._shard = shard
         self._for_fit = Sampler(spec, self.binning, jets, settings.seed, _FIT_STREAM)
         shown = closure_jets(self.binning, jets, settings.seed)

@@ -23,6 +23,7 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import Expectation
 from jetcal.study.closure_table import COLUMNS, NARROW, ClosureTable
 from jetcal.study.distortion import distorted_bins
+from jetcal.study.distribution.prediction import QUANTITIES, Agreement, Prediction
 from jetcal.theory.series import TaylorSeries
 from jetcal.theory.transform_histograms import transform_histograms
 
@@ -31,7 +32,7 @@ from jetcal.theory.transform_histograms import transform_histograms
 _USUAL_JETS, _PLENTY = 100, 30
 
 
-def _cells(histogram: ResponseHistogram, region: int) -> Distributions:
+def closure_cells(histogram: ResponseHistogram, region: int) -> Distributions:
     """The cells to measure closure in.
 
     A bin that the user gave is averaged with the weights as they are, as the user would do it.
@@ -65,29 +66,46 @@ class ClosureMeasurement:
     expectation: Expectation | None = None
     last_inputs: Mapping[str, ResponseHistogram] = field(default_factory=dict)
 
-    def table(self, chains: Sequence[Chain], progress: Progress) -> ClosureTable:
-        tables, regions = [], self.filled.binning.regions
+    def table(
+        self, chains: Sequence[Chain], progress: Progress
+    ) -> tuple[ClosureTable, list[Agreement]]:
+        """Also says how well each chain's closure and resolution agree with its predictions."""
+        regions = self.filled.binning.regions
+        tables: list[Table] = []
+        agreements = []
         counts_unmatched = bool(self.filled.histograms[RAW].sums[..., fill.LOST_W2].any())
-        cells_of = partial(_cells, self.filled.histograms[RAW])
+        cells_of = partial(closure_cells, self.filled.histograms[RAW])
         for chain in chains:
-            step, recover = chain.last, self.recover and not chain.earlier
+            step = chain.last
+            recover = self.recover and not chain.earlier
             names = {"estimator": step.estimator.name, "method": step.method}
             responses = responses_in(
                 cells_of, self.filled.binning, step.estimator, self.thresholds, recover
             )
+            predicted = []
             for region, response in enumerate(responses):
-                values = self._measure(chain, region, response, counts_unmatched)
+                spans = _bins(response)
+                values = self._measure(chain, region, response, spans, counts_unmatched)
+                prediction = Prediction.of(chain, regions[region], response, spans)
+                values |= prediction.columns if prediction else {}
                 ordered = {name: values.get(name, np.nan) for name in COLUMNS}
                 tables.append(Table({**names, **regions[region].columns, **ordered}))
+                if prediction:
+                    predicted.append((tables[-1], prediction))
                 progress("measuring closure", len(tables), len(chains) * regions.count)
-        return ClosureTable(stack(tables))
+            agreements += [Agreement.of(step.estimator, name, predicted) for name in QUANTITIES]
+        return ClosureTable(stack(tables)), list(filter(None, agreements))
 
     def _measure(
-        self, chain: Chain, region: int, response: RegionResponse, counts_unmatched: bool
+        self,
+        chain: Chain,
+        region: int,
+        response: RegionResponse,
+        spans: Sequence[Span],
+        counts_unmatched: bool,
     ) -> dict[str, Any]:
         binning, histograms, step = self.filled.binning, self.filled.histograms, chain.last
         cells, estimator = response.cells, step.estimator
-        spans = _bins(response)
         rows, raw = cells.pooled(spans), response.measure(spans)
         low, high = np.array([binning.bounds(span) for span in spans]).T
         x = np.where(high < NARROW * low, (low + high) / 2, np.clip(rows.mean_truth, low, high))
@@ -115,7 +133,7 @@ class ClosureMeasurement:
             taken = (
                 response
                 if inputs is histograms[RAW]
-                else replace(response, cells=_cells(inputs, region), binning=inputs.binning)
+                else replace(response, cells=closure_cells(inputs, region), binning=inputs.binning)
             )
             width = raw.width if taken is response else taken.measure(spans).width
             part = step.parts[own]
@@ -134,7 +152,7 @@ class ClosureMeasurement:
             if curve is None:
                 # Nor is it known where the threshold lands, so nothing can be recovered.
                 response = RegionResponse(cells, binning, estimator, response.thresholds)
-            measured = response.measure(spans, _cells(histogram, region), calibrate)
+            measured = response.measure(spans, closure_cells(histogram, region), calibrate)
         values["status"] = np.where(
             measured.usable & ~raw.usable, raw.status, measured.status
         ).astype(str)

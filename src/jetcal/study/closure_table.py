@@ -18,6 +18,8 @@ COLUMNS = (
     *("resolution", "resolution_error", "resolution_exact", "resolution_first_order"),
     *("resolution_divide_by_r", "resolution_uncalibrated"),
     *("effective_jets", "efficiency", "efficiency_error", "distorted", "doubted"),
+    *("closure_predicted", "closure_predicted_error"),
+    *("resolution_predicted", "resolution_predicted_error"),
 )
 
 MARKS = {
@@ -128,7 +130,7 @@ class ClosureTable(Table):
             "jets": [plain(jets) for jets in self["jets"].tolist()],
             "response": measured("response"),
             "closure": measured("closure"),
-            "predicted": [with_error(value, 0) for value in self["closure_exact"]],
+            "predicted": [with_error(value, 0) for value in self["closure_predicted"]],
             "resolution": [with_error(value, 0) for value in self["resolution"]],
             "status": remarks.tolist(),
         }

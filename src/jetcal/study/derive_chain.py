@@ -13,6 +13,10 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import PairSource, Source
 from jetcal.study.derive import derive_binned_step, region_responses
 from jetcal.study.diagnostics.inputs import other_raw_value
+from jetcal.study.distribution.from_jets import (
+    distribution_from_histograms,
+    distribution_from_sample,
+)
 from jetcal.study.resolution.points import resolution_from_histograms, resolution_from_sample
 
 
@@ -38,7 +42,13 @@ def derive_chain(
     responses = region_responses(filled.fitted, estimator, thresholds, source.settings.recover)
     step, warnings = derive_binned_step(responses, source.record, engine.progress)
     resolution = resolution_from_histograms(step, responses) if source.resolves_width else None
-    chain = Chain((), step, source.record.provenance.as_dict(), resolution=resolution)
+    chain = Chain(
+        (),
+        step,
+        source.record.provenance.as_dict(),
+        resolution=resolution,
+        distribution=distribution_from_histograms(step, responses),
+    )
     return DerivedChain(chain, filled, warnings)
 
 
@@ -67,4 +77,6 @@ def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
         else None,
         typical_jets=TypicalJets.drawn_from(fit.sample.truth, variables),
     )
+    distribution = distribution_from_sample(chain, responses, fit.sample, fit.selection)
+    chain = replace(chain, distribution=distribution)
     return DerivedChain(chain, inputs, warnings + about_curves)

@@ -28,7 +28,7 @@ def distorted_bins(
     """
     if curve.extrapolation == "linear":
         return np.zeros(len(spans), dtype=bool)
-    linear = Curve(curve.breaks, curve.coefficients, "linear")
+    linear = curve.continued()
     continued = response.measure(
         spans, transform_histograms(response.cells, response.binning, linear), linear.inverse
     )

@@ -1,7 +1,7 @@
 """Calibrations and their closure computed from a model, with no sampling."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +10,8 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import NotIncreasingError
+from jetcal.calibration.distribution.jet_distribution import JetDistribution
+from jetcal.calibration.distribution.quantile_surface import QuantileSurface
 from jetcal.calibration.fit import Fit
 from jetcal.calibration.non_closure import NonClosure, NonClosureCurve
 from jetcal.calibration.points import Points
@@ -23,41 +25,27 @@ from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, central_moment
 from jetcal.response.regions import Regions
 from jetcal.study.derive import method_of
+from jetcal.study.distribution.from_jets import measured_gaussian
+from jetcal.study.distribution.prediction import RegionModel
+from jetcal.study.distribution.surface_fit import surface_through
 from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.resolution.points import resolution_from_exact
-from jetcal.theory.closure_predictors import ModelPredictor
+from jetcal.theory.closure_predictors import ModelPredictor, PredictedClosure
 from jetcal.theory.exact_density import Smearing, exact_centre
 from jetcal.theory.series import TaylorSeries
 from jetcal.toy.detector import Detector
+from jetcal.toy.fitted import FittedSpec
 from jetcal.toy.layout import region_detectors
-from jetcal.toy.model import resolve_model
-from jetcal.toy.shapes import Gaussian
+from jetcal.toy.model import resolve_model, with_model_resolved
 
 _TARGETS_PER_E_FOLD = 30
 # Below this the non-closure is numerical noise, and a ratio to it means nothing.
 _VISIBLE_NON_CLOSURE = 1e-6
 
 
-@dataclass(frozen=True)
-class FittedGaussian:
-    """Jets that are Gaussian around the fitted f, with the widths that were measured."""
-
-    fit: Fit
-
-    def _parameters(self, x: Floats) -> tuple[Floats, Floats]:
-        points = self.fit.points
-        return self.fit.curve(x), np.asarray(np.interp(x, points.x, points.width * points.x))
-
-    def reco(self, x: Floats, t: Floats) -> Floats:
-        return Gaussian().reco(*self._parameters(x), t)
-
-    def log_density(self, x: Floats, y: Floats) -> Floats:
-        return Gaussian().log_density(*self._parameters(x), y)
-
-
 def _predictor(detector: Detector, estimator: Estimator, points: Floats) -> ModelPredictor:
     """Closure is sought over the model's whole range, so that `points` do not change the curve."""
-    wanted = np.append(detector.spec.truth_points, points)
+    wanted = np.append(detector.truth_points, points)
     low, high = wanted.min(), wanted.max()
     targets = np.geomspace(low, high, int(np.log(high / low) * _TARGETS_PER_E_FOLD) + 6)
     return ModelPredictor(detector, estimator, detector.grid(targets), targets)
@@ -65,9 +53,12 @@ def _predictor(detector: Detector, estimator: Estimator, points: Floats) -> Mode
 
 def calibrate_model(settings: ModelSettings, name: str) -> Chain:
     """The calibration for the estimator `name`, from the model's exact density."""
-    spec, regions = resolve_model(settings.model, settings.sigma), Regions.from_edges(settings.by)
-    estimator, parts = estimator_named(name, settings.core_window), []
+    spec, settings = with_model_resolved(settings)
+    regions = Regions.from_edges(settings.by)
+    estimator = estimator_named(name, settings.core_window)
+    parts = []
     closures = []
+    surfaces: list[QuantileSurface | None] = []
     for detector in region_detectors(spec, regions):
         predictor = _predictor(detector, estimator, np.array(settings.points or []))
         try:
@@ -80,16 +71,38 @@ def calibrate_model(settings: ModelSettings, name: str) -> Chain:
         parts.append(
             RegionCalibration(Fit(f, "model", points, f.x_range, np.zeros(2)), method_result)
         )
-    provenance = Provenance(settings.model_copy(update={"model": spec.as_dict(), "sigma": None}))
-    step = BinnedStep(estimator, settings.method, regions, tuple(parts))
-    resolution = resolution_from_exact([(x, found.resolution) for x, found in closures])
+        quantiles = (detector.reco(x[:, None], QUANTILE_SCORES) - f(x)[:, None]) / x[:, None]
+        surfaces.append(surface_through(np.log(x), quantiles))
+    return Chain(
+        (),
+        BinnedStep(estimator, settings.method, regions, tuple(parts)),
+        Provenance(settings).as_dict(),
+        resolution=resolution_from_exact([(x, found.resolution) for x, found in closures]),
+        distribution=JetDistribution(regions=surfaces),
+        non_closure=_non_closure(regions, closures),
+    )
+
+
+def _non_closure(
+    regions: Regions, closures: Sequence[tuple[Floats, PredictedClosure]]
+) -> NonClosure | None:
+    """An uncertainty source can depend on nothing but eta and pT."""
+    if regions.names not in ((), ("eta",), ("abseta",)):
+        return None
     curves = [
         NonClosureCurve(x=x.tolist(), size=np.abs(np.nan_to_num(found.closure - 1)).tolist())
         for x, found in closures
     ]
     edges = list(regions.edges[0]) if regions.names else [-math.inf, math.inf]
-    left = NonClosure(eta_edges=edges, is_absolute=regions.names == ("abseta",), curves=curves)
-    return Chain((), step, provenance.as_dict(), resolution=resolution, non_closure=left)
+    return NonClosure(eta_edges=edges, is_absolute=regions.names == ("abseta",), curves=curves)
+
+
+def model_notes(settings: ModelSettings) -> list[str]:
+    """What predictions take for granted, if their model is a calibration."""
+    spec, settings = with_model_resolved(settings)
+    if not isinstance(spec, FittedSpec):
+        return []
+    return spec.notes(Regions.from_edges(settings.by), np.array(settings.points or []))
 
 
 def _iterated_ratio(smearing: Detector, estimator: Estimator, x: Floats, closure: Floats) -> Floats:
@@ -142,34 +155,46 @@ def predict_region(step: BinnedStep, region: int, smearing: Smearing, x: Floats)
     )
 
 
-def smearings_for(chain: Chain, settings: ModelSettings) -> list[Smearing]:
-    """The distribution of the raw jets in each region.
+def _own_smearings(chain: Chain) -> list[Smearing | None]:
+    """Before format 3 only widths were stored, so the jets are then taken as Gaussian."""
+    parts = chain.last.parts
+    surfaces = chain.distribution.regions if chain.distribution else [None] * len(parts)
+    found = (own or measured_gaussian(part.fit) for part, own in zip(parts, surfaces, strict=True))
+    return [RegionModel(part, own) if own else None for part, own in zip(parts, found, strict=True)]
+
+
+def smearings_for(chain: Chain, settings: ModelSettings) -> Sequence[Smearing | None]:
+    """The distribution of the last step's input in each region; None for one with no jets.
 
     It is that of the model that was given, else of the model that the calibration was derived from,
-    and else a Gaussian around the fitted response.
+    and else the one that was fitted with it.
     """
-    if chain.earlier:
-        raise JetcalError("predictions are for a calibration of one step; this one has several")
     derived_with = chain.provenance.settings
     if "model" in settings.model_fields_set:
         model = settings.model
     elif isinstance(derived_with, ModelSettings):
         model = derived_with.model
     elif settings.sigma is None:
-        return [FittedGaussian(part.fit) for part in chain.last.parts]
+        return _own_smearings(chain)
     else:
         raise JetcalError("sigma changes a model, and this calibration has none; give a model too")
-    return list(region_detectors(resolve_model(model, settings.sigma), chain.last.regions))
+    if chain.earlier:
+        raise JetcalError("a model's jets can go through one step; this calibration has several")
+    return region_detectors(resolve_model(model, settings.sigma), chain.last.regions)
 
 
 def predict_all(chains: list[Chain], settings: ModelSettings) -> PredictionTable:
     tables = []
     for chain in chains:
         for region, smearing in enumerate(smearings_for(chain, settings)):
+            if smearing is None:
+                continue
             x = chain.last.parts[region].fit.points.x
             x = np.array(settings.points) if settings.points else x
             if isinstance(smearing, Detector):
-                x = x if settings.points else smearing.spec.truth_points
+                x = x if settings.points else smearing.truth_points
                 smearing.check(x)
             tables.append(predict_region(chain.last, region, smearing, x))
+    if not tables:
+        raise JetcalError("the jets of this calibration have no width to predict from")
     return PredictionTable(stack(tables))

@@ -1,5 +1,6 @@
 """A finished study."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,6 +17,7 @@ from jetcal.histograms.record import FillRecord
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import CutFlow
 from jetcal.study.closure_table import ClosureTable
+from jetcal.study.distribution.prediction import Agreement
 from jetcal.study.step_table import StepTable, describe_steps
 from jetcal.study.verdict import Verdict
 
@@ -75,6 +77,7 @@ class Study(Displayed):
     config: dict[str, Any]
     _histograms: HistogramSet
     _record: FillRecord
+    _agreements: Sequence[Agreement] = ()
 
     def _printout(self) -> Printout:
         warnings = [f"Warning: {warning}" for warning in self.warnings]
@@ -157,6 +160,27 @@ def resolution_notes(study: Study) -> list[str]:
     return [
         note for each in study.calibrations.values() for note in describe_resolution(chain_of(each))
     ]
+
+
+def distribution_notes(study: Study) -> list[str]:
+    """For each calibration, how well its distribution fits and how well it predicts."""
+    notes = []
+    for name, calibration in study.calibrations.items():
+        if (distribution := chain_of(calibration).distribution) is None:
+            continue
+        chi2, ndf = distribution.goodness
+        sentences = [
+            f"the fitted distribution has χ² = {chi2:.0f} for {ndf:.0f} degrees of freedom"
+            if ndf >= 1
+            else "the fitted distribution has too few jets for a test of its shape"
+        ]
+        sentences += [
+            f"Its {agreement.quantity} has {agreement.describe()} of the closure sample"
+            for agreement in study._agreements
+            if agreement.estimator == name
+        ]
+        notes.append(f"{name}: {'. '.join(sentences)}.")
+    return notes
 
 
 def quantity_of(study: Study) -> str:

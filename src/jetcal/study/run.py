@@ -24,6 +24,7 @@ from jetcal.study.diagnostics.features import ignored_variable_warnings, widenin
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
 from jetcal.study.diagnostics.sample import shape_warnings
 from jetcal.study.diagnostics.thresholds import threshold_warnings
+from jetcal.study.distribution.prediction import prediction_warnings
 from jetcal.study.examination import Examined, examine
 from jetcal.study.feature_closure import measure_feature_closure
 from jetcal.study.non_closure import remaining_non_closure
@@ -64,7 +65,7 @@ def _conclude(
     measurement = ClosureMeasurement(
         filled, thresholds, settings.recover, source.expectation, last_inputs
     )
-    table = measurement.table(chains, engine.progress)
+    table, agreements = measurement.table(chains, engine.progress)
     feature_closure = measure_feature_closure(filled, chains, thresholds)
     maps = [each for chain in chains for each in closure_maps(filled, chain, thresholds)]
     steps = tabulate_steps(feature_closure)
@@ -83,6 +84,7 @@ def _conclude(
             warnings.append(
                 "recover has no effect: the steps before the curve move each jet's threshold"
             )
+    warnings += prediction_warnings(chains, agreements, are_new, closure_sample)
     if are_new:
         chains = [
             replace(chain, non_closure=remaining_non_closure(chain, table, feature_closure, maps))
@@ -109,6 +111,7 @@ def _conclude(
         command=command,
         config=source.config(),
         _histograms=filled,
+        _agreements=agreements,
         _record=replace(source.record, calibrations=applied),
     )
 

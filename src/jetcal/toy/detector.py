@@ -1,6 +1,7 @@
 """A model at one eta: the distribution of the reco value y for each truth value x."""
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,8 +23,78 @@ _WIDEST_LOG_NORMAL = 2.0
 _TAME_LOG_NORMAL = 0.9
 
 
+class Detector(ABC):
+    """It is given by a formula or by a calibration."""
+
+    @abstractmethod
+    def location(self, x: Floats) -> Floats:
+        """A centre of y."""
+
+    @abstractmethod
+    def spread(self, x: Floats) -> Floats:
+        """A width of y."""
+
+    @abstractmethod
+    def fluctuations(self, x: float, t: Floats) -> Floats:
+        """(y - location) / spread at the normal scores t, for jets near x."""
+
+    @abstractmethod
+    def reco(self, x: Floats, t: Floats) -> Floats:
+        """The quantile of y with normal score t."""
+
+    @abstractmethod
+    def probability_below(self, x: Floats, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def log_density(self, x: Floats, y: Floats) -> Floats: ...
+
+    @abstractmethod
+    def limits(self, first: float) -> tuple[float, float]:
+        """The range of x that can be followed, if closure is wanted from `first` up."""
+
+    @property
+    @abstractmethod
+    def truth_points(self) -> Floats:
+        """Where closure is shown by default."""
+
+    @property
+    def shape(self) -> str:
+        """The kind of its distribution, for the sampler."""
+        return "fitted"
+
+    def check(self, x: Floats) -> None:  # noqa: B027 (most have one everywhere)
+        """Refuse truth values at which the model has no distribution."""
+
+    def calibrated_width(self, x: float) -> float:
+        """The resolution of calibrated jets in GeV, roughly σ / f', at a positive x."""
+        low, high = self.location(np.array([0.99 * x, 1.01 * x]))
+        return float(self.spread(np.array(x)) * 0.02 * x / (high - low))
+
+    def domain(self, points: Floats) -> tuple[float, float]:
+        """The range of x over which f matters for the closure at `points`, within its own range."""
+        first, last = float(points.min()), float(points.max())
+        lowest, highest = self.limits(first)
+        low = max(lowest, first - _DOMAIN_SIGMAS * self.calibrated_width(first))
+        high = min(highest, last + _DOMAIN_SIGMAS * self.calibrated_width(last))
+        return min(low, first * 0.99), max(high, last * 1.01)
+
+    def grid(self, points: Floats) -> Floats:
+        """Values of x over the domain, close enough for a spline to stand in for f."""
+        self.check(points)
+        low, high = self.domain(points)
+        first = float(points.min())
+        unit = (
+            max(low, first * LOWEST_SHARE) / 10
+            if low > 0
+            else 2 * min(self.calibrated_width(first), first)
+        )
+        start, stop = np.arcsinh(np.array([low, high]) / unit)
+        count = max(math.ceil((stop - start) / _GRID_STEP), 20)
+        return np.asarray(unit * np.sinh(np.linspace(start, stop, count)))
+
+
 @dataclass(frozen=True)
-class Detector:
+class FormulaDetector(Detector):
     """`pileup_in_jet` is rho × area. It and `tracks` matter only if the model has features."""
 
     spec: ModelSpec
@@ -48,8 +119,18 @@ class Detector:
         plain, effects = self.spec.resolution(x) * self._factor("resolution"), self.spec.features
         return effects.spread(plain, self.pileup_in_jet) if effects else plain
 
+    def fluctuations(self, x: float, t: Floats) -> Floats:
+        return self.spec.shape.reco(np.ones(1), np.ones(1), t) - 1
+
+    @property
+    def shape(self) -> str:
+        return self.spec.shape.kind
+
+    @property
+    def truth_points(self) -> Floats:
+        return self.spec.truth_points
+
     def reco(self, x: Floats, t: Floats) -> Floats:
-        """The quantile of y with normal score t."""
         return self.spec.shape.reco(self.location(x), self.spread(x), t)
 
     def probability_below(self, x: Floats, y: Floats) -> Floats:
@@ -58,13 +139,7 @@ class Detector:
     def log_density(self, x: Floats, y: Floats) -> Floats:
         return self.spec.shape.log_density(self.location(x), self.spread(x), y)
 
-    def calibrated_width(self, x: float) -> float:
-        """The resolution of calibrated jets in GeV, roughly σ / f', at a positive x."""
-        low, high = self.location(np.array([0.99 * x, 1.01 * x]))
-        return float(self.spread(np.array(x)) * 0.02 * x / (high - low))
-
     def check(self, x: Floats) -> None:
-        """Refuse truth values at which the model has no distribution."""
         if isinstance(self.spec.shape, LogNormal):
             unusable = self.spread(x) > _WIDEST_LOG_NORMAL * self.location(x)
             if unusable.any():
@@ -73,9 +148,7 @@ class Detector:
                     f"{x[unusable].max():.4g}; start at a higher x or lower the resolution"
                 )
 
-    def domain(self, points: Floats) -> tuple[float, float]:
-        """The range of x over which f matters for the closure at `points`, within its own range."""
-        first, last = float(points.min()), float(points.max())
+    def limits(self, first: float) -> tuple[float, float]:
         lowest, highest = self.spec.response.x_range
         log_normal = isinstance(self.spec.shape, LogNormal)
         if (
@@ -88,20 +161,4 @@ class Detector:
         if log_normal:
             x = np.geomspace(lowest, first, 200)
             lowest = x[self.spread(x) > _TAME_LOG_NORMAL * self.location(x)].max(initial=lowest)
-        low = max(lowest, first - _DOMAIN_SIGMAS * self.calibrated_width(first))
-        high = min(highest, last + _DOMAIN_SIGMAS * self.calibrated_width(last))
-        return min(low, first * 0.99), max(high, last * 1.01)
-
-    def grid(self, points: Floats) -> Floats:
-        """Values of x over the domain, close enough for a spline to stand in for f."""
-        self.check(points)
-        low, high = self.domain(points)
-        first = float(points.min())
-        unit = (
-            max(low, first * LOWEST_SHARE) / 10
-            if low > 0
-            else 2 * min(self.calibrated_width(first), first)
-        )
-        start, stop = np.arcsinh(np.array([low, high]) / unit)
-        count = max(math.ceil((stop - start) / _GRID_STEP), 20)
-        return np.asarray(unit * np.sinh(np.linspace(start, stop, count)))
+        return lowest, highest

@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri
 
 from jetcal.base.arrays import Floats
-from jetcal.toy.detector import Detector
+from jetcal.toy.detector import FormulaDetector
+from jetcal.toy.fitted import FittedSpec
+from jetcal.toy.fitted_events import FittedJets
+from jetcal.toy.model import Spec
 from jetcal.toy.spec import ModelSpec
 
 BATCH_EVENTS = 50_000
@@ -21,6 +24,7 @@ _DIRECTION_BLUR = 0.02
 _FOUND, _FAKES_PER_EVENT, _PILEUP = 0.98, 0.3, 35
 # Roughly as in CMS with anti-kt jets of R = 0.4.
 _RHO, _RHO_PER_COLLISION, _VERTEX_EFFICIENCY = "fixedGridRhoFastjetAll", 0.5, 0.7
+_EVENT_BRANCHES = {"rho": _RHO, "npv": "PV_npvs", "pileup": "Pileup_nTrueInt"}
 _AREA, _AREA_SPREAD = 0.5, 0.04
 _GLUON, _GLUON_TRACKS, _QUARK_TRACKS = 21, 3.0, 1.9
 _FLAVOUR_SHARES = {1: 0.12, 2: 0.16, 3: 0.05, 4: 0.04, 5: 0.03, _GLUON: 0.6}
@@ -35,9 +39,10 @@ def _etas(rng: np.random.Generator, pt: NDArray[np.float64]) -> NDArray[np.float
     return np.asarray(_ETA_WIDTH * ndtri(rng.uniform(tail, 1 - tail)))
 
 
-def _pileup_of_events(spec: ModelSpec, rng: np.random.Generator, usual: NDArray[Any]) -> Batch:
+def _pileup_of_events(spec: Spec, rng: np.random.Generator, usual: NDArray[Any]) -> Batch:
     """`usual` is the number of collisions for a model with no features."""
-    pileup = rng.uniform(*spec.features.pileup, len(usual)) if spec.features else usual
+    features = spec.features if isinstance(spec, ModelSpec) else None
+    pileup = rng.uniform(*features.pileup, len(usual)) if features else usual
     collisions = rng.poisson(pileup)
     return {
         "Pileup_nTrueInt": pileup.astype(np.float32),
@@ -55,7 +60,11 @@ def _flavours_and_tracks(
     return flavour.astype(np.int32), rng.poisson(per_e_fold * np.log1p(pt)).astype(np.int32)
 
 
-def _batch(spec: ModelSpec, seed: int, first: int, events: int) -> Batch:
+def _wrapped(phi: Floats) -> Floats:
+    return np.asarray((phi + math.pi) % math.tau - math.pi)
+
+
+def _batch(spec: Spec, seed: int, first: int, events: int) -> Batch:
     # The features have a stream of their own, so that they do not change which jets a seed gives.
     rng, for_features = (
         np.random.default_rng(np.random.SeedSequence(seed, spawn_key=key))
@@ -67,6 +76,10 @@ def _batch(spec: ModelSpec, seed: int, first: int, events: int) -> Batch:
     pt = spectrum.quantiles(spectrum.low, spectrum.high, rng.random(jets))
     pt = pt[np.lexsort((-pt, owner))]
     eta, phi = _etas(rng, pt), rng.uniform(-math.pi, math.pi, jets)
+    fitted = (
+        FittedJets.drawn(spec.chain, pt, for_features) if isinstance(spec, FittedSpec) else None
+    )
+    eta = fitted.eta_or(eta, for_features) if fitted else eta
     index = np.arange(jets) - np.repeat(np.cumsum(per_event) - per_event, per_event)
 
     fakes = rng.poisson(_FAKES_PER_EVENT * events)
@@ -84,14 +97,25 @@ def _batch(spec: ModelSpec, seed: int, first: int, events: int) -> Batch:
     area = np.clip(for_features.normal(_AREA, _AREA_SPREAD, jets + fakes), 0.1, None).astype(
         np.float32
     )
-    detector = Detector(
-        spec,
-        eta,
-        pileup[_RHO][owner] * area[:jets].astype(np.float64),
-        tracks[:jets].astype(np.float64),
-    )
-    detector.check(pt)
-    raw = np.append(detector.reco(pt, scores), fake_pt)
+    of_jets: Batch = {"area": area, "nTracks": tracks}
+    if fitted:
+        known: Batch = {
+            "eta": reco_eta[:jets],
+            "phi": _wrapped(reco_phi[:jets]),
+            "flavour": flavour[:jets],
+        }
+        of_events = {name: pileup[branch] for name, branch in _EVENT_BRANCHES.items()}
+        fitted.overwrite_pileup(of_events, for_features)
+        known |= {name: values[owner] for name, values in of_events.items()}
+        raw = np.append(fitted.raw(scores, known), fake_pt)
+        stored &= ~np.isnan(raw)  # The calibration knows nothing beyond its `by` edges.
+        of_jets = {"area": area} | fitted.branches(known, fakes)
+    else:
+        assert isinstance(spec, ModelSpec)
+        pileup_in_jet = pileup[_RHO][owner] * area[:jets].astype(np.float64)
+        detector = FormulaDetector(spec, eta, pileup_in_jet, tracks[:jets].astype(np.float64))
+        detector.check(pt)
+        raw = np.append(detector.reco(pt, scores), fake_pt)
     if spec.threshold is not None:
         stored &= raw >= spec.threshold
     order = np.lexsort((-raw, reco_owner))
@@ -110,14 +134,13 @@ def _batch(spec: ModelSpec, seed: int, first: int, events: int) -> Batch:
         "Jet_pt": (raw[order] / (1 - raw_factor)).astype(np.float32),
         "Jet_rawFactor": raw_factor,
         "Jet_eta": reco_eta[order].astype(np.float32),
-        "Jet_phi": ((reco_phi[order] + math.pi) % math.tau - math.pi).astype(np.float32),
-        "Jet_area": area[order],
-        "Jet_nTracks": tracks[order],
+        "Jet_phi": _wrapped(reco_phi[order]).astype(np.float32),
+        **{f"Jet_{name}": values[order] for name, values in of_jets.items()},
         "Jet_genJetIdx": np.append(index, np.full(fakes, -1))[order].astype(np.int32),
     }
 
 
-def simulate_events(spec: ModelSpec, events: int, seed: int) -> Iterator[Batch]:
+def simulate_events(spec: Spec, events: int, seed: int) -> Iterator[Batch]:
     """Batches of events, each from its own random stream."""
     for first in range(0, events, BATCH_EVENTS):
         yield _batch(spec, seed, first, min(BATCH_EVENTS, events - first))

@@ -9,8 +9,9 @@ from jetcal.base.arrays import Floats, Ints
 from jetcal.base.errors import JetcalError
 from jetcal.response.binning import Binning, given_binning
 from jetcal.response.regions import Regions
-from jetcal.toy.detector import LOWEST_SHARE, Detector
-from jetcal.toy.spec import ModelSpec
+from jetcal.toy.detector import LOWEST_SHARE, Detector, FormulaDetector
+from jetcal.toy.fitted import FittedSpec
+from jetcal.toy.model import Spec
 
 HALF_WIDTH = 0.005
 # Supporting points reach this many resolutions and this share of x beyond the outer points, which
@@ -20,8 +21,10 @@ _SUPPORT_SIGMAS, _SUPPORT_MARGIN = 6, 0.2
 _SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.25
 
 
-def region_detectors(spec: ModelSpec, regions: Regions) -> list[Detector]:
-    """The model at the middle of each eta bin."""
+def region_detectors(spec: Spec, regions: Regions) -> Sequence[Detector]:
+    """The model at the middle of each region."""
+    if isinstance(spec, FittedSpec):
+        return spec.detectors(regions)
     if regions.names not in ((), ("eta",), ("abseta",)):
         raise JetcalError(
             f"toy jets can be binned by eta or abseta, not {', '.join(regions.names)}"
@@ -29,7 +32,7 @@ def region_detectors(spec: ModelSpec, regions: Regions) -> list[Detector]:
     edges = regions.edges[0] if regions.names else (0, 0)
     if not np.isfinite(edges).all():
         raise JetcalError("by: toy jets lie at the middle of each bin, so its edges must be finite")
-    return [Detector(spec, (low + high) / 2) for low, high in itertools.pairwise(edges)]
+    return [FormulaDetector(spec, (low + high) / 2) for low, high in itertools.pairwise(edges)]
 
 
 def _walk(detector: Detector, start: float, stop: float) -> Iterator[float]:
@@ -75,11 +78,13 @@ def narrow_bins(detector: Detector, points: Floats, regions: Regions) -> tuple[B
 
 
 def plan_jets(
-    spec: ModelSpec, regions: Regions, jets: int, points: Floats, bins: Sequence[float] | None
+    spec: Spec, regions: Regions, jets: int, points: Floats, bins: Sequence[float] | None
 ) -> tuple[Binning, Ints]:
     """The cells, and the jets to draw in each: `jets` per narrow bin, or per bin of `bins`."""
     if bins is None:
-        binning, sampled = narrow_bins(Detector(spec), points, regions)
+        is_fitted = isinstance(spec, FittedSpec)
+        detectors = region_detectors(spec, regions if is_fitted else Regions())
+        binning, sampled = narrow_bins(detectors[len(detectors) // 2], points, regions)
         return binning, sampled * jets
     if bins[0] <= 0 or bins[-1] == np.inf:
         raise JetcalError("bins: toy jets need finite edges above zero")

@@ -1,8 +1,9 @@
 """A detector model, from a bundled name, a TOML file or keywords."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import tomli_w
@@ -11,7 +12,10 @@ from numpy.typing import ArrayLike
 from jetcal.base.arrays import Floats, matching_floats
 from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import PathLike, as_path, read_toml
-from jetcal.toy.detector import Detector
+from jetcal.calibration.calibration import Calibration, calibration_file, load
+from jetcal.config.settings import ModelSettings
+from jetcal.toy.detector import FormulaDetector
+from jetcal.toy.fitted import FittedSpec, calibration_text
 from jetcal.toy.spec import USUAL_TRACKS, ModelSpec, Spectrum
 
 
@@ -75,6 +79,8 @@ class Model:
                 f"model {str(source)!r} is neither a file nor one of "
                 f"{', '.join(bundled)}{suggest(str(source), bundled)}"
             )
+        if calibration_behind(str(source)):
+            raise JetcalError(f"{source} is no TOML file; give a calibration as `model` itself")
         model = cls.__new__(cls)
         model._spec = ModelSpec.parse(read_toml(path), str(path))
         return model
@@ -82,6 +88,8 @@ class Model:
     def as_dict(self) -> dict[str, Any]:
         """The keywords that make this model."""
         return self._spec.model_dump(exclude_none=True)
+
+    _as_model = as_dict
 
     def f(
         self,
@@ -96,24 +104,52 @@ class Model:
         x, own_eta, rho, area, tracks = matching_floats(
             x=x, eta=eta, rho=rho, area=area, tracks=tracks
         )
-        return Detector(self._spec, own_eta, rho * area, tracks).location(x)
+        return FormulaDetector(self._spec, own_eta, rho * area, tracks).location(x)
 
     def sigma(
         self, x: ArrayLike, eta: float = 0.0, *, rho: ArrayLike = 0.0, area: ArrayLike = 0.5
     ) -> Floats:
         """The width parameter of the reco distribution at truth x."""
         x, own_eta, rho, area = matching_floats(x=x, eta=eta, rho=rho, area=area)
-        return Detector(self._spec, own_eta, rho * area).spread(x)
+        return FormulaDetector(self._spec, own_eta, rho * area).spread(x)
 
     def __repr__(self) -> str:
         return tomli_w.dumps(self.as_dict())
 
 
-ModelLike = Model | Mapping[str, Any] | PathLike
+ModelLike = Model | Calibration | Mapping[str, Any] | PathLike
+Spec = ModelSpec | FittedSpec
+Settings = TypeVar("Settings", bound=ModelSettings)
 
 
-def resolve_model(model: ModelLike, sigma: float | None = None) -> ModelSpec:
+def calibration_behind(model: object) -> Path | None:
+    """The file of a calibration, if `model` names one. The name of a bundled model never does."""
+    if not isinstance(model, str) or model.lower() in _bundled():
+        return None
+    path = as_path(model, "model")
+    if os.path.isdir(path):  # noqa: PTH112 (never raises)
+        return calibration_file(path)
+    return path if path.suffix.lower() == ".json" else None
+
+
+def resolve_model(model: str | Mapping[str, Any], sigma: float | None = None) -> Spec:
     """The model's specification, with a constant resolution `sigma` if that is given."""
-    if not isinstance(model, Model):
-        model = Model(**model) if isinstance(model, Mapping) else Model.load(model)
-    return model._spec if sigma is None else Model(**{**model.as_dict(), "resolution": sigma})._spec
+    if file := calibration_behind(model):
+        model = load(file)._as_model()
+    if (text := calibration_text(model)) is not None:
+        if sigma is not None:
+            raise JetcalError("sigma changes a model file; a calibration has its own resolution")
+        return FittedSpec(text)
+    loaded = Model(**model) if isinstance(model, Mapping) else Model.load(model)
+    if sigma is not None:
+        loaded = Model(**loaded.as_dict() | {"resolution": sigma})
+    return loaded._spec
+
+
+def with_model_resolved(settings: Settings) -> tuple[Spec, Settings]:
+    """The settings then hold the whole model. With no `by`, a calibration brings its own."""
+    spec = resolve_model(settings.model, settings.sigma)
+    resolved: dict[str, Any] = {"model": spec.as_dict(), "sigma": None}
+    if isinstance(spec, FittedSpec) and not settings.by:
+        resolved["by"] = spec.chain.last.regions.as_dict()
+    return spec, settings.model_copy(update=resolved)

@@ -1,7 +1,7 @@
 """Toy jets drawn cell by cell, in blocks with random streams of their own."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from jetcal.kernels.random import seed_lanes
 from jetcal.response.binning import Binning
 from jetcal.toy.detector import Detector
 from jetcal.toy.layout import region_detectors
-from jetcal.toy.spec import ModelSpec
+from jetcal.toy.model import Spec
 
 BLOCK_JETS = 1 << 23
 
@@ -36,19 +36,15 @@ class Block:
 class Sampler:
     """Draws `jets[cell]` jets in every region. Samples of different `stream` are independent."""
 
-    spec: ModelSpec
+    spec: Spec
     binning: Binning
     jets: Ints
     seed: int
     stream: int
 
     @cached_property
-    def detectors(self) -> list[Detector]:
+    def detectors(self) -> Sequence[Detector]:
         return region_detectors(self.spec, self.binning.regions)
-
-    @cached_property
-    def _shape_table(self) -> Floats:
-        return self.spec.shape.reco(np.ones(1), np.ones(1), sample.SHAPE_GRID) - 1
 
     def blocks(self) -> list[Block]:
         for detector in self.detectors:
@@ -77,8 +73,8 @@ class Sampler:
             x.astype(np.float32),
             (detector.location(x) / x).astype(np.float32),
             (detector.spread(x) / x).astype(np.float32),
-            _KERNEL_SHAPES.get(self.spec.shape.kind, sample.TABULATED),
-            self._shape_table,
+            _KERNEL_SHAPES.get(detector.shape, sample.TABULATED),
+            detector.fluctuations(float(x.mean()), sample.SHAPE_GRID),
             -math.inf if self.spec.threshold is None else self.spec.threshold,
             limits,
             layout,

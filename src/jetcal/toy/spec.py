@@ -46,6 +46,9 @@ class Spectrum(Options):
             raise ValueError(f"low ({self.low:g}) must be below high ({self.high:g})")
         return self
 
+    def round_points(self) -> Floats:
+        return np.unique([float(f"{x:.3g}") for x in np.geomspace(self.low, self.high, 30)])
+
     def cumulative(self, x: Floats) -> Floats:
         """The integral of the spectrum, up to a constant and a factor."""
         return np.asarray(np.log(x) if self.power == 1 else x ** (1 - self.power))
@@ -132,7 +135,4 @@ class ModelSpec(Options):
     @property
     def truth_points(self) -> Floats:
         """Where closure is shown by default."""
-        if self.points:
-            return np.array(self.points)
-        even = np.geomspace(self.spectrum.low, self.spectrum.high, 30)
-        return np.unique([float(f"{x:.3g}") for x in even])
+        return np.array(self.points) if self.points else self.spectrum.round_points()

@@ -74,6 +74,13 @@ class BinnedStep(Step):
     def response(self, x: Floats, variables: Variables) -> Floats:
         return self._by_region(lambda part, x: part.fit.curve(x) / x, 1, x, variables)
 
+    def input_for(self, x: Floats, variables: Variables) -> Floats:
+        return x * self._by_region(lambda part, x: part.curve(x) / x, 1, x, variables)
+
+    def centre(self, x: Floats, variables: Variables) -> Floats:
+        """f(x), continued with its slope: a frozen factor is no property of the jets."""
+        return self._by_region(lambda part, x: part.fit.curve.continued()(x), np.nan, x, variables)
+
     def response_error(self, x: Floats, variables: Variables) -> Floats:
         return self._by_region(lambda part, x: part.fit.response_error(x), np.nan, x, variables)
 

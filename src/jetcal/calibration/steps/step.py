@@ -51,6 +51,10 @@ class Step(ABC):
     def from_stored(cls, stored: Mapping[str, Any], version: int) -> Self:
         """Read what `as_stored` gave in this `version` of the calibration format."""
 
+    def input_for(self, x: Floats, variables: Variables) -> Floats:
+        """The input that `calibrate` turns into x."""
+        return x * self.response(x, variables)
+
     @property
     def label(self) -> str:
         """Names the step in tables and plots."""

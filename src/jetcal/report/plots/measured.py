@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+import scipy
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from pydantic import Field
 
+from jetcal.base.arrays import Floats
 from jetcal.base.options import Options
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import chain_of
@@ -17,26 +19,65 @@ from jetcal.report.table_rows import by_estimator, closure_of, region_rows, symb
 from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
 
-_PREDICTIONS = {"exact": ("exact prediction", "-"), "first_order": ("first order", "--")}
+_FITTED = "predicted from the fitted distribution"
+# The further lines of each plot: a column's ending, its legend and its dashes.
+_TRUE = {"exact": ("true value in the toy model", "-.")}
+_CLOSURE_LINES = {"first_order": ("first-order formula", "--")}
+_RESOLUTION_LINES = {
+    "first_order": ("raw width / slope of f", "--"),
+    "divide_by_r": ("raw width / response", ":"),
+}
 
 
 class _Band(Options):
     tolerance: float | None = Field(default=None, ge=0)
 
 
+def _steady(rows: Table, column: str, name: str) -> Floats:
+    """A formula's column for the predicted width, in place of the one that each bin measured.
+
+    The resolution grows as that width, and the non-closure as its square.
+    """
+    if name == "exact":
+        return np.asarray(rows[f"{column}_exact"])
+    factor = rows["resolution_predicted"] / rows["resolution_exact"]
+    if not np.isfinite(rows["resolution_predicted"]).any():
+        factor = np.ones(len(rows))
+    values = rows[f"{column}_{name}"]
+    return np.asarray(values * factor if column == "resolution" else 1 + (values - 1) * factor**2)
+
+
+def _joined(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+    """A smooth curve through every known value. A single one becomes a short dash."""
+    known = np.isfinite(y)
+    x, first = np.unique(x[known], return_index=True)
+    y = y[known][first]
+    if len(x) < 2:
+        return np.outer(x, [0.97, 1.03]).ravel(), np.repeat(y, 2)
+    along = np.geomspace(x[0], x[-1], 200)
+    return along, scipy.interpolate.PchipInterpolator(np.log(x), y)(np.log(along))
+
+
 def _draw_beside_predictions(
     axes: Axes, table: Table, column: str, lines: dict[str, tuple[str, str]]
 ) -> None:
     """Usable bins set the scale; the others are drawn hollow where they fall inside it."""
-    for name, rows in by_estimator(table.where(usable_rows(table))):
+    usable = table.where(usable_rows(table))
+    for name, rows in by_estimator(usable):
+        x = rows["x"]
+        colour = COLOURS[name]
+        along, predicted = _joined(x, rows[f"{column}_predicted"])
+        band = _joined(x, rows[f"{column}_predicted_error"])[1]
+        axes.fill_between(
+            along, predicted - band, predicted + band, color=colour, alpha=0.2, linewidth=0
+        )
+        axes.plot(along, predicted, color=colour)
         for suffix, (_, dashes) in lines.items():
-            look = {"linestyle": dashes, "color": COLOURS[name], "alpha": 0.75}
-            style.draw_smooth(
-                axes, rows["x"], rows[f"{column}_{suffix}"], rows[f"{column}_error"], **look
-            )
-        style.draw_points(axes, name, rows["x"], rows[column], rows[f"{column}_error"], label=name)
-    for suffix, (label, dashes) in lines.items():
-        if np.isfinite(table[f"{column}_{suffix}"][usable_rows(table)]).any():
+            line = _joined(x, _steady(rows, column, suffix))
+            axes.plot(*line, linestyle=dashes, color=colour, alpha=0.75, linewidth=1)
+        style.draw_points(axes, name, x, rows[column], rows[f"{column}_error"], label=name)
+    for suffix, (label, dashes) in {"predicted": (_FITTED, "-"), **lines}.items():
+        if np.isfinite(usable[f"{column}_{suffix}"]).any():
             style.key(axes, label, linestyle=dashes)
     flagged = table.where(~usable_rows(table) & np.isfinite(table[column]))
     if not usable_rows(table).any():
@@ -57,6 +98,11 @@ def _draw_beside_predictions(
     axes.set_ylim(low, high + 0.3 * (high - low))
     if axes.get_legend_handles_labels()[0]:
         axes.legend(ncols=2, loc="upper right")
+
+
+def _true_line(result: Study | Table) -> dict[str, tuple[str, str]]:
+    """For any but toy jets the exact column is the sample itself, and so predicts nothing."""
+    return _TRUE if isinstance(result, Study) and result.command == ["toy"] else {}
 
 
 def _draw_resolution_fits(axes: Axes, study: Study, table: Table) -> None:
@@ -105,7 +151,7 @@ def closure(
     figure, (axes,) = style.panels(titled("Closure", f"{table['method'][0]} method", where))
     style.tolerance_band(axes, tolerance, labelled=True)
     axes.set_ylabel("Closure: centre of calibrated / truth")
-    _draw_beside_predictions(axes, table, "closure", _PREDICTIONS)
+    _draw_beside_predictions(axes, table, "closure", _true_line(result) | _CLOSURE_LINES)
     style.truth_axis(axes, table["x"], symbol_of(result))
     return figure
 
@@ -136,10 +182,9 @@ def resolution(
     table, where = region_rows(closure_of(result), region)
     figure, (axes,) = style.panels(titled("Resolution", where))
     axes.set_ylabel("Resolution: width of calibrated / truth")
-    lines = {**_PREDICTIONS, "first_order": ("σ / f'", "--"), "divide_by_r": ("σ / R", ":")}
     if isinstance(result, Study):
         _draw_resolution_fits(axes, result, table)
-    _draw_beside_predictions(axes, table, "resolution", lines)
+    _draw_beside_predictions(axes, table, "resolution", _true_line(result) | _RESOLUTION_LINES)
     axes.set_ylim(bottom=0)
     style.truth_axis(axes, table["x"], symbol_of(result))
     return figure

@@ -7,7 +7,6 @@ from matplotlib.axes import Axes
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.chain import Chain
-from jetcal.report.plots.style import draw_smooth
 
 RESOLUTION_FIT = "N ⊕ S ⊕ C fit"
 
@@ -27,5 +26,5 @@ def draw_resolution_fit(
     means = np.ma.exp(np.ma.masked_invalid(np.log(widths)).reshape(len(x), -1).mean(axis=1))
     if means.count() < len(x):
         return False
-    draw_smooth(axes, x, means.data, means.data, color=colour, linewidth=4, alpha=0.3, zorder=1)
+    axes.plot(x, means.data, color=colour, linewidth=4, alpha=0.3, zorder=1)
     return True

@@ -30,8 +30,6 @@ COLOURS = dict(zip(ESTIMATORS, (VERMILION, BLUE, GREEN, PURPLE, ORANGE, GREY), s
 MARKERS = dict(zip(ESTIMATORS, "so^Dv*", strict=False))
 
 _USUAL_AIM = 0.01
-# As a share of the range that is drawn.
-_SMOOTHING = 0.1
 _VARIABLE_LABELS = {
     "eta": "Jet η",
     "abseta": "Jet |η|",
@@ -194,21 +192,6 @@ def truth_axis(axes: Axes, x: Floats, quantity: str = "pT", kind: str = "Truth")
 
 def variable_label(name: str) -> str:
     return _VARIABLE_LABELS.get(name, name)
-
-
-def draw_smooth(axes: Axes, x: Floats, y: Floats, error: Floats, **look: Any) -> None:
-    """A line through values that scatter from bin to bin: a local quadratic fit in ln x."""
-    known = np.isfinite(y) & (error > 0)
-    if len(np.unique(np.log(x[known]))) < 2:
-        axes.plot(x[known], y[known], marker="_", markersize=12, **look)
-        return
-    t, y, error = np.log(x[known]), y[known], error[known]
-    along = np.linspace(t.min(), t.max(), 60)
-    width = max(_SMOOTHING * np.ptp(t), np.diff(np.sort(t)).max())
-    distances = (t - along[:, None]) / width
-    roots = (np.exp(-(distances**2) / 4) / error)[..., None]
-    design = distances[..., None] ** np.arange(min(len(t) // 2, 2) + 1) * roots
-    axes.plot(np.exp(along), (np.linalg.pinv(design) @ (y[:, None] * roots))[:, 0, 0], **look)
 
 
 def drawable(low: Floats, high: Floats) -> tuple[Floats, Floats]:

@@ -2,6 +2,7 @@
 const data = JSON.parse(document.getElementById("shapes").textContent);
 const region = document.getElementById("region");
 const estimator = document.getElementById("estimator");
+const log = document.getElementById("log");
 
 function add(parent, tag, text) {
   const child = parent.appendChild(document.createElement(tag));
@@ -15,19 +16,26 @@ function addShape(parent, tag, attributes) {
   return child;
 }
 
-function drawPanel(parent, [bin, status, closure, [low, high, centre, width, top], heights]) {
+function drawn(height) {
+  const share = log.checked ? Math.log(Math.max(height, 1)) / Math.log(data.top) : height / data.top;
+  return -99 * Math.min(share, 1.1);
+}
+
+function drawPanel(parent, [bin, status, closure, [low, high, centre], heights, model]) {
   const figure = add(parent, "figure");
   figure.className = status === "ok" ? "" : "flagged";
   const caption = add(figure, "figcaption");
   add(caption, "div", `truth ${bin}`);
   add(caption, "div", status === "ok" ? `closure ${closure}` : status);
   const svg = addShape(figure, "svg", { viewBox: "0 -112 200 114" });
-  const bars = heights.map((height) => `V${-height}h${200 / heights.length}`).join("");
+  const bars = heights.map((height) => `V${drawn(height)}h${200 / heights.length}`).join("");
   addShape(svg, "path", { d: `M0 0${bars}V0Z`, fill: "#ccc" });
-  if (top > 0) {
-    const at = (t) => `${(200 * (centre + t * width - low)) / (high - low)} ${-99 * top * Math.exp((-t * t) / 2)}`;
-    const bell = Array.from({ length: 25 }, (_, k) => at(k / 8 - 1.5)).join("L");
-    addShape(svg, "path", { d: `M${bell}M${at(0)}V0`, fill: "none", stroke: "#0072b2", "stroke-width": 2 });
+  if (centre) {
+    addShape(svg, "path", { d: `M${(200 * (centre - low)) / (high - low)} 0V-99`, stroke: "#666" });
+  }
+  if (model.some(Boolean)) {
+    const line = model.map((height, k) => `${(200 * (k + 0.5)) / model.length} ${drawn(height)}`);
+    addShape(svg, "path", { d: `M${line.join("L")}`, fill: "none", stroke: "#0072b2", "stroke-width": 2 });
   }
   const ends = add(figure, "div");
   ends.className = "ends";
@@ -44,5 +52,5 @@ function draw() {
 for (const label of data.regions) add(region, "option", label);
 for (const name of Object.keys(data.panels)) add(estimator, "option", name);
 region.selectedIndex = data.first;
-region.onchange = estimator.onchange = draw;
+region.onchange = estimator.onchange = log.onchange = draw;
 draw();

@@ -1,5 +1,6 @@
 """A threshold on the reco value, and the truth cells that it biases."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -99,6 +100,13 @@ class RegionThresholds:
     found: tuple[Threshold, ...] = ()
     suspected: Threshold | None = None
     floor: float | None = None
+
+    @property
+    def clear(self) -> tuple[float, float]:
+        """The reco values between which no threshold acts."""
+        low = max((t.clear for t in self.found if t.side == "low"), default=-math.inf)
+        high = min((t.clear for t in self.found if t.side == "high"), default=math.inf)
+        return low, high
 
     def strongest(self, side: End, estimator: Estimator) -> Threshold | None:
         """The one on this side that biases the most cells, if it biases any."""

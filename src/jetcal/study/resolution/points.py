@@ -11,7 +11,6 @@ import numpy as np
 
 from jetcal.base.arrays import Floats, Ints, flat_floats
 from jetcal.calibration.chain import Chain, apply_steps
-from jetcal.calibration.curve import Curve
 from jetcal.calibration.region import MethodResult
 from jetcal.calibration.resolution import TERMS, JetResolution, RegionResolution, term_shapes
 from jetcal.calibration.steps.binned import BinnedStep
@@ -65,17 +64,13 @@ def _points(
     return WidthPoints(x, width, error, np.full(len(x), node), np.full(len(x), float(pileup)))
 
 
-def _continued(curve: Curve) -> Curve:
-    return Curve(curve.breaks, curve.coefficients, "linear")
-
-
 def resolution_from_histograms(
     step: BinnedStep, responses: Sequence[RegionResponse]
 ) -> JetResolution | None:
     """For a calibration of one step, from the raw cells of each region."""
     by_region = []
     for part, response in zip(step.parts, responses, strict=True):
-        cells = transform_histograms(response.cells, response.binning, _continued(part.curve))
+        cells = transform_histograms(response.cells, response.binning, part.curve.continued())
         by_region.append(_points(cells, response.sound_cells, step.estimator))
     return _resolution(by_region)
 
@@ -205,7 +200,7 @@ def resolution_from_sample(
 
     eta = smooth_variable("eta", "abseta")
     pileup = smooth_variable("rho", "pileup", "npv")
-    parts = tuple(replace(p, method_result=MethodResult(_continued(p.curve))) for p in last.parts)
+    parts = tuple(replace(p, method_result=MethodResult(p.curve.continued())) for p in last.parts)
     steps = [*chain.earlier, replace(last, parts=parts)]
     truth_bin = selection.cells_of(sample.truth) // _CELLS_PER_BIN
     jets = _CalibratedJets(

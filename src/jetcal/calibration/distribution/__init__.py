@@ -1,0 +1,1 @@
+"""The fitted distribution of reco: its centre, width, skew and tails."""
