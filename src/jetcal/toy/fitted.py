@@ -126,8 +126,8 @@ def _with_both_etas(values: Mapping[str, float], chain: Chain) -> dict[str, floa
 class FittedDetector(Detector):
     """Jets with the `fixed` values of some variables, and the average ones of the others.
 
-    Beyond the fitted range the median goes on with its slope, and the quantiles keep their distance
-    from it as a fraction of x. In all methods, x has one value for each row of the other argument.
+    Beyond the fitted range the median goes on with its slope, and the shape stays as it is. In all
+    methods, x has one value for each row of the other argument.
     """
 
     spec: FittedSpec
@@ -172,17 +172,27 @@ class FittedDetector(Detector):
     def _place(self, x: Floats) -> Floats:
         return np.asarray(np.log(np.clip(x, *self._median.x_range)))
 
+    def _scale(self, x: Floats) -> Floats:
+        """What `_deviations` are fractions of: x itself, within the fitted range.
+
+        Below that, noise keeps the width up, so it goes on along its tangent.
+        """
+        lowest = self._median.x_range[0]
+        spread, start = self._relative_spread, math.log(lowest)
+        power = np.clip(1 + spread(start, 1) / spread(start), 0, 1)
+        return np.where(x < lowest, lowest + power * (x - lowest), x)
+
     def _table(self, x: Floats) -> Floats:
         """A row for each x, with the quantiles of y at `QUANTILE_SCORES`."""
         x = np.ravel(x)
         deviations = np.maximum.accumulate(self._deviations(self._place(x)), axis=1)
-        return np.asarray(self._median(x)[:, None] + x[:, None] * deviations)
+        return np.asarray(self._median(x)[:, None] + self._scale(x)[:, None] * deviations)
 
     def location(self, x: Floats) -> Floats:
         return self._median(x)
 
     def spread(self, x: Floats) -> Floats:
-        return np.asarray(x * self._relative_spread(self._place(x)))
+        return np.asarray(self._scale(x) * self._relative_spread(self._place(x)))
 
     def fluctuations(self, x: float, t: Floats) -> Floats:
         at = np.array([x])

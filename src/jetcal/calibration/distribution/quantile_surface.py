@@ -10,7 +10,7 @@ whatever the parameters are. m, ln w and the a_k are in turn sums of such lines 
 variable, whose value is called the *place*.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Self
 
 import numpy as np
@@ -49,12 +49,16 @@ def smooth_modes(along: Floats, count: int) -> Floats:
 
 def shape_modes(scores: Floats, count: int) -> Floats:
     """The b_k at these scores. Each averages to zero over the jets, and so leaves w the width."""
+    return _shape_modes(scores.tobytes(), count)
 
+
+@lru_cache(maxsize=16)
+def _shape_modes(scores: bytes, count: int) -> Floats:
     def modes(t: Floats) -> Floats:
         return smooth_modes(np.clip(t / SCORE_REACH + 1, 0, 2) / 2, count + 1)[:, 1:]
 
     density = np.exp(-(_TABLE_SCORES**2) / 2)
-    return np.asarray(modes(scores) - density @ modes(_TABLE_SCORES) / density.sum())
+    return np.asarray(modes(np.frombuffer(scores)) - density @ modes(_TABLE_SCORES) / density.sum())
 
 
 def bounded_exp(exponent: Floats) -> Floats:
@@ -65,12 +69,12 @@ def quantiles_of(parameters: Floats, scores: Floats) -> Floats:
     """Q for each row of `parameters`, at `scores` that are evenly spaced about zero."""
     shape = parameters[:, FIRST_SHAPE:]
     midway = shape_modes((scores[1:] + scores[:-1]) / 2, shape.shape[1])
-    rises = bounded_exp(shape @ midway.T) * (scores[1] - scores[0])
-    integral = np.cumsum(np.pad(rises, ((0, 0), (1, 0))), axis=1)
-    integral -= integral[:, [len(scores) // 2]]
-    return np.asarray(
-        bounded_exp(parameters[:, [LOG_WIDTH]]) * (parameters[:, [MEDIAN]] + integral)
-    )
+    quantiles = np.zeros((len(parameters), len(scores)))
+    np.cumsum(bounded_exp(shape @ midway.T), axis=1, out=quantiles[:, 1:])
+    step = scores[1] - scores[0]
+    quantiles += parameters[:, [MEDIAN]] / step - quantiles[:, [len(scores) // 2]]
+    quantiles *= step * bounded_exp(parameters[:, [LOG_WIDTH]])
+    return quantiles
 
 
 def log_density_of(parameters: Floats, scores: Floats) -> Floats:

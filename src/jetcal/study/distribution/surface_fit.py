@@ -15,6 +15,7 @@ and Schall (Wood and Fasiolo, Biometrics 73 (2017) 1071).
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -56,7 +57,9 @@ _MIDWAY = (_GRID[1:] + _GRID[:-1]) / 2
 _SHAPES_MIDWAY = shape_modes(_MIDWAY, _SHAPES)
 # The weight of each step of the grid in the integral from zero to each cut.
 _INTEGRATION = ((_MIDWAY[:, None] < _CUTS) * 1.0 - (_MIDWAY[:, None] < 0)) * (_GRID[1] - _GRID[0])
-_INTEGRATED_SHAPES = (_INTEGRATION[..., None] * _SHAPES_MIDWAY[:, None]).reshape(len(_MIDWAY), -1)
+_INTEGRATED_SHAPES = (_SHAPES_MIDWAY[..., None] * _INTEGRATION[:, None]).reshape(len(_MIDWAY), -1)
+# Turns what lies below each cut into what lies in each class.
+_DIFFERENCES = -np.diff(np.eye(len(_SHARES)), axis=0)
 
 # The typical coefficient of m, of ln w and of the shape: constant, linear and bending along the
 # variable. The shape of real jets has coefficients of about 1, and changes by as much with pT.
@@ -90,6 +93,10 @@ def _fitted_coefficients() -> tuple[Bools, Floats]:
 
 _IS_FITTED, _KIND = _fitted_coefficients()
 _ROW_OF, _MODE_OF = np.nonzero(_IS_FITTED)
+# Where each two of them lie in a table by row, row, mode and mode.
+_FITTED_PAIRS = np.ravel_multi_index(
+    (_ROW_OF[:, None], _ROW_OF, _MODE_OF[:, None], _MODE_OF), (_ROWS, _ROWS, _MODES, _MODES)
+)
 
 
 @dataclass(frozen=True)
@@ -121,43 +128,74 @@ class Slices:
 
 @dataclass(frozen=True)
 class _Classes:
-    """The rows cut at the quantiles of a model. All arrays run over rows and classes first.
+    """The rows cut at the quantiles of a model. All arrays run over the rows first.
 
-    `share` is what a class should hold of the jets of all classes that no threshold reaches.
-    `score` is the derivative of its logarithm by m, ln w and the a_k.
+    `share` is what each class should hold, of the jets of all classes that no threshold reaches.
     """
 
-    weight: Floats
-    squares: Floats
-    share: Floats
-    score: Floats
+    slices: Slices
+    parameters: Floats
 
-    @classmethod
-    def of(cls, slices: Slices, parameters: Floats) -> "_Classes":
-        shape = parameters[:, FIRST_SHAPE:]
-        slope_midway = bounded_exp(shape @ _SHAPES_MIDWAY.T)
-        in_widths = parameters[:, [MEDIAN]] + slope_midway @ _INTEGRATION
-        width = np.hypot(bounded_exp(parameters[:, LOG_WIDTH]), slices.blur)
-        cuts = slices.centre[:, None] + width[:, None] * in_widths
+    @cached_property
+    def _slope_midway(self) -> Floats:
+        return bounded_exp(self.parameters[:, FIRST_SHAPE:] @ _SHAPES_MIDWAY.T)
 
-        moves = np.ones((*cuts.shape, _ROWS))
-        moves[..., LOG_WIDTH] = in_widths
-        moves[..., FIRST_SHAPE:] = (slope_midway @ _INTEGRATED_SHAPES).reshape(*cuts.shape, _SHAPES)
-        # If the model's quantile moves up, it expects less below the cut.
-        moves *= -(_DENSITY / bounded_exp(shape @ _SHAPES_AT_CUTS.T))[..., None]
-        score = np.diff(moves, axis=1, prepend=0, append=0) / _SHARES[:, None]
+    @cached_property
+    def _in_widths(self) -> Floats:
+        return np.asarray(self.parameters[:, [MEDIAN]] + self._slope_midway @ _INTEGRATION)
 
-        ends = np.pad(cuts, ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))
-        is_clear = (ends[:, :-1] >= slices.floor[:, None]) & (
-            ends[:, 1:] <= slices.ceiling[:, None]
+    @cached_property
+    def _cuts(self) -> Floats:
+        width = np.hypot(bounded_exp(self.parameters[:, LOG_WIDTH]), self.slices.blur)
+        return np.asarray(self.slices.centre[:, None] + width[:, None] * self._in_widths)
+
+    @cached_property
+    def _is_clear(self) -> Bools:
+        floor = self.slices.floor[:, None]
+        ceiling = self.slices.ceiling[:, None]
+        is_above = np.hstack([np.isneginf(floor), self._cuts >= floor])
+        is_below = np.hstack([self._cuts <= ceiling, np.isposinf(ceiling)])
+        return is_above & is_below
+
+    @cached_property
+    def share(self) -> Floats:
+        shares = self._is_clear * _SHARES
+        return np.asarray(shares / np.maximum(shares.sum(axis=1, keepdims=True), 1e-300))
+
+    @cached_property
+    def width_per_share(self) -> Floats:
+        """Q' / (w φ) at each cut: by how many widths it moves for a share of the jets."""
+        return np.asarray(
+            bounded_exp(self.parameters[:, FIRST_SHAPE:] @ _SHAPES_AT_CUTS.T) / _DENSITY
         )
-        share = np.nan_to_num(ratio(is_clear * _SHARES, (is_clear @ _SHARES)[:, None]))
-        score -= share[:, None] @ score
 
-        rows = slices.rows
-        weight = np.diff(rows.weight_below(cuts), prepend=0, append=rows.weight[:, None])
-        squares = np.diff(rows.variance_below(cuts), prepend=0, append=rows.sums[:, [fill.W2]])
-        return cls(weight * is_clear, squares * is_clear, share, score)
+    def _in_classes(self, below: Floats, total: Floats) -> Floats:
+        sums = below @ _DIFFERENCES
+        sums[:, -1] += total
+        return np.asarray(sums * self._is_clear)
+
+    def weight(self) -> Floats:
+        rows = self.slices.rows
+        return self._in_classes(rows.weight_below(self._cuts), rows.weight)
+
+    def squares(self) -> Floats:
+        rows = self.slices.rows
+        return self._in_classes(rows.variance_below(self._cuts), rows.sums[:, fill.W2])
+
+    def scores(self) -> Floats:
+        """The derivative of the logarithm of `share`, by parameter and then by class."""
+        rows = len(self.parameters)
+        moves = np.empty((rows, _ROWS, len(_CUTS)))
+        moves[:, MEDIAN] = 1
+        moves[:, LOG_WIDTH] = self._in_widths
+        moves[:, FIRST_SHAPE:] = (self._slope_midway @ _INTEGRATED_SHAPES).reshape(
+            rows, _SHAPES, len(_CUTS)
+        )
+        # If the model's quantile moves up, it expects less below the cut.
+        moves /= -self.width_per_share[:, None]
+        scores = moves @ (_DIFFERENCES / _SHARES)
+        scores -= scores @ self.share[..., None]
+        return np.asarray(scores)
 
 
 class _Fit:
@@ -185,13 +223,13 @@ class _Fit:
 
     def _newton_step(self) -> Floats:
         """Also sets the covariance, and each coefficient's share of a degree of freedom."""
-        classes = _Classes.of(self._slices, self.modes @ self.coefficients.T)
-        jets = np.maximum(classes.weight.sum(axis=1), 0)
-        gradient = (classes.weight[:, None] @ classes.score)[:, 0].T @ self.modes
-        weighted = classes.score * (jets[:, None] * classes.share)[..., None]
-        by_row = (weighted.swapaxes(1, 2) @ classes.score).reshape(len(jets), _ROWS**2)
-        information = (by_row.T @ self._products).reshape(_ROWS, _ROWS, _MODES, _MODES)
-        information = information[_ROW_OF[:, None], _ROW_OF, _MODE_OF[:, None], _MODE_OF]
+        classes = _Classes(self._slices, self.modes @ self.coefficients.T)
+        weight = classes.weight()
+        scores = classes.scores()
+        gradient = (scores @ weight[..., None])[..., 0].T @ self.modes
+        expected = np.maximum(weight.sum(axis=1, keepdims=True), 0) * classes.share
+        by_row = ((scores * expected[:, None]) @ scores.swapaxes(1, 2)).reshape(-1, _ROWS**2)
+        information = (by_row.T @ self._products).take(_FITTED_PAIRS)
 
         precision = 1 / self._prior_variance[_KIND]
         self._curvature = information + np.diag(precision)
@@ -248,7 +286,9 @@ def _centred(coefficients: Floats, estimator: Estimator) -> Floats:
 
 def _goodness(slices: Slices, parameters: Floats, freedom: float, run_jets: float) -> Goodness:
     """Pearson's χ², with the larger of the expected and the found Σw² as a class's variance."""
-    classes = _Classes.of(slices, parameters)
+    classes = _Classes(slices, parameters)
+    weight = classes.weight()
+    squares = classes.squares()
     runs = group_cells(slices.rows, (0, len(slices.rows)), run_jets, run_jets)
     if not runs:
         return Goodness()
@@ -259,10 +299,10 @@ def _goodness(slices: Slices, parameters: Floats, freedom: float, run_jets: floa
     def in_wide_classes(values: Floats) -> Floats:
         return np.add.reduceat(values, [0, *range(1, len(_SHARES), 2)], axis=1)
 
-    expected = pooled(classes.share * classes.weight.sum(axis=1, keepdims=True))
-    excess = pooled(classes.weight) - expected
-    usual = pooled(classes.share * classes.squares.sum(axis=1, keepdims=True))
-    variance = np.maximum(in_wide_classes(usual), in_wide_classes(pooled(classes.squares)))
+    expected = pooled(classes.share * weight.sum(axis=1, keepdims=True))
+    excess = pooled(weight) - expected
+    usual = pooled(classes.share * squares.sum(axis=1, keepdims=True))
+    variance = np.maximum(in_wide_classes(usual), in_wide_classes(pooled(squares)))
     counted = in_wide_classes(expected) >= _CLASS_JETS
     chi2 = float((in_wide_classes(excess)[counted] ** 2 / variance[counted]).sum())
     ndf = max(float(counted.sum() - counted.any(axis=1).sum() - freedom), 0)
@@ -270,9 +310,8 @@ def _goodness(slices: Slices, parameters: Floats, freedom: float, run_jets: floa
     # An excess δF below a cut means that the quantile is off by δF Q' / φ.
     jets = np.maximum(expected.sum(axis=1, keepdims=True), 1)
     below = np.clip(np.cumsum(expected, axis=1)[:, :-1] / jets, 0, 1)
-    squares = (np.cumsum(excess, axis=1)[:, :-1] / jets) ** 2 - below * (1 - below) / jets
-    slopes = bounded_exp(parameters[:, FIRST_SHAPE:] @ _SHAPES_AT_CUTS.T) / _DENSITY
-    misses = squares * slopes[[(start + stop) // 2 for start, stop in runs]] ** 2
+    beyond_noise = (np.cumsum(excess, axis=1)[:, :-1] / jets) ** 2 - below * (1 - below) / jets
+    misses = beyond_noise * classes.width_per_share[[sum(run) // 2 for run in runs]] ** 2
     mean_squares = np.average(misses, weights=jets[:, 0], axis=0)[np.abs(_CUTS) <= _JUDGED_SCORE]
     return Goodness(chi2=chi2, ndf=ndf, misfit=float(np.sqrt(max(mean_squares.max(), 0))))
 
