@@ -24,6 +24,7 @@ SUITES = (
     "applying",
     "matching",
     "fitting",
+    "distribution",
     "features",
     "reading",
     "waiting",

@@ -28,8 +28,8 @@ double sample_and_fill(long chunks, int size, const double* location, const doub
 """
 
 
-def with_jetcal(jets, threads):
-    sampler = Sampler(SPEC, given_binning([LOW, HIGH], Regions()), np.array([jets]), 1, 0)
+def with_jetcal(jets, threads, spec=SPEC):
+    sampler = Sampler(spec, given_binning([LOW, HIGH], Regions()), np.array([jets]), 1, 0)
     tally = Engine(threads).run("sampling", ToyJob(sampler, "raw"), sampler.blocks())
     return tally.histograms["raw"].sums[0, 0, fill.WR] / jets
 

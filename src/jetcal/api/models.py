@@ -150,10 +150,13 @@ def calibrated_density(
     curve = chain.last.parts[region].curve
     if isinstance(smearing, FormulaDetector):
         return exact_density.calibrated_density(smearing, curve, x, z)
-    density = np.full(x.shape, np.nan)
-    for value in np.unique(x[x > 0]):  # A fitted distribution is a table for each x.
-        same = x == value
-        density[same] = exact_density.calibrated_density(
-            smearing, curve, np.array([[value]]), z[same][None]
-        )[0]
-    return density
+    # A fitted distribution is a table for each x.
+    x, z = np.broadcast_arrays(x, z)
+    flat_x = x.ravel()
+    flat_z = z.ravel()
+    density = np.full(x.size, np.nan)
+    for value in np.unique(flat_x[flat_x > 0]):
+        same = flat_x == value
+        at = np.array([[value]])
+        density[same] = exact_density.calibrated_density(smearing, curve, at, flat_z[None, same])[0]
+    return density.reshape(x.shape)

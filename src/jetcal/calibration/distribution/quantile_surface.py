@@ -32,8 +32,10 @@ ERROR_PLACES = np.linspace(0, 1, 9)
 # The table that quantiles are interpolated in, to 1e-4 of a width.
 _TABLE_SCORES = np.linspace(-8, 8, 257)
 _TABLE_PLACES = np.linspace(0, 1, 49)
-# No fit comes near a factor of exp(this) in a width; it only keeps damaged numbers finite.
-_LARGEST_EXPONENT = 60.0
+# A spike, such as a placeholder, would draw Q' / w to zero or infinity. It is held within a factor
+# of exp(this), which is 3,000; real tails stay under 100.
+_STEEPEST = 8.0
+_WIDEST = 60.0  # The same for w, only to keep it finite.
 
 
 def smooth_modes(along: Floats, count: int) -> Floats:
@@ -61,26 +63,32 @@ def _shape_modes(scores: bytes, count: int) -> Floats:
     return np.asarray(modes(np.frombuffer(scores)) - density @ modes(_TABLE_SCORES) / density.sum())
 
 
-def bounded_exp(exponent: Floats) -> Floats:
-    return np.asarray(np.exp(np.clip(exponent, -_LARGEST_EXPONENT, _LARGEST_EXPONENT)))
+def widths_of(parameters: Floats) -> Floats:
+    """w for each row of `parameters`, as a column."""
+    return np.asarray(np.exp(np.clip(parameters[:, [LOG_WIDTH]], -_WIDEST, _WIDEST)))
+
+
+def slopes_of(parameters: Floats, scores: Floats) -> Floats:
+    """Q' / w for each row of `parameters`, at these scores."""
+    shape = parameters[:, FIRST_SHAPE:]
+    exponent = shape @ shape_modes(scores, shape.shape[1]).T
+    return np.asarray(np.exp(np.clip(exponent, -_STEEPEST, _STEEPEST, out=exponent)))
 
 
 def quantiles_of(parameters: Floats, scores: Floats) -> Floats:
     """Q for each row of `parameters`, at `scores` that are evenly spaced about zero."""
-    shape = parameters[:, FIRST_SHAPE:]
-    midway = shape_modes((scores[1:] + scores[:-1]) / 2, shape.shape[1])
+    slopes = slopes_of(parameters, (scores[1:] + scores[:-1]) / 2)
     quantiles = np.zeros((len(parameters), len(scores)))
-    np.cumsum(bounded_exp(shape @ midway.T), axis=1, out=quantiles[:, 1:])
+    np.cumsum(slopes, axis=1, out=quantiles[:, 1:])
     step = scores[1] - scores[0]
     quantiles += parameters[:, [MEDIAN]] / step - quantiles[:, [len(scores) // 2]]
-    quantiles *= step * bounded_exp(parameters[:, [LOG_WIDTH]])
+    quantiles *= step * widths_of(parameters)
     return quantiles
 
 
 def log_density_of(parameters: Floats, scores: Floats) -> Floats:
     """ln(φ(t) / Q'(t)) for each row of `parameters`, up to a constant."""
-    shape = parameters[:, FIRST_SHAPE:]
-    return np.asarray(-(scores**2) / 2 - shape @ shape_modes(scores, shape.shape[1]).T)
+    return np.asarray(-(scores**2) / 2 - np.log(slopes_of(parameters, scores)))
 
 
 class Goodness(Options):
@@ -172,7 +180,7 @@ class QuantileSurface(Options):
         table = scipy.interpolate.RegularGridInterpolator(
             (ERROR_PLACES, ERROR_SCORES), self.errors, bounds_error=False, fill_value=None
         )
-        width = bounded_exp(self.parameters(place)[:, LOG_WIDTH])
+        width = widths_of(self.parameters(place))[:, 0]
         return np.asarray(np.abs(table((_along(place, self.ends), score))) * width)
 
     def width_error(self, place: Floats) -> Floats:

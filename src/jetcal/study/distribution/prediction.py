@@ -176,7 +176,7 @@ class Agreement:
             noise = np.maximum(prediction.noise[quantity], rows[f"{quantity}_error"])
             variance = noise**2 + doubt**2
             pulls = (rows[quantity] - predicted) / np.sqrt(variance)
-            used = np.isfinite(pulls) & (rows["status"] == status.OK)
+            used = np.isfinite(pulls) & (rows["status"] == status.OK) & (predicted > 0)
             common = (doubt**2 / variance)[used]
             unit = predicted if quantity == "resolution" else 1
             chi2 += float(pulls[used] @ pulls[used])

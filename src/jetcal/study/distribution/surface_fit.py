@@ -30,11 +30,12 @@ from jetcal.calibration.distribution.quantile_surface import (
     SCORE_REACH,
     Goodness,
     QuantileSurface,
-    bounded_exp,
     log_density_of,
     quantiles_of,
     shape_modes,
+    slopes_of,
     smooth_modes,
+    widths_of,
 )
 from jetcal.kernels import fill
 from jetcal.response.distributions import Distributions, ratio
@@ -138,7 +139,7 @@ class _Classes:
 
     @cached_property
     def _slope_midway(self) -> Floats:
-        return bounded_exp(self.parameters[:, FIRST_SHAPE:] @ _SHAPES_MIDWAY.T)
+        return slopes_of(self.parameters, _MIDWAY)
 
     @cached_property
     def _in_widths(self) -> Floats:
@@ -146,7 +147,7 @@ class _Classes:
 
     @cached_property
     def _cuts(self) -> Floats:
-        width = np.hypot(bounded_exp(self.parameters[:, LOG_WIDTH]), self.slices.blur)
+        width = np.hypot(widths_of(self.parameters)[:, 0], self.slices.blur)
         return np.asarray(self.slices.centre[:, None] + width[:, None] * self._in_widths)
 
     @cached_property
@@ -165,9 +166,7 @@ class _Classes:
     @cached_property
     def width_per_share(self) -> Floats:
         """Q' / (w φ) at each cut: by how many widths it moves for a share of the jets."""
-        return np.asarray(
-            bounded_exp(self.parameters[:, FIRST_SHAPE:] @ _SHAPES_AT_CUTS.T) / _DENSITY
-        )
+        return np.asarray(slopes_of(self.parameters, _CUTS) / _DENSITY)
 
     def _in_classes(self, below: Floats, total: Floats) -> Floats:
         sums = below @ _DIFFERENCES
