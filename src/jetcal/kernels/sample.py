@@ -31,17 +31,30 @@ STRATA = (np.array([int(f"{i:b}".zfill(9)[::-1], 2) for i in range(BLOCK)]) + 0.
 """Quantiles of the truth spectrum, in an order that spreads a part of a block evenly too."""
 
 
+def shape_table(fluctuations: Floats) -> Singles:
+    """From those at `SHAPE_GRID`: each one followed by its rise to the next."""
+    return np.column_stack([fluctuations[:-1], np.diff(fluctuations)]).astype(np.float32).ravel()
+
+
 @helper
-def _smear(shape: int, table: Floats, location: Singles, spread: Singles, t: Singles) -> None:
+def _look_up(table: Singles, steps: NDArray[np.int32], t: Singles) -> None:
+    """The first loop runs in vector registers, which leaves little to the second."""
+    for i in range(BLOCK):
+        position = t[i] * np.float32(SHAPE_STEPS)
+        step = np.floor(position)
+        steps[i] = 2 * (np.int32(step) + SHAPE_REACH * SHAPE_STEPS)
+        t[i] = position - step
+    for i in range(BLOCK):
+        k = np.uint64(np.uint32(steps[i]))
+        t[i] = table[k] + t[i] * table[k + np.uint64(1)]
+
+
+@helper
+def _smear(shape: int, location: Singles, spread: Singles, t: Singles) -> None:
     if shape == LOG_NORMAL:
         for i in range(BLOCK):
             t[i] = location[i] * math.exp(spread[i] * t[i] / location[i])
         return
-    if shape == TABULATED:
-        for i in range(BLOCK):
-            position = (np.float64(t[i]) + SHAPE_REACH) * SHAPE_STEPS
-            k = np.int32(position)
-            t[i] = table[k] + (position - k) * (table[k + 1] - table[k])
     for i in range(BLOCK):
         t[i] = location[i] + spread[i] * t[i]
 
@@ -102,7 +115,7 @@ def sample_and_fill(
     location: Singles,
     spread: Singles,
     shape: int,
-    table: Floats,
+    table: Singles,
     threshold: float,
     limits: Floats,
     layout: Ints,
@@ -124,7 +137,9 @@ def sample_and_fill(
         draw_normals(state, WARM_UP_BLOCKS + block, words, halves, raw)
         if block < 0:
             continue
-        _smear(shape, table, location, spread, raw)
+        if shape == TABULATED:
+            _look_up(table, bins, raw)
+        _smear(shape, location, spread, raw)
         size = min(BLOCK, jets - block * BLOCK)
         if threshold > -math.inf:
             size = _keep_above(threshold, size, strata, truth, raw)

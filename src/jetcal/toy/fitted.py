@@ -95,11 +95,12 @@ class FittedSpec:
         detectors = self.detectors(regions)
         given = _with_both_etas(regions[0].middle, self.chain)
         notes = list(self.chain.fitted_distribution().warnings())
-        if averaged := [name for name in self.chain.variables if name not in given]:
-            notes.append(
-                f"the toy jets have the {', '.join(averaged)} of an average jet of their pT, and "
-                "eta 0 unless they are binned by it; `jetcal simulate` varies them all"
-            )
+        free = [name for name in self.chain.variables if name not in given]
+        averaged = [name for name in free if self.chain.meaning_of(name) not in ("eta", "abseta")]
+        settled = [f"the {', '.join(averaged)} of an average jet of their pT"] if averaged else []
+        settled += ["eta 0, unless they are binned by it"] if averaged != free else []
+        if settled:
+            notes.append(f"the toy jets have {', and '.join(settled)}; only simulate varies that")
         curves = [self.chain.last.parts[detector.region].fit.curve for detector in detectors]
         low, high = np.array([curve.x_range for curve in curves]).T
         is_beyond = (points.min(initial=np.inf) < low) | (points.max(initial=0) > high)

@@ -74,7 +74,7 @@ class Sampler:
             (detector.location(x) / x).astype(np.float32),
             (detector.spread(x) / x).astype(np.float32),
             _KERNEL_SHAPES.get(detector.shape, sample.TABULATED),
-            detector.fluctuations(float(x.mean()), sample.SHAPE_GRID),
+            sample.shape_table(detector.fluctuations(float(x.mean()), sample.SHAPE_GRID)),
             -math.inf if self.spec.threshold is None else self.spec.threshold,
             limits,
             layout,
