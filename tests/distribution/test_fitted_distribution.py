@@ -71,6 +71,16 @@ def test_weights_of_either_sign_and_of_the_response_count():
     assert np.abs(in_widths).max() < 0.2
 
 
+def test_a_lone_negative_weight_does_not_cut_off_a_tail():
+    pulls = []
+    for seed in range(15):
+        x, y = GAUSSIAN.jets(seed, 1500)
+        calibration = derived(x, y, signed_weights(np.random.default_rng([seed, 1]), len(x)))
+        pulls.append(quantile_misses(GAUSSIAN, calibration)[1])
+    assert rms(pulls) < 1.25
+    assert np.abs(pulls).max() < 5
+
+
 @pytest.mark.parametrize("with_feature", [False, True])
 def test_a_threshold_does_not_shorten_the_low_tail(with_feature):
     """At 30 GeV, 3% of the jets lie below it."""

@@ -6,9 +6,8 @@ jets in the classes, and N in all, a step of Fisher scoring is
 
     δθ = (N Σ p_b s_b s_bᵀ + P)⁻¹ (Σ n_b s_b - P θ),  with s_b = ∂ ln p_b / ∂θ,
 
-where P is the precision of a prior that is centred on a Gaussian. Only sums of weights enter, so
-weights of either sign bias nothing. Classes that a threshold reaches are left out, and the shares
-of the others are scaled up to 1.
+where P is the precision of a prior that is centred on a Gaussian. Classes that a threshold
+reaches are left out, and the shares of the others are scaled up to 1.
 
 The prior has one size for each kind of coefficient, which the jets choose by the update of Fellner
 and Schall (Wood and Fasiolo, Biometrics 73 (2017) 1071).
@@ -174,8 +173,16 @@ class _Classes:
         return np.asarray(sums * self._is_clear)
 
     def weight(self) -> Floats:
+        """A negative weight is set off against its neighbours.
+
+        Left alone in a class, it would reward the model for making that class impossible.
+        """
         rows = self.slices.rows
-        return self._in_classes(rows.weight_below(self._cuts), rows.weight)
+        below = rows.weight_below(self._cuts)
+        highest_so_far = np.maximum.accumulate(below, axis=1)
+        lowest_to_come = np.minimum.accumulate(below[:, ::-1], axis=1)[:, ::-1]
+        rising = np.clip((highest_so_far + lowest_to_come) / 2, 0, rows.weight[:, None])
+        return self._in_classes(rising, rows.weight)
 
     def squares(self) -> Floats:
         rows = self.slices.rows
@@ -227,14 +234,16 @@ class _Fit:
         scores = classes.scores()
         gradient = (scores @ weight[..., None])[..., 0].T @ self.modes
         expected = np.maximum(weight.sum(axis=1, keepdims=True), 0) * classes.share
-        by_row = ((scores * expected[:, None]) @ scores.swapaxes(1, 2)).reshape(-1, _ROWS**2)
-        information = (by_row.T @ self._products).take(_FITTED_PAIRS)
-
         precision = 1 / self._prior_variance[_KIND]
-        self._curvature = information + np.diag(precision)
+        self._curvature = self._information(scores, expected) + np.diag(precision)
         self.covariance = np.linalg.inv(self._curvature)
         self.freedom = np.clip(1 - precision * np.diag(self.covariance), 0, 1)
         return np.asarray(self.covariance @ (gradient[_IS_FITTED] - precision * self.deviation))
+
+    def _information(self, scores: Floats, jets: Floats) -> Floats:
+        """Σ n s sᵀ over the classes, for the fitted coefficients."""
+        by_row = ((scores * jets[:, None]) @ scores.swapaxes(1, 2)).reshape(-1, _ROWS**2)
+        return np.asarray((by_row.T @ self._products).take(_FITTED_PAIRS))
 
     def _solve(self) -> None:
         stride = 1.0
