@@ -51,9 +51,11 @@ def report_predictions(seeds=range(5)):
         calibrations = [jetcal.derive(*detector.jets(seed, 1_000_000)) for seed in seeds]
         misses = np.abs([prediction_misses(detector, each) for each in calibrations])
         response, closure = misses.max(axis=(0, 1, 3))
+        usual = [f"{rms(misses[:, :, quantity, 0]):.2%}" for quantity in range(2)]
         in_widths, pulls = np.swapaxes([quantile_misses(detector, c) for c in calibrations], 0, 1)
         print(
-            f"{name}: at worst response {response:.2%}, closure {closure:.2%}, quantile "
+            f"{name}: rms at 25 GeV {' and '.join(usual)}; "
+            f"at worst response {response:.2%}, closure {closure:.2%}, quantile "
             f"{np.abs(in_widths).max():.2f} widths; pull width of quantiles {rms(pulls):.2f}"
         )
 

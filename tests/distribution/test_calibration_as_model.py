@@ -59,6 +59,12 @@ def test_the_exact_method_closes_on_it(model):
     assert abs(plain - 1) > 0.003 > 10 * abs(exact - 1)
 
 
+def test_the_low_end_of_the_fit_is_no_kink(model):
+    """One would show in the formula, which takes the curvature at that very point."""
+    table = jetcal.predict(model=model, estimator="mean", points=np.geomspace(9, 12, 9))
+    assert np.abs(table["closure_first_order"] - 1).max() < 0.05
+
+
 def test_a_calibration_predicts_for_itself_with_its_tails(model):
     z = np.linspace(-400, 300, 20_001)
     density = jetcal.calibrated_density(model, 100, z)

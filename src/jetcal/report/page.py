@@ -43,7 +43,7 @@ from jetcal.study.verdict import failing_rows
 _MOST_LISTED = 200
 # The page's panels leave out this share of the jets on each side, and have whole numbers up to the
 # second as heights.
-_LEFT_OUT, _TOP = 0.001, 10_000
+_LEFT_OUT, _TOP = 0.005, 10_000
 
 
 def _attention(study: Study) -> list[dict[str, str]]:

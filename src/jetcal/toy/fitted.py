@@ -26,7 +26,9 @@ from jetcal.toy.detector import Detector
 from jetcal.toy.spec import Spectrum
 
 # The table that a detector interpolates in.
-_NODES_PER_E_FOLD, _FEWEST_NODES = 12, 12
+_NODES_PER_E_FOLD, _FEWEST_NODES, _NODES_BELOW = 12, 12, 36
+# Far tails are noisy, so their power of x at the end of the fit is held within this.
+_STEEPEST_POWER = 3
 _NODE_SCORES = QUANTILE_SCORES[::5]
 
 
@@ -123,12 +125,26 @@ def _with_both_etas(values: Mapping[str, float], chain: Chain) -> dict[str, floa
     return {"eta": given[0], "abseta": abs(given[0]), **dict.fromkeys(names, given[0]), **values}
 
 
+def _continued_below(deviations: Any, x: Floats) -> Floats:
+    """The spline `deviations`, of (y - median) / x against ln x, at these x below its range.
+
+    A step from one quantile of y to the next that goes as x^p at the lowest x0 is multiplied by
+    exp(p (x / x0 - 1)). That leaves no kink, and keeps it positive and finite.
+    """
+    start = deviations.x[0]
+    steps = np.maximum(np.diff(deviations(start)), 1e-12)
+    powers = np.clip(1 + np.diff(deviations(start, 1)) / steps, -_STEEPEST_POWER, _STEEPEST_POWER)
+    shares = x[:, None] / math.exp(start)
+    quantiles = np.cumsum(np.pad(steps * np.exp(powers * (shares - 1)), ((0, 0), (1, 0))), axis=1)
+    return np.asarray((quantiles - quantiles[:, [len(QUANTILE_SCORES) // 2]]) / shares)
+
+
 @dataclass(frozen=True, eq=False)
 class FittedDetector(Detector):
     """Jets with the `fixed` values of some variables, and the average ones of the others.
 
-    Beyond the fitted range the median goes on with its slope, and the shape stays as it is. In all
-    methods, x has one value for each row of the other argument.
+    Beyond the fitted range the median goes on with its slope. In all methods, x has one value for
+    each row of the other argument.
     """
 
     spec: FittedSpec
@@ -163,7 +179,9 @@ class FittedDetector(Detector):
         x, raw = self._nodes
         relative = (raw - self._median(x)[:, None]) / x[:, None]
         fine = scipy.interpolate.CubicSpline(_NODE_SCORES, relative, axis=1)(QUANTILE_SCORES)
-        return scipy.interpolate.CubicSpline(np.log(x), fine)
+        lower = x[0] * np.exp(np.arange(-_NODES_BELOW, 0) / _NODES_PER_E_FOLD)
+        below = _continued_below(scipy.interpolate.CubicSpline(np.log(x), fine), lower)
+        return scipy.interpolate.CubicSpline(np.log([*lower, *x]), np.vstack([below, fine]))
 
     @cached_property
     def _relative_spread(self) -> Any:
@@ -171,29 +189,19 @@ class FittedDetector(Detector):
         return scipy.interpolate.CubicSpline(spline.x, median_and_half_range(spline(spline.x))[1])
 
     def _place(self, x: Floats) -> Floats:
-        return np.asarray(np.log(np.clip(x, *self._median.x_range)))
-
-    def _scale(self, x: Floats) -> Floats:
-        """What `_deviations` are fractions of: x itself, within the fitted range.
-
-        Below that, noise keeps the width up, so it goes on along its tangent.
-        """
-        lowest = self._median.x_range[0]
-        spread, start = self._relative_spread, math.log(lowest)
-        power = np.clip(1 + spread(start, 1) / spread(start), 0, 1)
-        return np.where(x < lowest, lowest + power * (x - lowest), x)
+        return np.asarray(np.log(np.clip(x, *np.exp(self._deviations.x[[0, -1]]))))
 
     def _table(self, x: Floats) -> Floats:
         """A row for each x, with the quantiles of y at `QUANTILE_SCORES`."""
         x = np.ravel(x)
         deviations = np.maximum.accumulate(self._deviations(self._place(x)), axis=1)
-        return np.asarray(self._median(x)[:, None] + self._scale(x)[:, None] * deviations)
+        return np.asarray(self._median(x)[:, None] + x[:, None] * deviations)
 
     def location(self, x: Floats) -> Floats:
         return self._median(x)
 
     def spread(self, x: Floats) -> Floats:
-        return np.asarray(self._scale(x) * self._relative_spread(self._place(x)))
+        return np.asarray(x * self._relative_spread(self._place(x)))
 
     def fluctuations(self, x: float, t: Floats) -> Floats:
         at = np.array([x])
