@@ -9,6 +9,7 @@ from scipy.special import ndtr, ndtri
 from support import assert_unit_pulls, quietly, read_csv
 
 import jetcal
+from jetcal.calibration.calibration import chain_of
 from validation.tails import DETECTORS, SHARES
 
 DETECTOR = DETECTORS["Crystal Ball"]
@@ -155,6 +156,15 @@ def test_a_chain_gives_the_raw_jets_at_each_eta(chain):
     wanted = calibration.response(100, eta=eta, rho=17, area=0.5, tracks=12)
     assert np.ptp(wanted) > 0.03
     assert rows["response"] == pytest.approx(wanted, abs=0.015)
+
+
+def test_a_chain_s_raw_jets_calibrate_to_its_quantiles(chain):
+    calibration = jetcal.load(chain)
+    given = {"eta": 3.0, "rho": 30.0, "area": 0.5, "tracks": 4.0}
+    variables = {name: np.full(len(SHARES), value) for name, value in given.items()}
+    raw = chain_of(calibration).raw_quantile(np.full(len(SHARES), 60.0), ndtri(SHARES), variables)
+    wanted = 60 * calibration.quantile(SHARES, 60, **given)
+    assert calibration.apply(raw, **given) == pytest.approx(wanted, rel=1e-5)
 
 
 def test_simulated_events_have_the_chain_s_dependence_and_its_distribution(chain, cli):

@@ -72,13 +72,24 @@ def test_weights_of_either_sign_and_of_the_response_count():
 
 
 def test_a_lone_negative_weight_does_not_cut_off_a_tail():
+    """As in a small sample at next-to-leading order, where three weights in ten are negative."""
     pulls = []
-    for seed in range(15):
-        x, y = GAUSSIAN.jets(seed, 1500)
-        calibration = derived(x, y, signed_weights(np.random.default_rng([seed, 1]), len(x)))
-        pulls.append(quantile_misses(GAUSSIAN, calibration)[1])
+    for seed in range(20):
+        x, y = SKEWED.jets(seed, 3000)
+        weight = np.where(np.random.default_rng([seed, 1]).random(len(x)) < 0.3, -1.0, 1.0)
+        pulls.append(quantile_misses(SKEWED, derived(x, y, weight))[1])
     assert rms(pulls) < 1.25
     assert np.abs(pulls).max() < 5
+
+
+def test_the_errors_are_those_of_the_effective_jets():
+    x, y = GAUSSIAN.jets(13, 100_000)
+    weight = np.where(np.arange(len(x)) % 10 == 0, 1, 1e-6)
+    errors = [
+        derived(*arrays).quantile_error(0.01, POINTS)
+        for arrays in ((x, y, weight), (x[::10], y[::10]))
+    ]
+    assert errors[0] == pytest.approx(errors[1], rel=0.15)
 
 
 @pytest.mark.parametrize("with_feature", [False, True])

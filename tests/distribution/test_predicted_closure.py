@@ -73,13 +73,15 @@ def test_a_closure_sample_far_larger_than_the_fit_raises_no_alarm():
         assert not closure_and_is_flagged(calibration, others)[1]
 
 
-def test_a_threshold_in_the_closure_sample_is_no_disagreement():
-    """It narrows bins whose mode it leaves alone."""
-    detector = DETECTORS["Crystal Ball"]
-    calibration = quietly(jetcal.derive, *detector.jets(5, 500_000))
-    x, y = detector.jets(6, 60_000)
-    said = with_warnings(jetcal.closure, calibration, x[y > 30], y[y > 30], reco_threshold=30)[1]
-    assert "fitted distribution" not in said
+@pytest.mark.parametrize(("name", "cut"), [("CMS tails", 300), ("Crystal Ball", 20)])
+def test_a_threshold_in_the_closure_sample_is_no_disagreement(name, cut):
+    """It cuts a long tail short, which narrows bins whose mean it hardly moves."""
+    samples = [DETECTORS[name].jets(seed, 1_000_000) for seed in (5, 6)]
+    fitted, others = ((x[y > cut], y[y > cut]) for x, y in samples)
+    calibration = quietly(jetcal.derive, *fitted, estimator="mean", reco_threshold=cut)
+    table, is_flagged = closure_and_is_flagged(calibration, others)
+    assert prediction_pulls(table, "resolution").min() < -4
+    assert not is_flagged
 
 
 def test_nothing_is_predicted_for_a_part_of_a_region_or_beyond_the_fit(median):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtrc
 
-from jetcal.base.arrays import Bools, Floats
+from jetcal.base.arrays import Floats
 from jetcal.base.table import Table
 from jetcal.calibration.chain import Chain, apply_steps
 from jetcal.calibration.distribution.quantile_surface import QuantileSurface, quantiles_of
@@ -27,8 +27,10 @@ QUANTITIES = ("closure", "resolution")
 # the usual aim for closure, and the usual aim for the resolution as a fraction of itself.
 _CHANCE = 1e-3
 _NOTABLE = {"closure": 0.002, "resolution": 0.02}
-# A threshold that removes this share of a bin's jets narrows it by a percent.
-_LOST_SHARE = 0.005
+# A bin is left out of the comparison if a threshold can change its width by this many errors.
+_NOTABLE_CUT = 0.5
+# A threshold is carried through earlier steps with this many typical jets.
+_TYPICAL_JETS = 24
 
 
 @dataclass(frozen=True)
@@ -64,18 +66,24 @@ def modelled_region(chain: Chain, box: Region) -> RegionModel | None:
 
 
 def expected_cells(
-    model: RegionModel, cells: Distributions, calibrated: bool = True
+    model: RegionModel, cells: Distributions, calibrated: bool = True, kept: Floats | None = None
 ) -> Distributions:
     """The model's histograms for the truth values and weights of `cells`.
 
-    They hold the response of calibrated jets, or else that of the last step's input.
+    They hold the response of calibrated jets, or else that of the last step's input. `kept` has,
+    for each cell with jets, the two values of that input beyond which jets are lost.
     """
     filled = cells.mean_truth > 0
     x = cells.mean_truth[filled]
     edges = response_edges() if calibrated else cells.edges
     cuts = model.part.curve(edges * x[:, None]) if calibrated else edges * x[:, None]
+    quantiles = model.quantiles(x)
+    below = shares_below(quantiles, cuts)
+    if kept is not None:
+        low, high = np.hsplit(shares_below(quantiles, kept), 2)
+        below = np.clip((below - low) / np.maximum(high - low, 1e-12), 0, 1)
     shares = np.zeros_like(cells.counts)
-    shares[filled] = np.diff(shares_below(model.quantiles(x), cuts), prepend=0, append=1)
+    shares[filled] = np.diff(below, prepend=0, append=1)
     weights, squares = (shares * cells.sums[:, [column]] for column in (fill.W, fill.W2))
     return cells.reshaped(edges, weights, squares)
 
@@ -118,31 +126,30 @@ class Prediction:
             "resolution_predicted": known * found.width,
             "resolution_predicted_error": known * found.width * surface.width_error(place),
         }
-        is_cut = np.zeros(len(cells), dtype=bool)
+        safe = np.ones(len(spans))
         if np.isfinite(clear).any():
-            filled = cells.mean_truth > 0
-            is_cut[filled] = _is_cut(chain, box, model, cells.mean_truth[filled], clear)
-        safe = [np.nan if is_cut[start:stop].any() else 1 for start, stop in spans]
+            kept = _after_earlier_steps(chain, box, clear, cells.mean_truth[cells.mean_truth > 0])
+            cut = chain.estimator(expected_cells(model, cells, kept=kept).pooled(spans))
+            safe[~(np.abs(cut.width - found.width) < _NOTABLE_CUT * found.width_error)] = np.nan
         noise = {"closure": found.centre_error * safe, "resolution": found.width_error * safe}
         return cls(columns, noise)
 
 
-def _is_cut(
-    chain: Chain, box: Region, model: RegionModel, x: Floats, clear: tuple[float, float]
-) -> Bools:
-    """Whether a threshold reaches a notable share of the jets at each x."""
-    count = 24 if chain.earlier else 1
+def _after_earlier_steps(
+    chain: Chain, box: Region, clear: tuple[float, float], x: Floats
+) -> Floats:
+    """For each x, the inputs of the last step between which no typical jet meets a threshold."""
     limits = np.tile(clear, (len(x), 1))
-    for side, end in enumerate(clear if chain.earlier else ()):
-        if np.isfinite(end):
-            variables = chain.typical_variables(x, None, count)
-            variables |= {
-                name: np.full(len(x) * count, value) for name, value in box.middle.items()
-            }
-            moved = apply_steps(chain.earlier, np.full(len(x) * count, end), variables)
-            limits[:, side] = (np.fmin if side else np.fmax).reduce(moved.reshape(-1, count), 1)
-    below = shares_below(model.quantiles(x), limits)
-    return np.asarray(1 - below[:, 1] + below[:, 0] > _LOST_SHARE)
+    if not chain.earlier:
+        return limits
+    jets = len(x) * _TYPICAL_JETS
+    variables = chain.typical_variables(x, None, _TYPICAL_JETS)
+    variables |= {name: np.full(jets, value) for name, value in box.middle.items()}
+    for side, innermost in enumerate((np.fmax, np.fmin)):
+        if np.isfinite(clear[side]):
+            moved = apply_steps(chain.earlier, np.full(jets, clear[side]), variables)
+            limits[:, side] = innermost.reduce(moved.reshape(len(x), _TYPICAL_JETS), axis=1)
+    return limits
 
 
 @dataclass(frozen=True)
