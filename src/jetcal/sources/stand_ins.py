@@ -281,7 +281,7 @@ class UserHistogramSource(PairSource):
         if not self.resolves_width:
             notes.append(
                 f"the bins of the histogram widen the resolution by up to {widening:.0%}, so none "
-                "is fitted"
+                "is fitted, and the fitted distribution is too wide by as much"
             )
         if is_off.any():
             notes.append(
