@@ -8,6 +8,7 @@ from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
 
 from jetcal.base.arrays import Floats
+from jetcal.base.errors import JetcalError
 from jetcal.report.bin_shapes import SLICES, bin_shapes, shows_calibrated
 from jetcal.report.plots.lettering import draw_labels
 from jetcal.report.plots.style import COLOURS, GREY, ShownFigure, given_axes, styled
@@ -69,6 +70,8 @@ def distributions(
     >>> study = jetcal.derive_files("data/example.root", by="abseta=0,2.5,5.2")
     >>> jetcal.plots.distributions(study).savefig("distributions.png")
     """
+    if not isinstance(log, bool | np.bool_):
+        raise JetcalError(f"log must be true or false, got {log!r:.40}")
     estimator = estimator_of(study, estimator)
     region = regions_by_size(study.closure)[0] if region is None else region
     table, where = region_rows(study.closure, region)
