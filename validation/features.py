@@ -12,7 +12,7 @@ from scipy.special import ndtr
 
 import jetcal
 from jetcal.calibration.calibration import chain_of
-from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.steps.step import apply_steps
 from validation.known_truth import jets, misses, rms
 
 RANGES = ((20, 30), (50, 100), (200, 1000))

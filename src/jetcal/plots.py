@@ -5,6 +5,7 @@ with the most data is drawn. Every function takes `ax` and `label`.
 """
 
 from jetcal.report.plots.calibration import correction, offset, response_against_eta, uncertainty
+from jetcal.report.plots.cells import eta_closure, mass_closure
 from jetcal.report.plots.curves import response
 from jetcal.report.plots.features import closure_against, steps
 from jetcal.report.plots.measured import closure, efficiency, resolution
@@ -20,7 +21,9 @@ __all__ = [
     "correction",
     "distributions",
     "efficiency",
+    "eta_closure",
     "flavours",
+    "mass_closure",
     "offset",
     "resolution",
     "response",

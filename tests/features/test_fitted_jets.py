@@ -78,6 +78,7 @@ def test_a_jet_counts_only_if_its_centre_keeps_its_clearance_from_both_threshold
     centre, ones = np.array([19.0, 23, 27, 93, 97, 101]), np.ones(6)
     jets = FitJets(
         reco=centre,
+        argument=centre,
         centre=centre,
         width=2 * ones,
         weight=ones,

@@ -15,7 +15,7 @@ import jetcal
 from jetcal.api.ntuples import simulate
 from jetcal.base.progress import no_progress
 from jetcal.calibration.calibration import chain_of
-from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.config.settings import SimulationSettings
 from jetcal.features import selection
 from validation.known_truth import rms

@@ -13,7 +13,7 @@ from support import paper_f, quietly, signed_weights, unbinned_core, with_warnin
 
 import jetcal
 from jetcal.calibration.calibration import chain_of
-from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.features import selection
 from jetcal.study.step_table import describe_steps
 from validation.known_truth import jets, misses, rms

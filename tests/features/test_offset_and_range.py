@@ -9,7 +9,7 @@ from support import quietly, with_warnings
 
 import jetcal
 from jetcal.calibration.calibration import chain_of
-from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.steps.step import apply_steps
 
 
 def centre(x, eta, rho, area):

@@ -14,9 +14,9 @@ from export_helpers import OFFICIAL, read_text
 from support import ROOT, quietly
 
 import jetcal
-from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.official import nodes
+from jetcal.calibration.steps.step import apply_steps
 
 pytestmark = pytest.mark.filterwarnings("ignore:numpy.core is deprecated")  # Inside coffea.
 

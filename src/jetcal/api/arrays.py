@@ -15,6 +15,7 @@ from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import start_engine
+from jetcal.response.pairs import MASS_RATIO, RECO_MASS, TRUTH_ETA, TRUTH_MASS
 from jetcal.sources.arrays import ArraySource, split_by
 from jetcal.sources.files import inherited_study_settings
 from jetcal.study.closure_table import ClosureTable
@@ -45,6 +46,21 @@ def _merged(*groups: Mapping[str, Any]) -> dict[str, Any]:
     return merged
 
 
+def _true_and_raw(name: str, given: Any) -> tuple[Any, Any]:
+    if not (isinstance(given, tuple | list) and len(given) == 2) or np.isscalar(given[0]):
+        raise JetcalError(f"{name} must be two arrays, the true values and the raw ones")
+    return given[0], given[1]
+
+
+def _variables_for(names: Sequence[str], values: Mapping[str, Any]) -> dict[str, Any]:
+    """The source makes the ratio that a mass step takes, from the raw mass."""
+    picked = pick_variables([name for name in names if name != MASS_RATIO], values)
+    if MASS_RATIO in names:
+        given = {"mass": values.get(RECO_MASS, values.get("mass"))}
+        picked[RECO_MASS] = pick_variables(["mass"], given)["mass"]
+    return picked
+
+
 def derive(
     truth: Any,
     reco: Any,
@@ -56,6 +72,9 @@ def derive(
     by: Mapping[str, tuple[Any, Any]] | None = None,
     feature: Mapping[str, Any] | None = None,
     offset: Mapping[str, Any] | None = None,
+    mass: tuple[Any, Any] | None = None,
+    eta_correction: tuple[Any, Any] | None = None,
+    quantity: str | None = None,
     after: Calibration | PathLike | Sequence[PathLike] | None = None,
     variables: Mapping[str, Any] | None = None,
     core_window: float = 1.5,
@@ -96,6 +115,13 @@ def derive(
     offset
         ``{"rho": rho, "area": area}``: first take off pileup. The offset depends on eta too, if
         that is given here or anywhere else.
+    mass
+        ``(truth_mass, reco_mass)``: calibrate the mass too, and both as functions of both true
+        values. `Calibration.apply_mass` then gives it.
+    eta_correction
+        ``(truth_eta, reco_eta)``: also fit the bias of reco eta, for `Calibration.apply_eta`.
+    quantity
+        ``pt``, ``energy`` or ``mass``, for exports and for `after`. By default pt.
     after, variables
         A calibration, its file, or a correctionlib file as ``FILE:NAME``, to derive on top of; and
         the values of those of its variables that are not given elsewhere.
@@ -130,7 +156,13 @@ def derive(
     values = _merged(
         values, features, _named_arrays("offset", offset), _named_arrays("variables", variables)
     )
-    values |= pick_variables(existing.variables, values)
+    if mass is not None:
+        truth_mass, reco_mass = _true_and_raw("mass", mass)
+        values = _merged(values, {TRUTH_MASS: truth_mass, RECO_MASS: reco_mass})
+    if eta_correction is not None:
+        truth_eta, reco_eta = _true_and_raw("eta_correction", eta_correction)
+        values = _merged(values, {TRUTH_ETA: truth_eta, "eta": reco_eta})
+    values |= _variables_for(existing.variables, values)
     settings = SampleSettings.parse(
         {
             "estimator": estimator,
@@ -139,6 +171,9 @@ def derive(
             "by": edges,
             "feature": list(features),
             "offset": offset is not None,
+            "mass": mass is not None,
+            "eta_correction": eta_correction is not None,
+            "quantity": quantity,
             "after": existing.text,
             "core_window": core_window,
             "iterations": iterations,
@@ -189,12 +224,14 @@ def closure(
     threads
         By default as many as this process has CPUs.
     **variables
-        The values of the calibration's variables, as for `Calibration.apply`.
+        The values of the calibration's variables, as for `Calibration.apply`. With
+        ``mass=(truth_mass, reco_mass)`` the closure of the mass is measured too.
 
     Returns
     -------
     Table
-        The columns of closure.csv, with one row for each region and truth bin.
+        The columns of closure.csv, with one row for each region and truth bin. Its attribute
+        ``mass_closure`` is the table of that name.
 
     Examples
     --------
@@ -208,10 +245,14 @@ def closure(
     """
     chain = chain_of(calibration)
     values, edges = split_by({} if by is None else by, chain.variables)
+    true_mass = {}
+    if chain.mass_step and isinstance(variables.get("mass"), tuple):
+        true_mass[TRUTH_MASS], variables["mass"] = _true_and_raw("mass", variables["mass"])
     values = _merged(values, variables)
-    if unknown := [name for name in variables if name not in (*chain.variables, "eta", *edges)]:
-        raise JetcalError(f"unknown keyword {unknown[0]!r}{suggest(unknown[0], chain.variables)}")
-    variables = {name: values[name] for name in edges} | pick_variables(chain.variables, values)
+    if unknown := [name for name in variables if name not in (*chain.keywords, "eta", *edges)]:
+        raise JetcalError(f"unknown keyword {unknown[0]!r}{suggest(unknown[0], chain.keywords)}")
+    variables = {name: values[name] for name in edges} | _variables_for(chain.variables, values)
+    variables |= true_mass
     given = {"bins": bins, "reco_threshold": reco_threshold, "recover": recover}
     merged = override(inherited_study_settings(chain), given)
     settings = SampleSettings.parse({**merged, "by": chain.last.regions.as_dict() | edges})
@@ -219,4 +260,5 @@ def closure(
     with start_engine(Execution.parse({"threads": threads})) as engine:
         study = run_closure(source, engine, [chain])
     _warn(study.warnings)
+    study.closure.mass_closure = study.mass_closure
     return study.closure

@@ -50,7 +50,7 @@ def _refuse_other_run(output: Path, force: bool, record: FillRecord) -> None:
 
 
 def _pairs_for_later_passes(source: Source) -> Iterable[Pairs]:
-    if not (isinstance(source, PairSource) and source.settings.has_earlier_steps):
+    if not (isinstance(source, PairSource) and source.settings.needs_single_jets):
         return ()
     return source.stream
 

@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,12 +14,12 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.digest import digest
-from jetcal.base.errors import JetcalError
+from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, joined_paths, read_text, write_text
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of, load
 from jetcal.calibration.existing_correction import ExistingCorrection
-from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
+from jetcal.config.quantity import SYMBOLS
 from jetcal.config.study_flags import CompareOptions
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.typical_curves import eta_points, fitted_range
@@ -67,7 +68,12 @@ def _opened(name: str | None, item: Any) -> Iterator[Compared]:
         yield Compared(name, existing.steps, existing.chain)
     else:
         resolution = existing.resolution.as_step() if existing.resolution else None
-        yield Compared(name or existing.steps[0].label, existing.steps, resolution=resolution)
+        yield Compared(
+            name or existing.steps[0].label,
+            existing.steps,
+            resolution=resolution,
+            official=existing,
+        )
 
 
 def _all_opened(items: Any) -> list[Compared]:
@@ -85,6 +91,29 @@ def _all_opened(items: Any) -> list[Compared]:
     return [
         replace(e, name=f"{e.name} {k}") if uses[e.name] > 1 else e for k, e in enumerate(found, 1)
     ]
+
+
+def _of_one_quantity(items: Sequence[Compared]) -> tuple[list[Compared], str]:
+    """ATLAS's correction of the energy is turned into one of the pT, if the others are that."""
+    stated = {item.chain.provenance.quantity for item in items if item.chain}
+    officials = [item.official for item in items if item.official]
+    known = {name for name in (*stated, *(o.quantity for o in officials if not o.on_pt)) if name}
+    if len(known) > 1:
+        raise JetcalError(f"these calibrate different quantities: {' and '.join(sorted(known))}")
+    quantity = known.pop() if known else "energy" if officials else "pt"
+    notes = []
+    if None in stated and quantity != "pt":
+        notes.append(
+            f"a calibration does not say what it is of, so that is taken as the {quantity}"
+        )
+    same = []
+    for item in items:
+        official, own_notes = item.official.for_quantity(quantity) if item.official else (None, [])
+        same.append(replace(item, steps=official.steps) if official else item)
+        notes += own_notes
+    for note in notes:
+        warnings.warn(note, JetcalWarning, stacklevel=3)
+    return same, quantity
 
 
 def _grid(items: Sequence[Compared]) -> tuple[Floats, Floats]:
@@ -166,12 +195,7 @@ def compare(
     1.0
     """
     options = CompareOptions.parse({"at": at, "label": label, "report": report, "force": force})
-    opened = _all_opened(items)
-    quantities = {calibrated_quantity(item.chain) for item in opened if item.chain}
-    if len(quantities) > 1:
-        raise JetcalError(
-            f"these calibrate different quantities: {' and '.join(sorted(quantities))}"
-        )
+    opened, quantity = _of_one_quantity(_all_opened(items))
     table = compare_on_grid(opened, *_grid(opened), options.at)
     if output is not None:
         run = digest(
@@ -184,7 +208,5 @@ def compare(
             locked_directory(output) as path,
             OutputDirectory(path, run, options.force, inputs).publishing() as scratch,
         ):
-            _write(
-                scratch, table, opened, SYMBOLS[quantities.pop() if quantities else "pt"], options
-            )
+            _write(scratch, table, opened, SYMBOLS[quantity], options)
     return table

@@ -51,10 +51,10 @@ def export(
         ``PtResolution``, and a directory, which may be written as ``DIR/``, gets all levels.
     format
         ``correctionlib``, gzipped if `path` ends in .gz, or ``cms-txt``, the default for .txt and
-        for a directory.
+        for a directory. ``atlas`` writes the files of JetCalibTools into the directory `path`.
     name
         A name in the style of CMS, whose tag and jet type all parts take. By default the file's, if
-        that is in this style.
+        that is in this style. For ATLAS it is that of the jets, such as ``AntiKt4EMPFlow``.
     quantity
         ``pt``, ``energy`` or ``mass``, which names the input. By default it is inferred from the
         names of the truth and reco branches.

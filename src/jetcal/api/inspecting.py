@@ -94,7 +94,7 @@ def histogram_printout(title: str, stored: HistogramFile) -> Printout:
 
 def _holds_correction(path: str) -> bool:
     """As opposed to jets. JSON may also be a fileset, and text a list of files or a table."""
-    if path.lower().endswith(".json.gz"):
+    if path.lower().endswith((".json.gz", ".config")):
         return True
     if path.lower().endswith((".txt", ".txt.gz")) and exists(path):
         with suppress(OSError, EOFError, zlib.error, UnicodeError):

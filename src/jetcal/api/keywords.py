@@ -31,6 +31,9 @@ class InputKeywords(TypedDict, total=False):
     tree: str
     truth: str
     reco: str
+    quantity: str
+    truth_mass: str
+    reco_mass: str
     truth_eta: str
     truth_phi: str
     reco_eta: str
@@ -114,6 +117,8 @@ class ClosureKeywords(_StudyKeywords, InputKeywords, total=False):
 class DeriveKeywords(ClosureKeywords, _FitKeywords, total=False):
     feature: Mapping[str, str] | Sequence[str] | str
     offset: bool
+    mass: bool
+    eta_correction: bool
     after: Calibration | PathLike | Sequence[PathLike]
 
 

@@ -18,8 +18,8 @@ from jetcal.base.own_files import SIMULATION, claimed_file
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table
 from jetcal.calibration import validity
-from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
-from jetcal.calibration.chain import apply_steps
+from jetcal.calibration.calibration import Calibration, chain_of
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.config.input_files import specifications
 from jetcal.config.input_options import Conditions, InputOptions
 from jetcal.config.settings import SimulationSettings
@@ -28,7 +28,7 @@ from jetcal.ntuple.dataset import open_dataset
 from jetcal.ntuple.finding import find_files
 from jetcal.ntuple.read_plan import Request
 from jetcal.ntuple.root_writer import write_nanoaod
-from jetcal.response.pairs import CutFlow, add_cutflow
+from jetcal.response.pairs import RECO_MASS, CutFlow, add_cutflow
 from jetcal.sources.files import inherited_input_options
 from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.toy.events import Batch, simulate_events
@@ -106,11 +106,10 @@ def apply_to_files(
     by_range: CutFlow = {}
     notes: dict[str, None] = {}
 
-    def calibrate(reco: Floats, variables: dict[str, Floats]) -> tuple[Floats, Floats]:
+    def calibrate(reco: Floats, variables: dict[str, Floats]) -> dict[str, Floats]:
         jets.update(
             all=len(reco), far=int(((reco < low / _FAR_BELOW) | (reco > _FAR_ABOVE * high)).sum())
         )
-        variables = pick_variables(chain.variables, variables)
         add_cutflow(by_range, validity.count_by_feature_range(chain, reco, variables))
         last_input = apply_steps(chain.earlier, reco, variables)
         by_validity.update(validity.count_raw_values(step, last_input, variables))
@@ -122,7 +121,13 @@ def apply_to_files(
         tiny = np.full(zero.sum(), 1e-30)
         at_zero = {name: values[zero] for name, values in variables.items()}
         factor[zero] = apply_steps(chain.steps, tiny, at_zero) / tiny
-        return calibrated, factor
+        members = {"calibrated": calibrated, "factor": factor}
+        if chain.mass_step:
+            members["mass_factor"] = chain.mass_factor(reco, variables)
+            members["mass"] = members["mass_factor"] * variables[RECO_MASS]
+        if chain.eta_correction:
+            members["eta"] = chain.eta_correction(calibrated, variables["eta"])
+        return members
 
     def report(done: int, total: int) -> None:
         progress("writing friend trees", done, total)
@@ -131,8 +136,11 @@ def apply_to_files(
         notes.update(dict.fromkeys(other_raw_value(chain.provenance, reco)))
 
     options = InputOptions.parse(inherited_input_options(chain, given))
+    needed = list(chain.variables)
+    needed += [RECO_MASS] if chain.mass_step else []
+    needed += ["eta"] if chain.eta_correction else []
     paths = write_friends(
-        files, as_path(directory), options, chain.variables, calibrate, force, report, check_reco
+        files, as_path(directory), options, needed, calibrate, force, report, check_reco
     )
     if jets["far"] > jets["all"] / 2:
         reach = f"{low:.4g} to {high:.4g} GeV"

@@ -20,10 +20,20 @@ from jetcal.ntuple.formats.tree import dotted
 from jetcal.ntuple.read_plan import Request
 from jetcal.ntuple.root_writer import append, new_root_file
 from jetcal.ntuple.skim_note import NOTE_NAME, PAIRS_TREE, STORED_COLUMN, UNMATCHED_TREE, SkimNote
-from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
+from jetcal.response.pairs import (
+    RECO_MASS,
+    RECO_PT,
+    TRUTH_ETA,
+    TRUTH_MASS,
+    TRUTH_PT,
+    CutFlow,
+    Pairs,
+    add_cutflow,
+)
 
 _ALWAYS_STORED = ("truth", "reco", "weight", "event")
-_STORED_IF_KNOWN = ("eta", "pileup", "phi", "rho", "area", "npv", "flavour")
+_STORED_IF_KNOWN: tuple[str, ...] = ("eta", "pileup", "phi", "rho", "area", "npv", "flavour")
+_STORED_IF_KNOWN += (TRUTH_MASS, RECO_MASS, TRUTH_ETA, TRUTH_PT, RECO_PT)
 
 
 @dataclass(frozen=True)
@@ -39,8 +49,12 @@ class SkimResult:
     skipped: tuple[str, ...]
 
 
+def _column_name(variable: str) -> str:
+    return variable.lower().replace(" ", "_") if " " in variable else dotted(variable)
+
+
 def _columns(pairs: Pairs) -> dict[str, Values]:
-    variables = {dotted(name): values for name, values in pairs.variables.items()}
+    variables = {_column_name(name): values for name, values in pairs.variables.items()}
     if pairs.stored is not None:
         variables[STORED_COLUMN] = pairs.stored
     return {name: getattr(pairs, name) for name in _ALWAYS_STORED} | variables
@@ -49,7 +63,7 @@ def _columns(pairs: Pairs) -> dict[str, Values]:
 def _note(dataset: Dataset) -> SkimNote:
     plan = dataset.plan
     variables = plan.quantities.variables
-    of_reco = (dotted(name) for name, node in variables.items() if plan.needs_match(node))
+    of_reco = (_column_name(name) for name, node in variables.items() if plan.needs_match(node))
     columns = tuple(sorted({"reco", *of_reco}))
     return SkimNote(plan.counts_unmatched, columns, known_cuts=plan.known_cuts)
 

@@ -26,9 +26,12 @@ _CMS_ABS_ETA = (
     *(2.5, 2.65, 2.853, 2.964, 3.139, 3.314, 3.489, 3.664, 3.839, 4.013, 4.191, 4.363, 4.538),
     *(4.716, 4.889, 5.191),
 )
+ATLAS_ETA = [tenths / 10 for tenths in range(-45, 46)]
 _NAMED_EDGES = {
     ("abseta", "cms"): list(_CMS_ABS_ETA),
     ("eta", "cms"): [*(-edge for edge in _CMS_ABS_ETA[:0:-1]), *_CMS_ABS_ETA],
+    ("abseta", "atlas"): ATLAS_ETA[45:],
+    ("eta", "atlas"): ATLAS_ETA,
 }
 
 

@@ -22,7 +22,7 @@ from jetcal.calibration import validity
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat, map_jets
 from jetcal.calibration.storage import MOST_MEGABYTES, chain_from_text, chain_to_text
-from jetcal.response.pairs import CutFlow, add_cutflow
+from jetcal.response.pairs import MASS_RATIO, CutFlow, add_cutflow
 
 MODEL_KEY = "calibration"
 """As a model, a calibration is a table with the text of its file under this key."""
@@ -79,7 +79,7 @@ class Calibration(Displayed):
     @property
     def variables(self) -> list[str]:
         """The names of all variables that `apply` needs."""
-        return list(self._chain.variables)
+        return list(self._chain.keywords)
 
     @property
     def steps(self) -> list[str]:
@@ -103,7 +103,8 @@ class Calibration(Displayed):
         reco
             The raw value y of each jet, in the unit that the calibration was derived in.
         **variables
-            Those that the calibration depends on. ``eta`` also serves for ``abseta``.
+            Those that the calibration depends on. ``eta`` also serves for ``abseta``. One that
+            was derived with the mass needs the raw ``mass``.
 
         Returns
         -------
@@ -131,10 +132,74 @@ class Calibration(Displayed):
             if left_raw:
                 messages.append(validity.outside_by_warning(chain.last, left_raw, len(values)))
             for message in messages:
-                warnings.warn(message, JetcalWarning, stacklevel=5)
+                warnings.warn(message, JetcalWarning, stacklevel=6)
             return out
 
         return self._map(calibrate, "reco", reco, variables)
+
+    def apply_mass(self, reco: Any, /, **variables: Any) -> Any:
+        """The calibrated mass, if the calibration was derived with the mass.
+
+        A mass of zero or below is returned as it is. One that is smaller than any of the fit keeps
+        the factor of the smallest, and so goes to zero with the raw one.
+
+        Parameters
+        ----------
+        reco
+            The raw pT or energy.
+        **variables
+            As for `apply`, with the raw ``mass``.
+
+        Returns
+        -------
+        The mass, in the unit of `reco`.
+
+        Examples
+        --------
+        >>> import jetcal, numpy as np
+        >>> rng = np.random.default_rng(1)
+        >>> pt = rng.uniform(200, 1000, 50_000)
+        >>> mass = pt * rng.uniform(0.05, 0.4, 50_000)
+        >>> raw_pt, raw_mass = rng.normal(0.9 * pt, 20), mass * rng.normal(0.8, 0.04, 50_000)
+        >>> calibration = jetcal.derive(pt, raw_pt, mass=(mass, raw_mass))
+        >>> round(calibration.apply_mass(450, mass=80))
+        100
+        """
+
+        def calibrate(values: Flat, columns: Variables) -> Flat:
+            mass = self._chain.mass_factor(flat_floats(values), columns) * columns["mass"]
+            return _in_precision_of(values, mass)
+
+        return self._map(calibrate, "reco", reco, variables)
+
+    def mass_error(self, reco: Any, /, **variables: Any) -> Any:
+        """The statistical error on `apply_mass`, for the same arguments and in the same unit."""
+
+        def error(values: Floats, columns: Variables) -> Floats:
+            mass = self._chain.mass_factor(values, columns) * np.maximum(columns["mass"], 0)
+            return np.asarray(mass * self._chain.relative_mass_error(values, columns))
+
+        return self._map_in_double(error, reco, variables, is_truth=False)
+
+    def apply_eta(self, reco: Any, /, **variables: Any) -> Any:
+        """Reco eta without its bias, if the calibration was derived with `eta_correction`.
+
+        Parameters
+        ----------
+        reco
+            The raw pT or energy.
+        **variables
+            As for `apply`, and the raw ``eta`` in any case.
+
+        Returns
+        -------
+        The corrected eta. The other methods still take the raw one.
+        """
+
+        def correct(values: Flat, columns: Variables) -> Flat:
+            return _in_precision_of(values, self._chain.corrected_eta(flat_floats(values), columns))
+
+        return self._map(correct, "reco", reco, variables, [*self._chain.keywords, "eta"])
 
     def response(self, truth: Any, /, **variables: Any) -> Any:
         """The fitted response of the raw jets.
@@ -144,27 +209,27 @@ class Calibration(Displayed):
         truth
             The truth value x.
         **variables
-            As for `apply`.
+            As for `apply`, but ``mass`` is the true one.
 
         Returns
         -------
         R = f(x) / x (arXiv:1609.05195, eq. 2), and 1 outside the `by` edges.
         """
-        return self._map_in_double(self._chain.response, truth, variables)
+        return self._map_in_double(self._chain.response, truth, variables, is_truth=True)
 
     def response_error(self, truth: Any, /, **variables: Any) -> Any:
         """The statistical error on `response`, for the same arguments.
 
         Beyond the fitted range it is only a rough guide, and outside the `by` edges it is NaN.
         """
-        return self._map_in_double(self._chain.response_error, truth, variables)
+        return self._map_in_double(self._chain.response_error, truth, variables, is_truth=True)
 
     def error(self, reco: Any, /, **variables: Any) -> Any:
         """The statistical error on `apply`, for the same arguments and in the same unit.
 
         Beyond the fitted range it is only a rough guide, and outside the `by` edges it is NaN.
         """
-        return self._map_in_double(self._chain.error, reco, variables)
+        return self._map_in_double(self._chain.error, reco, variables, is_truth=False)
 
     def resolution(self, truth: Any, /, **variables: Any) -> Any:
         """The width of calibrated jets, from a fit of noise, stochastic and constant terms.
@@ -197,7 +262,9 @@ class Calibration(Displayed):
 
         for message in chain.resolution.warnings() if chain.resolution else ():
             warnings.warn(message, JetcalWarning, stacklevel=3)
-        return self._map(evaluate, "truth", truth, variables, chain.resolution_variables)
+        return self._map(
+            evaluate, "truth", truth, variables, chain.resolution_variables, is_truth=True
+        )
 
     def quantile(self, q: Any, truth: Any, /, **variables: Any) -> Any:
         """A quantile of calibrated / truth, from the fitted distribution of the jets.
@@ -213,7 +280,7 @@ class Calibration(Displayed):
         truth
             The truth value x.
         **variables
-            As for `apply`.
+            As for `response`.
 
         Returns
         -------
@@ -240,7 +307,7 @@ class Calibration(Displayed):
         truth: Any,
         variables: Mapping[str, Any],
     ) -> Any:
-        needed = pick_variables(self._chain.variables, variables)
+        needed = pick_variables(self._chain.keywords, variables)
 
         def evaluate(flat: list[Flat]) -> Flat:
             x, share, *columns = map(flat_floats, flat)
@@ -250,7 +317,7 @@ class Calibration(Displayed):
                 raise JetcalError(
                     f"q must lie from {_RAREST} to {1 - _RAREST}, got {share[unknown][0]:g}"
                 )
-            own = dict(zip(needed, columns, strict=True))
+            own = self._with_mass_ratio(x, dict(zip(needed, columns, strict=True)), is_truth=True)
             with np.errstate(divide="ignore", invalid="ignore"):
                 return function(x, scipy.special.ndtri(share), own) / x
 
@@ -281,13 +348,28 @@ class Calibration(Displayed):
         """A pickle holds the text of the file, so it opens in any later release as that does."""
         return _unpickle_calibration, (chain_to_text(self._chain),)
 
+    def _with_mass_ratio(self, values: Flat, columns: Variables, is_truth: bool) -> Variables:
+        """The steps take the raw mass over the raw value. Beside truth, the mass is true too."""
+        step = self._chain.mass_step
+        if step is None or "mass" not in columns:
+            return columns
+        mass = flat_floats(columns["mass"])
+        if is_truth:
+            return {**columns, MASS_RATIO: step.ratio_at_centre(flat_floats(values), mass, columns)}
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return {**columns, MASS_RATIO: mass / values}
+
     def _map_in_double(
-        self, function: Callable[[Floats, Variables], Floats], jets: Any, variables: dict[str, Any]
+        self,
+        function: Callable[[Floats, Variables], Floats],
+        jets: Any,
+        variables: dict[str, Any],
+        is_truth: bool,
     ) -> Any:
         def evaluate(values: Flat, columns: Variables) -> Flat:
             return function(flat_floats(values), columns)
 
-        return self._map(evaluate, "the first argument", jets, variables)
+        return self._map(evaluate, "the first argument", jets, variables, is_truth=is_truth)
 
     def _map(
         self,
@@ -296,12 +378,17 @@ class Calibration(Displayed):
         jets: Any,
         variables: Mapping[str, Any],
         names: Sequence[str] | None = None,
+        is_truth: bool = False,
     ) -> Any:
-        needed = pick_variables(self._chain.variables if names is None else names, variables)
+        needed = pick_variables(self._chain.keywords if names is None else names, variables)
+
+        def evaluate(flat: list[Flat]) -> Flat:
+            values, *others = flat
+            columns = dict(zip(needed, others, strict=True))
+            return function(values, self._with_mass_ratio(values, columns, is_truth))
+
         arrays = {name: jets, **{f"variable {key}": values for key, values in needed.items()}}
-        return map_jets(
-            lambda flat: function(flat[0], dict(zip(needed, flat[1:], strict=True))), arrays
-        )
+        return map_jets(evaluate, arrays)
 
     def _printout(self) -> Printout:
         step, rows, troubled = self._chain.last, [], set()
@@ -319,9 +406,14 @@ class Calibration(Displayed):
             )
         title = f"Calibration: {self.estimator}, {self.method}, {self.extrapolation} extrapolation"
         notes = [f"Steps: {', '.join(self.steps)}."] if self._chain.earlier else []
+        notes += ["It also corrects eta."] if self._chain.eta_correction else []
         return Printout(
             title, ("region", "curve", "x", "response"), rows, frozenset(troubled), notes
         )
+
+
+def _in_precision_of(given: Flat, result: Floats) -> Flat:
+    return result.astype(np.float32) if given.dtype == np.float32 else result
 
 
 def _unpickle_calibration(text: str) -> Calibration:

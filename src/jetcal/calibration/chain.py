@@ -12,25 +12,23 @@ from jetcal.base.arrays import Bools, Floats, Variables
 from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.distribution.jet_distribution import JetDistribution
+from jetcal.calibration.eta_correction import EtaCorrection
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps.binned import BinnedStep
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.mass import MassStep
+from jetcal.calibration.steps.step import (
+    Step,
+    apply_steps,
+    error_after_steps,
+    undo_steps,
+    variables_of_steps,
+)
 from jetcal.calibration.typical_jets import TypicalJets
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import FileSettings
 from jetcal.response.estimators.estimator import Estimator
-
-
-def variables_of_steps(steps: Sequence[Step]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(name for step in steps for name in step.variables))
-
-
-def apply_steps(steps: Sequence[Step], values: Floats, variables: Variables) -> Floats:
-    """The values after each of the steps in turn."""
-    for step in steps:
-        values = step.calibrate(values, variables, np.empty(len(values)))
-    return values
+from jetcal.response.pairs import MASS_RATIO
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +39,8 @@ class Chain:
     derived. The errors of the steps are taken as independent.
 
     A file of format 1 has no `resolution` and no `non_closure`, and one of format 2 still no
-    `distribution`. Only a chain with earlier steps has `typical_jets`.
+    `distribution`. Only a chain with earlier steps has `typical_jets`. An `eta_correction` comes
+    after all steps, and changes none of their values.
     """
 
     earlier: tuple[Step, ...]
@@ -52,6 +51,7 @@ class Chain:
     distribution: JetDistribution | None = None
     non_closure: NonClosure | None = None
     typical_jets: TypicalJets | None = None
+    eta_correction: EtaCorrection | None = None
 
     @property
     def steps(self) -> tuple[Step, ...]:
@@ -64,6 +64,16 @@ class Chain:
     @property
     def variables(self) -> tuple[str, ...]:
         return variables_of_steps(self.steps)
+
+    @property
+    def keywords(self) -> tuple[str, ...]:
+        """The variables as users give them, who know a mass and not its ratio to the value."""
+        names = ("mass" if name == MASS_RATIO else name for name in self.variables)
+        return tuple(dict.fromkeys(names))
+
+    @property
+    def mass_step(self) -> MassStep | None:
+        return next((step for step in self.earlier[::-1] if isinstance(step, MassStep)), None)
 
     @property
     def smooth_in(self) -> dict[str, Sequence[float]]:
@@ -92,11 +102,17 @@ class Chain:
         """Read on first use, so that a flaw in it cannot keep a calibration from being applied."""
         return Provenance.from_dict(self.stored_provenance)
 
+    @property
+    def quantity(self) -> str:
+        """pt, energy or mass. It is taken as pt if nothing says which."""
+        return self.provenance.quantity or "pt"
+
     def fingerprint(self) -> str:
         """Equal for two chains that do the same to every jet."""
-        if not self.earlier:
+        steps = [*self.steps, *(self.eta_correction.steps if self.eta_correction else ())]
+        if len(steps) == 1:
             return self.last.fingerprint()
-        return digest([step.fingerprint() for step in self.steps])
+        return digest([step.fingerprint() for step in steps])
 
     def calibrate(self, reco: Floats, variables: Variables, out: Floats) -> Floats:
         return self.last.calibrate(apply_steps(self.earlier, reco, variables), variables, out)
@@ -160,10 +176,7 @@ class Chain:
 
     def raw_quantile(self, truth: Floats, score: Floats, variables: Variables) -> Floats:
         """The raw value of the jet with this normal score."""
-        values = self._last_input(truth, score, variables)
-        for step in reversed(self.earlier):
-            values = step.input_for(values, variables)
-        return values
+        return undo_steps(self.earlier, self._last_input(truth, score, variables), variables)
 
     def calibrated_quantile(self, truth: Floats, score: Floats, variables: Variables) -> Floats:
         return apply_steps([self.last], self._last_input(truth, score, variables), variables)
@@ -228,12 +241,32 @@ class Chain:
 
     def error(self, reco: Floats, variables: Variables) -> Floats:
         """The statistical error on the calibrated value."""
-        values, error = reco, np.zeros(len(reco))
-        for step in self.steps:
-            values = apply_steps([step], values, variables)
-            inherited = error / step.slope(values, variables)
-            error = np.hypot(inherited, step.output_error(values, variables))
-        return error
+        return error_after_steps(self.steps, reco, variables)
+
+    def _before_mass_step(self, reco: Floats, variables: Variables) -> tuple[MassStep, Floats]:
+        if (step := self.mass_step) is None:
+            raise JetcalError("this calibration has none of the mass; derive it with mass")
+        return step, apply_steps(self.earlier[: self.earlier.index(step)], reco, variables)
+
+    def mass_factor(self, reco: Floats, variables: Variables) -> Floats:
+        """Calibrated mass / raw mass. It is 1 unless the raw mass and value are both positive."""
+        step, values = self._before_mass_step(reco, variables)
+        ratio = variables[MASS_RATIO]
+        with np.errstate(divide="ignore", invalid="ignore"):
+            factor = step.mass(values, variables) / (ratio * reco)
+        return np.where((ratio <= 0) | (reco <= 0), 1, factor)
+
+    def relative_mass_error(self, reco: Floats, variables: Variables) -> Floats:
+        step, values = self._before_mass_step(reco, variables)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            calibrated = apply_steps(self.steps, reco, variables)
+            of_value = self.error(reco, variables) / calibrated
+        return step.relative_mass_error(values, variables, of_value)
+
+    def corrected_eta(self, reco: Floats, variables: Variables) -> Floats:
+        if self.eta_correction is None:
+            raise JetcalError("this calibration has none of eta; derive it with eta_correction")
+        return self.eta_correction(apply_steps(self.steps, reco, variables), variables["eta"])
 
 
 def chain_fingerprints(chains: Sequence[Chain]) -> dict[str, str]:

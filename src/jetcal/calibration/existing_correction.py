@@ -2,19 +2,22 @@
 
 import glob
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import as_path, exists, joined_paths, parse_json
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of
-from jetcal.calibration.chain import Chain, variables_of_steps
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.official import atlas
 from jetcal.calibration.official.files import Entry, OfficialFile, read_maybe_gzipped, text_files_in
 from jetcal.calibration.official.text import is_cms_text
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.external import ExternalStep
+from jetcal.calibration.steps.step import Step, variables_of_steps
 from jetcal.calibration.storage import chain_from_text
 from jetcal.config.provenance import Provenance
+from jetcal.config.quantity import SYMBOLS
 
 
 def _named_paths(text: str) -> list[Path]:
@@ -28,12 +31,17 @@ def _named_paths(text: str) -> list[Path]:
 
 
 def open_correction(text: str) -> Chain | OfficialFile:
-    """jetcal's file or a study's directory, correctionlib's JSON, or CMS text."""
+    """jetcal's file or a study's directory, correctionlib's JSON, CMS text, or ATLAS's files."""
     first, *others = paths = _named_paths(text)
     if others:
         return OfficialFile.of_texts(paths, are_picked="," in text)
     if first.is_dir() and not calibrations_in(first) and text_files_in(first):
         return OfficialFile.of_texts(text_files_in(first), are_picked=False)
+    if first.is_dir() and not calibrations_in(first) and any(first.glob(f"*{atlas.SUFFIX}")):
+        names = ", ".join(sorted(path.name for path in first.glob(f"*{atlas.SUFFIX}")))
+        raise JetcalError(f"{first} holds ATLAS's files; name the main one among {names:.300}")
+    if first.suffix == atlas.SUFFIX:
+        return OfficialFile.of_atlas(first)
     if first.is_dir():
         return chain_of(first)
     content = read_maybe_gzipped(first)
@@ -63,6 +71,8 @@ class ExistingCorrection:
         If it is an official one, and its file has that too.
     paths
         The files that it was read from.
+    on_pt
+        If it is ATLAS's, which corrects the energy: the same as a step on the pT.
     """
 
     steps: tuple[Step, ...] = ()
@@ -70,6 +80,7 @@ class ExistingCorrection:
     chain: Chain | None = None
     resolution: Entry | None = None
     paths: Sequence[Path] = ()
+    on_pt: Step | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -78,6 +89,35 @@ class ExistingCorrection:
     @property
     def provenance(self) -> Provenance | None:
         return self.chain.provenance if self.chain else None
+
+    @property
+    def quantity(self) -> str | None:
+        """What it corrects, if that is known."""
+        if self.provenance and self.provenance.quantity:
+            return self.provenance.quantity
+        external = (step for step in self.steps if isinstance(step, ExternalStep))
+        return next((step.quantity for step in external), None)
+
+    def for_quantity(self, quantity: str | None) -> tuple["ExistingCorrection", list[str]]:
+        """The correction as one of this quantity, and what the user should know about that."""
+        own = self.quantity
+        if not self.steps or quantity == own:
+            return self, []
+        if quantity == "pt" and self.on_pt:
+            note = f"{self.text} corrects the energy, which is taken as pT × cosh(eta) here"
+            return replace(self, steps=(self.on_pt,)), [note]
+        if quantity and own:
+            remedy = f"derive for the {SYMBOLS[own]}"
+            if quantity == "mass":
+                remedy += " with --mass, which scales the mass by that factor and calibrates both"
+            raise JetcalError(
+                f"{self.text} corrects the {SYMBOLS[own]}, and cannot take the "
+                f"{SYMBOLS[quantity]} in its place; {remedy}"
+            )
+        if (known := quantity or own) == "pt":
+            return self, []
+        unknown = f"what {self.text} corrects" if quantity else "what these jets' values are"
+        return self, [f"nothing says {unknown}, so that is taken as the {known}; set quantity"]
 
     @classmethod
     def named(cls, after: Any, option: str = "after") -> "ExistingCorrection":
@@ -103,7 +143,9 @@ class ExistingCorrection:
                 return cls(opened.steps, text, opened, paths=paths)
             entry = opened.choose(name)
             text += f":{name}" if name else ""
-            return cls((entry.as_step(),), text, None, opened.resolution_beside(entry), paths)
+            resolution = opened.resolution_beside(entry)
+            on_pt = entry.on_pt.as_step() if entry.on_pt else None
+            return cls((entry.as_step(),), text, None, resolution, paths, on_pt)
         except JetcalError as error:
             where = "" if Path(place).name in str(error) else f"{place}: "
             raise JetcalError(f"{option}: {where}{error}") from error

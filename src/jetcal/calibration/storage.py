@@ -18,13 +18,14 @@ from jetcal.base.file_header import (
 )
 from jetcal.base.options import Options
 from jetcal.base.urls import without_credentials
-from jetcal.calibration.chain import Chain, variables_of_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.distribution.jet_distribution import JetDistribution
+from jetcal.calibration.eta_correction import EtaCorrection
 from jetcal.calibration.non_closure import NonClosure
 from jetcal.calibration.resolution import JetResolution
 from jetcal.calibration.steps import STEP_KINDS
 from jetcal.calibration.steps.binned import BinnedStep
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.step import Step, variables_of_steps
 from jetcal.calibration.typical_jets import TypicalJets
 
 FORMAT_VERSION = 3
@@ -41,6 +42,7 @@ class _Frame(Options):
     distribution: JetDistribution | None = None
     non_closure: NonClosure | None = None
     typical_jets: TypicalJets | None = None
+    eta_correction: dict[str, Any] | None = None
 
 
 def chain_to_text(chain: Chain) -> str:
@@ -54,6 +56,8 @@ def chain_to_text(chain: Chain) -> str:
     for name in _OPTIONAL_PARTS:
         if (part := getattr(chain, name)) is not None:
             keys[name] = part.model_dump()
+    if chain.eta_correction:
+        keys["eta_correction"] = chain.eta_correction.as_stored()
     keys[CHECKSUM] = checksum_of_values(keys | lists)
     return json_by_lines(keys | lists)
 
@@ -81,6 +85,8 @@ def chain_from_text(text: str, source: object) -> Chain:
             if frame.distribution.given_features and not frame.resolution:
                 raise JetcalError("the distribution needs the resolution")
         parts = {name: getattr(frame, name) for name in _OPTIONAL_PARTS}
+        if frame.eta_correction is not None:
+            parts["eta_correction"] = EtaCorrection.from_stored(frame.eta_correction, version)
         inherited = min(frame.inherited_steps, len(earlier))
         chain = Chain(earlier, last, without_credentials(frame.provenance), inherited, **parts)
     except (JetcalError, RecursionError) as error:

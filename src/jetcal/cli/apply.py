@@ -12,7 +12,8 @@ EXAMPLE = "jetcal apply out/calibration_median.json data*.root -o friends"
 
 
 _OUTSIDE_HELP = "Beyond the by edges, raw or nearest. By default as the calibration was derived."
-_USED = {"preset", "tree", "reco", "reco_eta", "unit", "variable", "friend", "skip_bad_files"}
+_USED = {"preset", "tree", "unit", "variable", "friend", "skip_bad_files"}
+_USED |= {"reco", "reco_mass", "reco_eta", "quantity"}
 
 
 @flags.flags_of(InputOptions, without=set(InputOptions.model_fields) - _USED)

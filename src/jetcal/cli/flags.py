@@ -80,6 +80,8 @@ _METAVARS = {
     "EXPR": (
         "truth",
         "reco",
+        "truth_mass",
+        "reco_mass",
         "truth_eta",
         "truth_phi",
         "reco_eta",

@@ -57,6 +57,7 @@ def run_study(
     with _compiling_ahead(), progress_display() as progress:
         study = function(output=output, progress=progress, **settings)
     shown: list[Any] = [study.steps] if has_earlier_steps(study) else []
+    shown += [study.mass_closure] if len(study.mass_closure) else []
     warnings = [f"Warning: {warning}" for warning in study.warnings]
     if table:
         shown.append(study)

@@ -9,6 +9,7 @@ from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.expression_limits import check_limits
 from jetcal.config.input_files import validated_files
 from jetcal.config.presets import NO_PRESET, PRESETS
+from jetcal.config.quantity import QUANTITIES
 
 DEFAULT_MAX_DR = 0.2
 MAX_EXPRESSIONS = 100
@@ -59,6 +60,13 @@ Conditions = Annotated[
 ]
 
 
+Quantity = Annotated[str, one_of(*QUANTITIES)]
+QUANTITY_HELP = (
+    "What is calibrated: pt, energy or mass. A preset then knows its branches. By default told "
+    "from their names."
+)
+
+
 class InputOptions(Options):
     """How to get pairs out of ntuples. What is left out comes from the preset."""
 
@@ -74,6 +82,13 @@ class InputOptions(Options):
     )
     reco: Expression | None = Field(
         default=None, description="Raw reco value: a branch or an expression."
+    )
+    quantity: Quantity | None = Field(default=None, description=QUANTITY_HELP)
+    truth_mass: Expression | None = Field(
+        default=None, description="The true mass, for a calibration together with the mass."
+    )
+    reco_mass: Expression | None = Field(
+        default=None, description="The raw mass, such as FatJet_msoftdrop. Presets know theirs."
     )
     truth_eta: Expression | None = Field(
         default=None, description="Truth jet eta. With all four directions, jets are matched by dR."

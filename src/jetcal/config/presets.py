@@ -22,6 +22,8 @@ class Preset:
     of_events, of_reco_jets, of_truth_jets
         Variables such as rho, each with its expressions in order of preference. One that holds
         only placeholders gives way to the next.
+    masses
+        The true and the raw mass, by side.
     stored_pt
         The branch whose value a reco jet must exceed to be stored at all.
     dr
@@ -42,12 +44,21 @@ class Preset:
     of_events: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     of_reco_jets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     of_truth_jets: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    masses: Mapping[str, str] = field(default_factory=dict)
     stored_pt: str | None = None
     unit: str = "GeV"
     dr: str | None = None
     leptons: tuple[tuple[str, str], ...] = ()
     caveat: str = ""
     is_convention: bool = False
+
+    def value_of(self, side: str, quantity: str | None) -> str | None:
+        """The expression for the truth or the reco value; None if the preset lacks it."""
+        pt = self.required.get(side)
+        mass = self.masses.get(side)
+        if quantity == "energy":
+            return mass and f"hypot({pt} * cosh({self.required[side + '_eta']}), {mass})"
+        return mass if quantity == "mass" else pt
 
 
 def _leptons(prefix: str, condition: str, eta: str = "eta", phi: str = "phi") -> tuple[str, str]:
@@ -76,20 +87,17 @@ def _edm4hep(truth: str, reco: str) -> Preset:
     )
 
 
-_ATLAS_TRUTH = "AntiKt4TruthDressedWZJetsAux"
-_ATLAS_RECO = "AnalysisJetsAuxDyn.JetConstitScaleMomentum"
-
-PRESETS = {
-    "nanoaod": Preset(
+def _nanoaod(truth: str, reco: str) -> Preset:
+    return Preset(
         trees=("Events",),
-        marks=("Jet_pt", "Jet_eta", "Jet_phi"),
+        marks=(f"{reco}_pt", f"{reco}_eta", f"{reco}_phi"),
         required={
-            "truth": "GenJet_pt",
-            "truth_eta": "GenJet_eta",
-            "truth_phi": "GenJet_phi",
-            "reco": "Jet_pt*(1-Jet_rawFactor)",
-            "reco_eta": "Jet_eta",
-            "reco_phi": "Jet_phi",
+            "truth": f"{truth}_pt",
+            "truth_eta": f"{truth}_eta",
+            "truth_phi": f"{truth}_phi",
+            "reco": f"{reco}_pt*(1-{reco}_rawFactor)",
+            "reco_eta": f"{reco}_eta",
+            "reco_phi": f"{reco}_phi",
         },
         optional={"weight": "genWeight", "event": "event"},
         of_events={
@@ -97,24 +105,29 @@ PRESETS = {
             "rho": ("Rho_fixedGridRhoFastjetAll", "fixedGridRhoFastjetAll"),
             "npv": ("PV_npvs",),
         },
-        of_reco_jets={"area": ("Jet_area",), "flavour": ("Jet_partonFlavour",)},
-        of_truth_jets={"flavour": ("GenJet_partonFlavour",)},
-        stored_pt="Jet_pt",
+        of_reco_jets={"area": (f"{reco}_area",), "flavour": (f"{reco}_partonFlavour",)},
+        of_truth_jets={"flavour": (f"{truth}_partonFlavour",)},
+        masses={"truth": f"{truth}_mass", "reco": f"{reco}_mass*(1-{reco}_rawFactor)"},
+        stored_pt=f"{reco}_pt",
         leptons=(
             _leptons("Electron_", "@pt > 15 && @cutBased >= 3"),
             _leptons("Muon_", "@pt > 15 && @tightId && @pfRelIso04_all < 0.25"),
         ),
-    ),
-    "physlite": Preset(
+    )
+
+
+def _physlite(truth: str, reco: str) -> Preset:
+    raw = f"{reco}AuxDyn.JetConstitScaleMomentum"
+    return Preset(
         trees=("CollectionTree", "EventData"),
-        marks=(f"{_ATLAS_RECO}_pt",),
+        marks=(f"{raw}_pt",),
         required={
-            "truth": f"{_ATLAS_TRUTH}.pt",
-            "truth_eta": f"{_ATLAS_TRUTH}.eta",
-            "truth_phi": f"{_ATLAS_TRUTH}.phi",
-            "reco": f"{_ATLAS_RECO}_pt",
-            "reco_eta": f"{_ATLAS_RECO}_eta",
-            "reco_phi": f"{_ATLAS_RECO}_phi",
+            "truth": f"{truth}Aux.pt",
+            "truth_eta": f"{truth}Aux.eta",
+            "truth_phi": f"{truth}Aux.phi",
+            "reco": f"{raw}_pt",
+            "reco_eta": f"{raw}_eta",
+            "reco_phi": f"{raw}_phi",
         },
         optional={
             "weight": "EventInfoAuxDyn.mcEventWeights[0]",
@@ -126,9 +139,10 @@ PRESETS = {
             # The last vertex of every event is a dummy.
             "npv": ("count(PrimaryVerticesAuxDyn.z) - 1",),
         },
-        of_reco_jets={"area": ("AnalysisJetsAuxDyn.ActiveArea4vec_pt",)},
-        of_truth_jets={"flavour": (f"{_ATLAS_TRUTH}Dyn.PartonTruthLabelID",)},
-        stored_pt="AnalysisJetsAuxDyn.pt",
+        of_reco_jets={"area": (f"{reco}AuxDyn.ActiveArea4vec_pt",)},
+        of_truth_jets={"flavour": (f"{truth}AuxDyn.PartonTruthLabelID",)},
+        masses={"truth": f"{truth}Aux.m", "reco": f"{raw}_m"},
+        stored_pt=f"{reco}AuxDyn.pt",
         unit="MeV",
         leptons=(
             _leptons("AnalysisElectronsAuxDyn.", "@pt > 15000 && @DFCommonElectronsLHMedium"),
@@ -137,7 +151,15 @@ PRESETS = {
                 "@pt > 15000 && @ptvarcone30_Nonprompt_All_MaxWeightTTVA_pt1000 < 0.15 * @pt",
             ),
         ),
-    ),
+    )
+
+
+# The first that fits a file is the one that is detected.
+PRESETS = {
+    "nanoaod": _nanoaod("GenJet", "Jet"),
+    "nanoaod-ak8": _nanoaod("GenJetAK8", "FatJet"),
+    "physlite": _physlite("AntiKt4TruthDressedWZJets", "AnalysisJets"),
+    "physlite-large-r": _physlite("AntiKt10TruthSoftDropBeta100Zcut10Jets", "AnalysisLargeRJets"),
     "delphes": Preset(
         trees=("Delphes",),
         marks=("Jet.PT", "Jet.Eta", "Jet.Phi"),
@@ -152,6 +174,7 @@ PRESETS = {
         # Event.Number is no use as a key: it starts again in every file.
         optional={"weight": "Event.Weight[0]"},
         of_reco_jets={"area": ("Jet.Area",), "flavour": ("Jet.Flavor",)},
+        masses={"truth": "GenJet.Mass", "reco": "Jet.Mass"},
         leptons=tuple(_leptons(kind, "@PT > 15", "Eta", "Phi") for kind in ("Electron.", "Muon.")),
         caveat=(
             "Delphes' Jet.PT has usually been scaled already by the card's JetEnergyScale, so "

@@ -9,6 +9,7 @@ from pydantic import Field
 from jetcal.base.file_header import spell_infinities
 from jetcal.base.options import Options, one_of
 from jetcal.config.input_options import InputOptions
+from jetcal.config.quantity import quantity_named
 from jetcal.config.settings import (
     FileSettings,
     MethodSettings,
@@ -87,6 +88,16 @@ class Provenance:
     def raw_values(self) -> list[str]:
         """The expressions that the raw value was read with."""
         return list(dict.fromkeys(record.reco for record in self.inputs if record.reco))
+
+    @property
+    def quantity(self) -> str | None:
+        """pt, energy or mass, if a setting or the names of the branches say which."""
+        settings = self.settings
+        if not isinstance(settings, SampleSettings):
+            return "pt"
+        typed = settings.truth if isinstance(settings, FileSettings) else None
+        truth = next((record.truth for record in self.inputs if record.truth), typed)
+        return settings.quantity or quantity_named(truth, *self.raw_values)
 
     def as_dict(self) -> dict[str, Any]:
         return {

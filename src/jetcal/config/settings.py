@@ -30,7 +30,13 @@ from jetcal.base.files import joined_paths
 from jetcal.base.options import Options, one_of
 from jetcal.base.typed_text import as_list, with_plain_minus
 from jetcal.config.input_files import specifications, validated_files
-from jetcal.config.input_options import Expression, InputOptions, as_definitions
+from jetcal.config.input_options import (
+    QUANTITY_HELP,
+    Expression,
+    InputOptions,
+    Quantity,
+    as_definitions,
+)
 from jetcal.config.presets import PRESETS
 
 MAX_REGIONS = 2000
@@ -127,7 +133,8 @@ class MethodSettings(Options):
     by: EdgesByVariable = Field(
         default_factory=dict,
         description="Calibrate separately in bins of eta, abseta, pileup or a branch: "
-        "eta=-2.5,0,2.5, eta=cms for the 82 CMS bins, or flavour for uds, c, b and g. Repeatable.",
+        "eta=-2.5,0,2.5, eta=cms or eta=atlas for their 82 or 90 bins, or flavour for uds, c, b "
+        "and g. Repeatable.",
     )
 
     @field_validator("by")
@@ -222,12 +229,28 @@ class SampleSettings(StudySettings):
         default=None,
         min_length=1,
         description="Derive on top of this correction: a jetcal calibration, a correctionlib "
-        "file as FILE:NAME, or CMS text as a file, a directory or A.txt,B.txt.",
+        "file as FILE:NAME, CMS text as a file, a directory or A.txt,B.txt, or ATLAS's .config.",
     )
+    quantity: Quantity | None = Field(default=None, description=QUANTITY_HELP)
+    mass: bool = Field(
+        default=False, description="Calibrate the mass together with the pT or the energy."
+    )
+    eta_correction: bool = Field(default=False, description="Also remove the bias of reco eta.")
+
+    @model_validator(mode="after")
+    def _check_mass(self) -> Self:
+        if self.mass and "mass" in (*self.feature, *self.by):
+            raise ValueError("the mass is calibrated, so it cannot also be a feature or in `by`")
+        return self
 
     @property
     def has_earlier_steps(self) -> bool:
-        return bool(self.feature or self.offset or self.after)
+        return bool(self.feature or self.offset or self.after or self.mass)
+
+    @property
+    def needs_single_jets(self) -> bool:
+        """Whether the derivation takes more than the histograms of its first pass."""
+        return self.has_earlier_steps or self.eta_correction
 
 
 class FileSettings(SampleSettings, InputOptions):
@@ -339,7 +362,9 @@ ANALYSIS_KEYS = frozenset(
 )
 """The settings that act on finished histograms, and so may change after the fill."""
 
-FIXED_BY_CALIBRATION = (ANALYSIS_KEYS | {"feature", "offset", "after"}) - {
+FIXED_BY_CALIBRATION = (
+    ANALYSIS_KEYS | {"feature", "offset", "after", "mass", "eta_correction"}
+) - {
     "tolerance",
     "reco_threshold",
     "recover",

@@ -7,5 +7,6 @@ file, and adds to `request.notes` what the user should be told.
 EXPORT_FORMATS = {
     "correctionlib": ("correctionlib_json", ".json"),
     "cms-txt": ("cms_text", ".txt"),
+    "atlas": ("atlas", ".config"),
 }
 """By name: the module, and the suffix that selects the format. The first is the default."""

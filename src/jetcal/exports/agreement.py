@@ -7,8 +7,10 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.official.names import MASS_INPUT
 from jetcal.exports.cubic_pieces import comparison_scale
 from jetcal.exports.request import ExportRequest
+from jetcal.response.pairs import MASS_RATIO
 
 _TRUTH_VALUES = 200
 _NEIGHBOURS = 100
@@ -84,6 +86,8 @@ class Probes:
         ordered = sorted(self.variables.items(), key=lambda item: item[0] != "abseta")
         values = {request.input_name(variable): column for variable, column in ordered}
         values[request.reco] = self.reco
+        if MASS_RATIO in self.variables:
+            values[MASS_INPUT] = self.variables[MASS_RATIO] * self.reco
         arguments = [
             values.get(each.name, np.zeros(len(self.reco))).astype(
                 np.int64 if each.type == "int" else np.float64

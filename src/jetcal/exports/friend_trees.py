@@ -9,8 +9,6 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
-import numpy as np
-
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, check_writable
@@ -37,9 +35,13 @@ from jetcal.ntuple.skim_note import raw_value, read_skim_note
 
 FRIEND_TREE = "jetcal"
 
-Calibrate = Callable[[Floats, dict[str, Floats]], tuple[Floats, Floats]]
+Calibrate = Callable[[Floats, dict[str, Floats]], dict[str, Floats]]
+"""From raw values in GeV and their variables to the friend's branches, without their prefix."""
+
+_IN_GEV = ("calibrated", "mass")
 
 _RECO_OPTIONS = {"preset", "tree", "reco", "reco_eta", "reco_phi", "unit", "variable", "event"}
+_RECO_OPTIONS |= {"quantity", "reco_mass"}
 
 
 def _output_paths(inputs: Sequence[InputFile], directory: Path) -> list[Path]:
@@ -83,13 +85,10 @@ class _Friend:
         columns = self._table.read(self._branches, start, stop)
         jets = Collection(columns, stop - start, self._reco)
         variables = {name: jets.floats(node) for name, node in self._variables.items()}
-        calibrated, factor = self._calibrate(jets.floats(self._reco), variables)
         members = {
-            "calibrated": np.asarray(calibrated, np.float64) * self._per_gev,
-            "factor": np.asarray(factor, np.float64),
+            name: values * self._per_gev if name in _IN_GEV else values
+            for name, values in self._calibrate(jets.floats(self._reco), variables).items()
         }
-        if any(values.shape != (jets.size,) for values in members.values()):
-            raise ValueError("calibrate must return one value and one factor per jet")
         if jets.jagged:
             return {FRIEND_TREE: jet_lists(jets.offsets, members)}
         return {f"{FRIEND_TREE}_{name}": values for name, values in members.items()}
@@ -107,8 +106,7 @@ def write_friends(
 ) -> list[Path]:
     """Write ``NAME_jetcal.root`` for each input, and return the paths in the order of the inputs.
 
-    Its tree ``jetcal`` has ``jetcal_calibrated``, in the unit of the input, and ``jetcal_factor``.
-    `calibrate` maps raw values in GeV and their `variables` to those two. Options about truth,
+    Its tree ``jetcal`` has what `calibrate` gives, in the unit of the input. Options about truth,
     weights and selection are ignored. `progress` gets the files done and in total, and
     `check_reco` the expression that each file's raw value comes from.
 

@@ -26,14 +26,15 @@ class ExportOptions(Options):
     format: Annotated[str, one_of(*EXPORT_FORMATS)] | None = Field(
         default=None,
         description=(
-            f"{' or '.join(EXPORT_FORMATS)}. By default told from the file's suffix; a directory "
+            f"{', '.join(EXPORT_FORMATS)}. By default told from the file's suffix; a directory "
             "gets CMS text."
         ),
     )
     name: str | None = Field(
         default=None,
         min_length=1,
-        description="The correction's name, such as Summer22_V1_MC_L2Relative_AK4PFPuppi.",
+        description="The correction's name, such as Summer22_V1_MC_L2Relative_AK4PFPuppi, or for "
+        "ATLAS that of the jets, such as AntiKt4EMPFlow.",
     )
     difference: Annotated[
         dict[str, Any], BeforeValidator(as_definitions), AfterValidator(_source_names)

@@ -9,6 +9,7 @@ from jetcal.base.errors import JetcalError
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
+    MASS_INPUT,
     NOT_DERIVED,
     OFFSET,
     OWN_SOURCES,
@@ -22,10 +23,10 @@ from jetcal.calibration.official.names import (
     OfficialName,
     is_factor,
 )
-from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.config.settings import ModelSettings
 from jetcal.exports.options import ExportOptions
+from jetcal.response.pairs import MASS_RATIO
 
 WHOLE_SET = "calibration"
 """The content that a name asks for unless it names a resolution or an uncertainty."""
@@ -41,6 +42,11 @@ def _content_named(text: str, sources: Sequence[str]) -> str:
     words = re.sub(r"\W", "_", f"_{official.level if official else text}_")
     longest_first = sorted([*_PARTS, *sources], key=len, reverse=True)
     return next((part for part in longest_first if f"_{part}_" in words), WHOLE_SET)
+
+
+def _type_of_jets(chain: Chain) -> str:
+    is_fat = any(re.search("FatJet|AK8", text) for text in chain.provenance.raw_values)
+    return "AK8PF" if is_fat else OfficialName().jets
 
 
 @dataclass(frozen=True)
@@ -90,8 +96,10 @@ class ExportRequest:
                 raise JetcalError(f"the file is named as {of_file}, and its contents as {content}")
         notes = []
         if official is None:
-            official = OfficialName(level=RELATIVE if content == WHOLE_SET else content)
-            if options.name and content != RESOLUTION:
+            official = OfficialName(
+                level=RELATIVE if content == WHOLE_SET else content, jets=_type_of_jets(chain)
+            )
+            if options.name and content != RESOLUTION and options.format != "atlas":
                 notes.append(
                     f"{options.name} is not in the style TAG_MC_LEVEL_JETS by which frameworks "
                     f"find a level, so the levels are named like {official}"
@@ -111,13 +119,19 @@ class ExportRequest:
             name=options.name or str(official),
             official=official,
             content=content,
-            reco=RECO_INPUTS[options.quantity or calibrated_quantity(chain)],
+            reco=RECO_INPUTS[options.quantity or chain.quantity],
             differences={name: chain_of(other) for name, other in options.difference.items()},
             notes=notes,
         )
 
+    @property
+    def quantity(self) -> str:
+        return self.options.quantity or self.chain.quantity
+
     def input_name(self, variable: str) -> str:
         """The name of a variable in the official files, or else its own."""
+        if variable == MASS_RATIO:
+            return MASS_INPUT
         meaning = self.chain.meaning_of(variable)
         return VARIABLE_INPUTS.get("eta" if meaning == "abseta" else meaning, variable)
 

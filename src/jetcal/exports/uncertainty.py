@@ -8,7 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
     NON_CLOSURE,
     STATISTICAL,
@@ -16,6 +16,7 @@ from jetcal.calibration.official.names import (
     UNCERTAINTY,
     UNCERTAINTY_SOURCES,
 )
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.exports.eta_bins import (
     all_eta,
     bin_middles,

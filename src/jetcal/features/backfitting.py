@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -41,22 +42,49 @@ _MOST_INTERVALS, _MOST_IN_A_PAIR, _MOST_IN_ALL_REGIONS = 400, 44, 4000
 _MARGIN = 1.2
 
 
+@dataclass(frozen=True)
+class TrueFeature:
+    """A true value that the response depends on, and that a calibration has to solve for.
+
+    Its surface is the innermost, so that all others can be undone before that. Pairs with it are
+    undone earlier too, so they may take a measured `stand_in`. A pair is only a small difference
+    between two places, and then brings back next to nothing of the spectrum.
+
+    A surface is usually a function of the centre of all jets. Where that centre hardly rises with
+    truth, its knots are too few, so one that `is_whole` is a function of truth itself.
+    """
+
+    name: str
+    stand_in: str | None = None
+    is_whole: bool = False
+
+
 class Backfit:
     """The fit of `terms`, outermost first, to so many `jets`, of which `sample` is a part."""
 
     def __init__(
-        self, sample: FitJets, jets: float, regions: Regions, estimator: Estimator, positive: bool
+        self,
+        sample: FitJets,
+        jets: float,
+        regions: Regions,
+        estimator: Estimator,
+        positive: bool,
+        true_feature: TrueFeature | None = None,
     ) -> None:
         self.sample = sample
+        self._true_names = (true_feature.name,) if true_feature else ()
+        self._stand_in = true_feature.stand_in if true_feature else None
         self._jets_per_region = jets / regions.count
         self._regions = regions
+        self._is_whole = bool(true_feature and true_feature.is_whole)
         self._positive = positive
         self._influence = Influence.of(estimator)
         self._median = Influence.of(estimator_named("median"))
         # The mode and the peak take no notice of jets that lie far from where they are expected.
         self._sees_far = math.isinf(estimator.window)
-        start = float(sample.centre.min()) / _MARGIN
-        octaves = math.ceil(math.log2(sample.centre.max() * _MARGIN / start))
+        start = float(min(sample.centre.min(), sample.argument.min())) / _MARGIN
+        stop = max(sample.centre.max(), sample.argument.max()) * _MARGIN
+        octaves = math.ceil(math.log2(stop / start))
         self._common = BaseTerm(SurfaceGrid(start, octaves), regions.count)
         self.terms: list[Term] = []
         self._leftovers: list[Leftover] = []
@@ -86,7 +114,20 @@ class Backfit:
         offset: float | None = None,
     ) -> Term:
         grid = SurfaceGrid(self._common.grid.start, self._common.grid.octaves, *axes)
-        return Term(grid, self._regions.count, centred, with_width, offset)
+        term = Term(grid, self._regions.count, centred, with_width, offset)
+        if self._is_whole and self._is_true(term):
+            term.shared = self._first_response(grid.positions) - 1
+        return term
+
+    def _first_response(self, truth: Floats) -> Floats:
+        """That of the first fit, by region, and continued with a constant offset at low truth."""
+        response = np.ones((self._regions.count, 1, 1, len(truth)))
+        for region in np.unique(self.sample.region):
+            jets = self.sample[self.sample.region == region]
+            known, first = np.unique(jets.argument, return_index=True)
+            offset = np.interp(truth, known, jets.centre[first] - known)
+            response[region] += offset / np.minimum(truth, known[-1])
+        return response
 
     def model(self) -> ResponseModel:
         return ResponseModel(tuple(term.link() for term in (*self.terms, self._common)))
@@ -101,8 +142,11 @@ class Backfit:
         for number, term in enumerate(self.terms):
             name = f"{' and '.join(term.grid.names)}, sweep {self._passes}"
             gathered = measure(name, SurfaceMoments(self.model(), number, influence))
+            # The others' x is then not that of the innermost term, which finds their common part.
+            is_apart = self._is_whole and not self._is_true(term)
+            common = BaseTerm(self._common.grid, self._regions.count) if is_apart else self._common
             try:
-                change += term.improve(gathered, influence, self._common, self._positive)
+                change += term.improve(gathered, influence, common, self._positive)
             except np.linalg.LinAlgError as error:
                 raise JetcalError(
                     f"the fit in {name}, ran away. It does so when the same events are in the "
@@ -125,7 +169,7 @@ class Backfit:
                 "same converge slowly, and events that are repeated not at all"
             )
         for term in self.terms:
-            if term.flat_share > _NOTABLY_FLAT:
+            if term.flat_share > _NOTABLY_FLAT and not self._is_true(term):
                 found.append(
                     f"at a fixed {' and '.join(term.grid.names)}, reco hardly rises with truth for "
                     f"{term.flat_share:.0%} of the jets, which ruins their resolution; leave out "
@@ -136,6 +180,9 @@ class Backfit:
         for leftover in self._leftovers:
             found += leftover.blind_spot_warnings()
         return found
+
+    def _is_true(self, term: Term) -> bool:
+        return term.grid.names == self._true_names
 
     def put_offsets_first(self) -> None:
         """Order the terms by how little their effect grows with x.
@@ -156,7 +203,7 @@ class Backfit:
             )
             return float(np.polyfit(log_x, log_size, 1, w=np.sqrt(size[known]))[0])
 
-        self.terms.sort(key=growth)
+        self.terms.sort(key=lambda term: (self._is_true(term), growth(term)))
 
     def look_at_residuals(self, measure: Measure) -> list[Leftover]:
         """Search what the terms leave. Returns all that they could gain from following."""
@@ -169,8 +216,15 @@ class Backfit:
         self._far_leftovers = [each.beyond_half_a_width() for each in far]
         return [each for each in (*self._leftovers, *self._far_leftovers) if each.strength > 0]
 
+    def _names(self, leftover: Leftover) -> tuple[str, ...]:
+        """The features of the surface that follows it."""
+        names = leftover.features
+        if len(names) < 2 or self._stand_in is None:
+            return names
+        return tuple(self._stand_in if name in self._true_names else name for name in names)
+
     def _term_for(self, leftover: Leftover) -> Term | None:
-        return next((term for term in self.terms if term.grid.names == leftover.features), None)
+        return next((t for t in self.terms if t.grid.names == self._names(leftover)), None)
 
     def _finer(self, term: Term, leftover: Leftover) -> Term:
         """The term with knots around each miss; the same one if it has them already."""
@@ -193,10 +247,11 @@ class Backfit:
             pairs = sum(len(term.grid.names) == 2 for term in self.terms)
             if (term := self._term_for(leftover)) is None and pairs < MOST_PAIRS:
                 # Most pairs are smooth, so a new one has to show that it needs more knots.
-                axes = (self.coarse_axis(name, _PAIR_COARSENESS) for name in leftover.features)
+                axes = (self.coarse_axis(name, _PAIR_COARSENESS) for name in self._names(leftover))
                 self.terms.append(self.term(*axes, centred=(0, 1), with_width=False))
             elif term is not None and term.solutions:
                 self.terms[self.terms.index(term)] = self._finer(term, leftover)
+        self.terms.sort(key=self._is_true)
         if self.terms == before:
             return False
         self._opening_sweeps = 0 if self._sees_far else _OPENING_SWEEPS

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
-from jetcal.calibration.chain import apply_steps
 from jetcal.calibration.fit import fit_response
 from jetcal.calibration.points import measure_points
 from jetcal.calibration.steps.offset import with_pileup_in_jet
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.step import Step, apply_steps
 from jetcal.execution.array_sums import ArraySums
 from jetcal.features.model import FitJets, JetMeasurement
 from jetcal.features.selection import JetSelection
@@ -44,6 +43,7 @@ class FirstFit:
     centres: Floats
     widths: Floats
     areas: Floats | None = None
+    starts_from_truth: bool = False
 
     @classmethod
     def of(
@@ -99,7 +99,8 @@ class FirstFit:
         if self.areas is not None:
             variables = with_pileup_in_jet({**variables, "area": self.areas[cell]})
         limits = (floor, ceiling, selection.clearance[own])
-        jets = FitJets(reco, centre, width, selected.weight, region, variables, *limits)
+        argument = selected.truth if self.starts_from_truth else centre
+        jets = FitJets(reco, argument, centre, width, selected.weight, region, variables, *limits)
         usable = np.isfinite(reco) & (centre > _LEAST_CENTRE_IN_WIDTHS * width)
         return jets if usable.all() else jets[usable]
 

@@ -1,5 +1,6 @@
 """The offset step and the smooth steps of a study."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +15,7 @@ from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Step
 from jetcal.calibration.surface import Surface
 from jetcal.execution.engine import Engine
-from jetcal.features.backfitting import Backfit, Measure
+from jetcal.features.backfitting import Backfit, Measure, TrueFeature
 from jetcal.features.first_fit import FirstFit, PassOverAllJets
 from jetcal.features.knots import closure_edges
 from jetcal.features.model import FitJets, JetMeasurement, measure_in_memory
@@ -50,18 +51,24 @@ class FeatureFit:
     histogram: ResponseHistogram
     thresholds: Sequence[RegionThresholds]
     estimator: Estimator
+    true_feature: TrueFeature | None = None
     warnings: list[str] = field(default_factory=list)
 
     def steps(self) -> tuple[Step, ...]:
-        """All the steps before the binned one."""
+        """All the steps before the binned one. That of the `true_feature` comes last."""
         steps, settings = self.source.after.steps, self.source.settings
-        if settings.offset or settings.feature:
+        if settings.offset or self._features:
             self.warnings += repetition_warnings(self.sample)
         if settings.offset:
             steps = (*steps, self._offset_step(steps))
-        if settings.feature:
+        if self._features:
             steps = (*steps, *self._smooth_steps(steps))
         return steps
+
+    @property
+    def _features(self) -> list[str]:
+        true = [self.true_feature.name] if self.true_feature else []
+        return [*self.source.settings.feature, *true]
 
     @cached_property
     def selection(self) -> JetSelection:
@@ -93,7 +100,9 @@ class FeatureFit:
 
     def _first_fit(self, fixed: Sequence[Step], regions: Regions) -> FirstFit:
         binning = replace(self.source.binning_after(fixed), regions=regions)
-        return FirstFit.of(self.sample, self.selection, fixed, binning)
+        first_fit = FirstFit.of(self.sample, self.selection, fixed, binning)
+        is_whole = bool(self.true_feature and self.true_feature.is_whole)
+        return replace(first_fit, starts_from_truth=is_whole)
 
     def _backfit(self, first_fit: FirstFit, regions: Regions) -> Backfit:
         jets = first_fit.jets(self.sample)
@@ -102,7 +111,9 @@ class FeatureFit:
                 f"{len(self.sample.truth)} unbiased pairs are too few to fit a response to, so no "
                 "feature or offset can be fitted"
             )
-        return Backfit(jets, self._all_jets, regions, self.estimator, self._is_frozen)
+        return Backfit(
+            jets, self._all_jets, regions, self.estimator, self._is_frozen, self.true_feature
+        )
 
     def _on_sample(self, jets: FitJets, what: str) -> Measure:
         def measure(name: str, measurement: JetMeasurement) -> dict[str, Floats]:
@@ -183,7 +194,7 @@ class FeatureFit:
         # Features that follow pileup bring back a dependence on rho that the offset had removed.
         follows_up = settings.offset and "rho" not in settings.feature
         # In the order of their names, so that the order in which they were given changes nothing.
-        names = sorted([*settings.feature, "rho"] if follows_up else settings.feature)
+        names = sorted([*self._features, "rho"] if follows_up else self._features)
         backfit.terms = [backfit.term(backfit.axis(name)) for name in names]
         on_sample = self._on_sample(backfit.sample, "features")
         backfit.sweep(on_sample)
@@ -192,8 +203,10 @@ class FeatureFit:
         if on_all_jets := self._on_all_jets(first_fit, "features"):
             backfit.follow_residuals(on_all_jets, _ROUNDS_ON_ALL_JETS, _MOST_FULL_SWEEPS)
         self.warnings += backfit.warnings()
-        fits = (self._fitted(term, backfit, term.grid.names) for term in backfit.terms)
+        # Nothing closes against a stand-in, whose noise goes with that of the raw value.
+        shown = ([name for name in term.grid.names if name in names] for term in backfit.terms)
+        fits = map(self._fitted, backfit.terms, itertools.repeat(backfit), shown)
         steps = [SmoothStep(fit, regions, settings.outside) for fit in fits]
         # A step that nobody asked for has to earn its place.
-        asked = [(name,) for name in settings.feature]
+        asked = [(name,) for name in self._features]
         return [step for step in steps if step.features in asked or step.fit.is_significant]

@@ -32,6 +32,8 @@ class FitJets:
 
     Attributes
     ----------
+    argument
+        What the innermost surface is evaluated at: `centre`, or else the truth value.
     centre, width
         Of `reco` at the jet's truth value, from a first fit that knows no feature.
     weight
@@ -43,6 +45,7 @@ class FitJets:
     """
 
     reco: Floats
+    argument: Floats
     centre: Floats
     width: Floats
     weight: Floats
@@ -122,7 +125,7 @@ class ResponseModel:
         return len(self.links[0].centre)
 
     def residuals(self, jets: FitJets, chosen: int = 0) -> Residuals:
-        centre, weight = jets.centre.copy(), jets.weight.copy()
+        centre, weight = jets.argument.copy(), jets.weight.copy()
         slope, log_width = np.ones(len(jets)), np.zeros(len(jets))
         for number, link in reversed(list(enumerate(self.links))):
             if number == chosen:

@@ -73,6 +73,9 @@ class Term(BaseTerm):
         The latest, for each region that has jets.
     information
         The inverse variance that the jets alone would give each coefficient.
+    shared
+        The part of f / x - 1 that all jets of a region have, and that `effect` comes on top of. It
+        is None if the innermost term holds that, as is usual.
     """
 
     def __init__(
@@ -87,6 +90,7 @@ class Term(BaseTerm):
         self._centred = centred
         self._offset = offset
         self.information = np.zeros_like(self.effect)
+        self.shared: Floats | None = None
         self.solutions: dict[int, SurfaceSolution] = {}
         self._builder = EquationBuilder(grid)
         self._steps = 0
@@ -107,7 +111,15 @@ class Term(BaseTerm):
             np.einsum("ja,kb,rabx->rjkx", along_first, along_second, old, optimize=True).copy()
             for old in (self.effect, self.log_width)
         )
+        finer.shared = self.shared
         return finer
+
+    def _coefficients_with(self, effect: Floats) -> Floats:
+        return self.grid.positions * (1 + effect + (0 if self.shared is None else self.shared))
+
+    @property
+    def coefficients(self) -> Floats:
+        return self._coefficients_with(self.effect)
 
     @property
     def freedom(self) -> float:
@@ -140,7 +152,7 @@ class Term(BaseTerm):
             for axis, missing in zip(self.grid.axes, (np.s_[-1], np.s_[:, -1]), strict=True):
                 if axis.name and not information[missing].any():
                     effect[region][missing], errors[region][missing] = 0, spread
-        return self.grid.positions * (1 + effect), errors
+        return self._coefficients_with(effect), errors
 
     def improve(
         self,
@@ -157,16 +169,21 @@ class Term(BaseTerm):
             centre, width = self._builder.build(gathered, region, influence)
             found = self._for_centre[region].solve(centre, self.effect[region], updates)
             information = centre.information
-            # The equations add the common change to the surface, but the model multiplies the two.
-            # Where the response is far from the average, that difference would make the fit swing.
-            common_factor = np.maximum(1 + found.common, _LEAST_SLOPE)
-            coefficients = positions * (1 + found.coefficients / common_factor)
-            effect = make_invertible(coefficients, self.grid, information, positive) / positions - 1
+            if self.shared is None:
+                # The equations add the common change to the surface, but the model multiplies the
+                # two. Far from the average response, that difference would make the fit swing.
+                common_factor = np.maximum(1 + found.common, _LEAST_SLOPE)
+                common.effect[region] = (1 + common.effect[region]) * common_factor - 1
+                base, wanted = 1, found.coefficients / common_factor
+            else:
+                self.shared[region] += found.common
+                base, wanted = 1 + self.shared[region], found.coefficients
+            rising = make_invertible(positions * (base + wanted), self.grid, information, positive)
+            effect = rising / positions - base
             step = effect - self.effect[region]
             change += float((step * centre.times(step)).sum())
             self.effect[region], self.information[region] = effect, information
             self.solutions[region] = found
-            common.effect[region] = (1 + common.effect[region]) * common_factor - 1
             # At first the pulls still hold the very effect that this surface has just taken out.
             if self.with_width and self._steps > 0:
                 found = self._for_width[region].solve(width, self.log_width[region], width_updates)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jetcal.base.arrays import Bools, Floats
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.validity import OUTSIDE_BY, count_by_feature_range
+from jetcal.histograms.cells import CellLayout
 from jetcal.histograms.profiles import ProfileLayout
 from jetcal.kernels import fill
 from jetcal.kernels.locate import Indices
@@ -70,8 +71,8 @@ class HistogramFiller:
     chains: Sequence[Chain] = ()
 
     @cached_property
-    def _layouts(self) -> list[ProfileLayout]:
-        return [ProfileLayout(chain, self.binning) for chain in self.chains]
+    def _layouts(self) -> list[tuple[ProfileLayout, CellLayout]]:
+        return [(ProfileLayout(c, self.binning), CellLayout(c, self.binning)) for c in self.chains]
 
     def empty(self) -> HistogramSet:
         names = [calibrated_name(chain.estimator.name) for chain in self.chains]
@@ -98,7 +99,7 @@ class HistogramFiller:
             jets[RAW] = shown
         profiles: dict[str, Floats] = {}
         by_range: CutFlow = {}
-        for layout in self._layouts:
+        for layout, cells in self._layouts:
             chain = layout.chain
             by_range |= count_by_feature_range(chain, shown.reco, variables)
             if (regions := chain.last.regions) != self.binning.regions:
@@ -108,6 +109,7 @@ class HistogramFiller:
                 shown.truth, shown.reco, shown.weight, variables, shown.stored
             )
             profiles |= tables
+            profiles |= cells.fill(shown.truth, shown.reco, calibrated, shown.weight, variables)
             jets[calibrated_name(chain.estimator.name)] = replace(shown, reco=calibrated)
         return _Sorted(jets, cutflow, pairs.skipped, profiles, by_range)
 

@@ -10,10 +10,10 @@ import numpy as np
 
 from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.flavours import FLAVOUR
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import subdivided
-from jetcal.calibration.quantity import calibrated_quantity
 from jetcal.calibration.steps.smooth import SmoothStep
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.kernels import profiles
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning, Span
@@ -35,17 +35,17 @@ _WATCHED_EDGES = {
 }
 FLAVOUR_NAMES = ("quark", "gluon")
 _QUARKS_AND_GLUONS = Regions.from_edges({FLAVOUR: ["uds", "g"]})
-_LEADING_DIGITS = (1, 2, 3, 5)
+LEADING_DIGITS = (1, 2, 3, 5)
 
 
-def _wide_bins(binning: Binning) -> list[Span]:
+def wide_bins(binning: Binning) -> list[Span]:
     """The user's bins, or else bins that start at 10, 20, 30, 50, 100 and so on."""
     if binning.bins is not None:
         return list(binning.bins)
     starts = [
         cell
         for cell, edge in enumerate(binning.edges)
-        if float(f"{edge:e}".partition("e")[0]) in _LEADING_DIGITS
+        if float(f"{edge:e}".partition("e")[0]) in LEADING_DIGITS
     ]
     return list(itertools.pairwise(starts))
 
@@ -80,7 +80,7 @@ class ProfileLayout:
 
     @cached_property
     def truth_bins(self) -> list[Span]:
-        return _wide_bins(self.binning)
+        return wide_bins(self.binning)
 
     @property
     def truth_edges(self) -> list[float]:
@@ -181,7 +181,7 @@ class ProfileLayout:
             reco, applied = apply_steps(chain.earlier[applied:count], reco, variables), count
             calibrated = apply_steps([chain.last], reco, variables)
             fill_stage(stage, calibrated)
-        if stored is not None and calibrated_quantity(chain) == "pt":
+        if stored is not None and chain.quantity == "pt":
             everything = self.key(ALL_JETS)
             table = tables[self.key(STORED)] = np.zeros_like(tables[everything])
             profiles.fill_profile(

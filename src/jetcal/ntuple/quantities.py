@@ -10,6 +10,7 @@ from jetcal.base.errors import BadFileError, JetcalError
 from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.input_options import InputOptions
 from jetcal.config.presets import PRESETS, Preset
+from jetcal.config.quantity import quantity_named
 from jetcal.ntuple.expressions import (
     Branch,
     Call,
@@ -26,6 +27,15 @@ from jetcal.ntuple.expressions import (
 )
 from jetcal.ntuple.joined_tree import JoinedTree, detect_preset
 from jetcal.ntuple.skim_note import STORED_COLUMN
+from jetcal.response.pairs import (
+    MASS_RATIO,
+    RECO_MASS,
+    RECO_PT,
+    TRUE_MASS_RATIO,
+    TRUTH_ETA,
+    TRUTH_MASS,
+    TRUTH_PT,
+)
 
 _VARIABLES = "--by, --feature or the calibration"
 _REMEDIES = {
@@ -36,6 +46,18 @@ _REMEDIES = {
         for name in ("pileup", "rho", "area", "npv", "phi", "flavour")
     },
 }
+_OWN_NAMES = {
+    "truth": (TRUTH_MASS, TRUE_MASS_RATIO, TRUTH_PT),
+    "reco": (RECO_MASS, MASS_RATIO, RECO_PT),
+}
+_FLAGS_FOR = {
+    TRUTH_MASS: "the true mass is unknown; give --truth-mass",
+    TRUE_MASS_RATIO: "the true mass is unknown; give --truth-mass",
+    RECO_MASS: "the raw mass is unknown; give --reco-mass",
+    MASS_RATIO: "the raw mass is unknown; give --reco-mass",
+    TRUTH_ETA: "the true eta is unknown; give --truth-eta",
+}
+_MASS_IN_A_NAME = re.compile(r"(?i:mass|msoftdrop)|(?<=[._])m\b|(?<=\.f)M\b")
 
 
 def has_branches(tree: JoinedTree, expression: str) -> bool:
@@ -48,6 +70,11 @@ def apply_preset(tree: JoinedTree, options: InputOptions) -> InputOptions:
     name = options.preset or detect_preset(tree)
     preset = PRESETS.get(name, Preset((), (), {}))
     defaults = dict(preset.required)
+    for side in ("truth", "reco") if options.quantity and name != "pairs" else ():
+        if value := preset.value_of(side, options.quantity):
+            defaults[side] = value
+        elif defaults and not getattr(options, side):
+            raise JetcalError(f"the {name} preset knows no {options.quantity}; give --{side}")
     defaults |= {key: text for key, text in preset.optional.items() if has_branches(tree, text)}
     if options.truth:
         # With no truth collection in the file, the user's truth must be paired already.
@@ -180,7 +207,7 @@ def parse_jets(tree: JoinedTree, options: InputOptions, side: Side) -> JetExpres
     if (
         side == "truth"
         and preset
-        and text == preset.required[side]
+        and text == preset.value_of(side, options.quantity)
         and not has_branches(tree, text)
     ):
         raise BadFileError(
@@ -232,6 +259,60 @@ def _preset_variables(
     return found
 
 
+def _preset_of_jets(options: InputOptions, side: Side) -> Preset | None:
+    """None if the user has chosen other jets than the preset's."""
+    preset = PRESETS.get(options.preset or "")
+    eta = getattr(options, f"{side}_eta")
+    return preset if preset and eta and eta == preset.required.get(f"{side}_eta") else None
+
+
+def _first_in_gev(
+    tree: JoinedTree, options: InputOptions, side: Side, texts: Iterable[str | None]
+) -> Node | None:
+    """The first of the expressions that the tree has the branches for."""
+    text = next((text for text in texts if text and has_branches(tree, text)), None)
+    return OfJet(side, in_gev(parse(text, tree.has), options)) if text else None
+
+
+def _mass(tree: JoinedTree, options: InputOptions, side: Side) -> Node | None:
+    """From the option, a branch of that name as skims have it, or the preset."""
+    if given := _option(tree, options, f"{side}_mass"):
+        return OfJet(side, in_gev(given, options))
+    preset = _preset_of_jets(options, side)
+    usual = preset.masses.get(side) if preset else None
+    return _first_in_gev(tree, options, side, [f"{side}_mass", usual])
+
+
+def _pt_beside_mass(tree: JoinedTree, options: InputOptions, side: Side) -> Node | None:
+    """For a study of the mass alone. The last resort is its expression with pt in place of mass."""
+    quantity = options.quantity or quantity_named(options.truth, options.reco)
+    if quantity != "mass" and options.preset != "pairs":
+        return None
+    preset = _preset_of_jets(options, side)
+    usual = preset.required[side] if preset else None
+    texts = [options.variable.get(f"{side}_pt"), f"{side}_pt", usual]
+    for spelling in ("pt", "Pt", "PT"):
+        renamed, changes = _MASS_IN_A_NAME.subn(spelling, getattr(options, side))
+        texts.append(renamed if changes else None)
+    return _first_in_gev(tree, options, side, texts)
+
+
+def _own_variables(
+    tree: JoinedTree, options: InputOptions, jets: Mapping[Side, JetExpressions]
+) -> dict[str, Node]:
+    """Those that jetcal defines for the mass and for eta, as far as the tree has them."""
+    found: dict[str, Node | None] = {}
+    for side, jet in jets.items():
+        mass_name, ratio_name, pt_name = _OWN_NAMES[side]
+        mass = found[mass_name] = _mass(tree, options, side)
+        found[ratio_name] = mass and Call("/", (mass, OfJet(side, jet.value)))
+        found[pt_name] = _pt_beside_mass(tree, options, side)
+    if "truth" in jets:
+        eta = jets["truth"].eta or (Branch("truth_eta") if tree.has("truth_eta") else None)
+        found[TRUTH_ETA] = eta and OfJet("truth", eta)
+    return {name: node for name, node in found.items() if node is not None}
+
+
 def named_quantities(
     tree: JoinedTree, options: InputOptions, jets: Mapping[Side, JetExpressions], eta: Node | None
 ) -> dict[str, Node]:
@@ -243,6 +324,10 @@ def named_quantities(
     if "reco_phi" in named and not tree.is_a_branch("phi"):
         named["phi"] = named["reco_phi"]
     named |= _preset_variables(tree, options, jets)
+    named |= _own_variables(tree, options, jets)
+    for name in {TRUTH_MASS, RECO_MASS} & set(named):
+        if not tree.is_a_branch(typed := name.replace(" ", "_")):
+            named[typed] = named[name]
 
     def name_eta(node: Node) -> None:
         named.update(eta=node, abseta=Call("abs", (node,)))
@@ -258,15 +343,18 @@ def named_quantities(
 def parse_variables(
     tree: JoinedTree, names: Sequence[str], named: Mapping[str, Node]
 ) -> dict[str, Node]:
-    return {name: _checked(tree, parse(name, tree.has, named), _VARIABLES) for name in names}
+    for name in names:
+        if name in _FLAGS_FOR and name not in named:
+            raise BadFileError(f"{tree.path}: {_FLAGS_FOR[name]}")
+    nodes = {name: named.get(name) or parse(name, tree.has, named) for name in names}
+    return {name: _checked(tree, node, _VARIABLES) for name, node in nodes.items()}
 
 
 def _ranking(tree: JoinedTree, options: InputOptions, truth: JetExpressions) -> Node:
     """What leading jets are ranked by: their pT if the preset knows it, even for a mass study."""
-    usual = PRESETS[options.preset].required if options.preset in PRESETS else {}
-    same_jets = options.truth_eta and options.truth_eta == usual.get("truth_eta")
-    if same_jets and has_branches(tree, usual["truth"]):
-        return parse(usual["truth"], tree.has)
+    preset = _preset_of_jets(options, "truth")
+    if preset and has_branches(tree, preset.required["truth"]):
+        return parse(preset.required["truth"], tree.has)
     return truth.value
 
 

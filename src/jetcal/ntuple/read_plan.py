@@ -12,6 +12,7 @@ from typing import Literal, NamedTuple
 from jetcal.base.errors import JetcalError
 from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.input_options import DEFAULT_MAX_DR, InputOptions
+from jetcal.config.quantity import quantity_named
 from jetcal.ntuple.collection import Collection
 from jetcal.ntuple.expressions import (
     Branch,
@@ -37,6 +38,7 @@ from jetcal.ntuple.quantities import (
     parse_quantities,
 )
 from jetcal.ntuple.skim_note import STORED_COLUMN, SkimNote
+from jetcal.response.pairs import RECO_PT
 from jetcal.response.thresholds.known import End, KnownCuts, PartialCut
 
 Level = Literal["event", "truth", "reco", "row", "pair"]
@@ -137,6 +139,7 @@ class ReadPlan:
         if tree.branch_names == self.model.branch_names:
             return planned
         options, own = self.model.request.parse(tree)
+        own = _with_stored_pt_beside_mass(own, options)
         for key, value in options:
             if value != getattr(self.options, key):
                 raise JetcalError(
@@ -232,7 +235,8 @@ def _plan(
             sides[branch] = _side(branch, fitting, quantities)
     plan = ReadPlan(options, quantities, sides, jagged, skim, tree.entries_per_chunk(sample), model)
     _refuse_unusable(plan, jets)
-    return replace(plan, quantities=_with_cut_value_stored(quantities, options, plan.needs_match))
+    quantities = _with_cut_value_stored(quantities, options, plan.needs_match)
+    return replace(plan, quantities=_with_stored_pt_beside_mass(quantities, options))
 
 
 def _refuse_unusable(plan: ReadPlan, jets: Mapping[Side, JetExpressions]) -> None:
@@ -314,6 +318,17 @@ def _with_cut_value_stored(
         if (value := in_gev(thing, options)) != quantities.reco.value:
             return replace(quantities, stored=value, stored_name=thing.name)
     return quantities
+
+
+def _with_stored_pt_beside_mass(quantities: Quantities, options: InputOptions) -> Quantities:
+    """A cut on pT is no threshold on the mass, so a study of that looks for it in its reco pT."""
+    is_mass = (options.quantity or quantity_named(options.truth, options.reco)) == "mass"
+    if not is_mass or quantities.stored is None or quantity_named(quantities.stored_name) == "mass":
+        return quantities
+    variables = dict(quantities.variables)
+    if RECO_PT in variables:
+        variables[RECO_PT] = quantities.stored
+    return replace(quantities, variables=variables, stored=None, stored_name="")
 
 
 def _known_cuts(quantities: Quantities, options: InputOptions) -> KnownCuts:

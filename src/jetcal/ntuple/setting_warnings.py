@@ -80,7 +80,7 @@ def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -
         *_about_mixed_collection(plan, tree),
     ]
     preset = PRESETS.get(options.preset or "")
-    if preset and preset.caveat and options.reco == preset.required["reco"]:
+    if preset and preset.caveat and options.reco == preset.value_of("reco", options.quantity):
         doubts.append(preset.caveat)
     if (asked := named_tree or options.tree) and tree.name is None:
         doubts.append(f"the tree {asked!r} has no effect on {tree.path}, which is one table")

@@ -20,6 +20,8 @@ _RESULTS = (
     *(
         "closure.csv",
         "feature_closure.csv",
+        "mass_closure.csv",
+        "eta_closure.csv",
         "steps.csv",
         "scan.csv",
         "figure_*.csv",

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jetcal.report.plots import (
     calibration,
+    cells,
     curves,
     features,
     measured,
@@ -19,6 +20,7 @@ from jetcal.report.plots import (
 )
 from jetcal.report.table_rows import chain_in, regions_by_size
 from jetcal.report.typical_curves import eta_points
+from jetcal.study.closure_table import usable_rows
 from jetcal.study.result import Study
 
 Named = Iterator[tuple[str, Callable[..., Figure]]]
@@ -55,6 +57,14 @@ def _closure(study: Study) -> Named:
                 f"closure_against_{safe}{suffix}",
                 partial(features.closure_against, variable=variable, estimator=name),
             )
+        for quantity, variable in cells.mass_panels(study, name):
+            safe = re.sub(r"\W", "_", variable).lower()
+            yield (
+                f"closure_of_{quantity}_against_{safe}{suffix}",
+                partial(cells.mass_closure, quantity=quantity, variable=variable, estimator=name),
+            )
+        if name in study.eta_closure["estimator"][usable_rows(study.eta_closure)].tolist():
+            yield f"closure_of_eta{suffix}", partial(cells.eta_closure, estimator=name)
         if samples.flavour_series(study, name):
             yield f"flavours{suffix}", partial(samples.flavours, estimator=name)
         if samples.stored_series(study, name):

@@ -51,7 +51,7 @@ def _attention(study: Study) -> list[dict[str, str]]:
     table, tolerance = study.closure, study.verdict.tolerance
     has_features = any(chain_of(each).smooth_in for each in study.calibrations.values())
     failing = (
-        failing_rows(table, tolerance, has_features)
+        failing_rows(table, tolerance, has_features, study.mass_closure)
         if tolerance
         else np.zeros(len(table), dtype=bool)
     )
@@ -171,6 +171,7 @@ def write_report(
         images=images,
         overview=overview(study.closure, quantity_of(study)),
         steps=study.steps._printout() if has_earlier_steps(study) else None,
+        mass=study.mass_closure._printout() if len(study.mass_closure) else None,
         samples=_samples(study),
         attention=_attention(study),
         quantity=quantity_of(study),

@@ -119,8 +119,8 @@ def _write_results(study: Study, directory: Path, config_text: str) -> None:
     for name, calibration in study.calibrations.items():
         calibration.save(directory / f"calibration_{name}.json")
     study.closure.save(directory / "closure.csv")
-    for name, table in {"feature_closure": study.feature_closure, "steps": study.steps}.items():
-        if len(table):
+    for name in ("feature_closure", "mass_closure", "eta_closure", "steps"):
+        if len(table := getattr(study, name)):
             table.save(directory / f"{name}.csv")
     write_text(directory / "config.toml", config_text)
     summary = json.dumps(study_summary(study), indent=1)

@@ -6,7 +6,7 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
-from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
+from jetcal.config.quantity import SYMBOLS
 from jetcal.response.regions import check_region
 from jetcal.study.closure_table import COLUMNS, regions_in
 from jetcal.study.result import Study
@@ -42,7 +42,7 @@ def chain_in(result: Study | Calibration, estimator: str | None = None) -> Chain
 
 def symbol_of(result: Study | Calibration | Table) -> str:
     """pT, E or mass. A table does not say, and is most likely of pT."""
-    return "pT" if isinstance(result, Table) else SYMBOLS[calibrated_quantity(chain_in(result))]
+    return "pT" if isinstance(result, Table) else SYMBOLS[chain_in(result).quantity]
 
 
 def regions_by_size(table: Table) -> list[int]:

@@ -11,6 +11,16 @@ from jetcal.base.arrays import Floats
 
 _VARIABLE = "variable "
 
+# Variables that jetcal defines itself. The spaces keep them apart from any that a user can name.
+TRUTH_MASS = "truth mass"
+RECO_MASS = "reco mass"
+TRUTH_ETA = "truth eta"
+TRUTH_PT = "truth pT"
+RECO_PT = "reco pT"
+TRUE_MASS_RATIO = "true mass / truth"
+MASS_RATIO = "mass / reco"
+"""The raw mass over the raw value. Steps that scale the whole jet leave it as it is."""
+
 CutFlow = dict[str, dict[str, int]]
 """Counts by kind of object, then by fate. Fates exclude each other, so they sum to the total."""
 

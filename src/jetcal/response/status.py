@@ -9,6 +9,7 @@ OFF_AXIS = "off_axis"
 FIT_FAILED = "fit_failed"
 THRESHOLD = "threshold"
 SATURATED = "saturated"
+NOISE = "noise"
 
 USABLE = (OK, RECOVERED)
 
@@ -22,4 +23,5 @@ MEANINGS = {
     FIT_FAILED: "the distribution has no core or peak that could be fitted",
     THRESHOLD: "biased by the reco threshold, and left out of the fit",
     SATURATED: "biased by saturation or an upper cut on reco, and left out of the fit",
+    NOISE: "the calibrated mass is mostly noise, so its closure is given but not judged",
 }

@@ -14,7 +14,7 @@ from jetcal.calibration.jet_arrays import Flat, flatten_jets
 from jetcal.config.provenance import InputRecord, Provenance
 from jetcal.config.settings import SampleSettings
 from jetcal.histograms.record import FillRecord
-from jetcal.response.pairs import Pairs
+from jetcal.response.pairs import MASS_RATIO, RECO_MASS, TRUE_MASS_RATIO, TRUTH_MASS, Pairs
 from jetcal.sources.source import PairSource, choose_binning
 from jetcal.sources.stream import PairStream
 
@@ -74,7 +74,6 @@ class ArraySource(PairSource):
         settings: SampleSettings,
         after: ExistingCorrection | None = None,
     ) -> None:
-        self.after = after or ExistingCorrection()
         arrays = {"truth": truth, "reco": reco, **({} if weight is None else {"weight": weight})}
         arrays |= {f"variable {name}": values for name, values in variables.items()}
         flat, event = flatten_jets(arrays)
@@ -91,6 +90,8 @@ class ArraySource(PairSource):
         self.stream = PairStream(partial(_read_rows, columns, event), row_ranges(len(valid)))
         inputs = (InputRecord(path="arrays", entries=len(valid)),)
         self.record = FillRecord.of_shard(Provenance(settings, inputs))
+        self.variables = tuple(variables)
+        self.start_from(after or ExistingCorrection())
 
 
 def _read_rows(columns: Mapping[str, Flat], event: Any, task: Rows) -> Pairs:
@@ -105,6 +106,11 @@ def _read_rows(columns: Mapping[str, Flat], event: Any, task: Rows) -> Pairs:
     variables = {name.removeprefix("variable "): values[kept] for name, values in part.items()}
     if "abseta" in variables:
         variables["abseta"] = np.abs(variables["abseta"])
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if RECO_MASS in variables:
+            variables[MASS_RATIO] = variables.pop(RECO_MASS) / reco[kept]
+        if TRUTH_MASS in variables:
+            variables[TRUE_MASS_RATIO] = variables[TRUTH_MASS] / truth[kept]
     unmatched = int(np.isnan(reco[kept]).sum())
     fates = {
         "non-finite": int((~finite).sum()),

@@ -33,6 +33,14 @@ from jetcal.ntuple.formats import errors_mean_bad_file, open_tree_file
 from jetcal.ntuple.formats.tree import close_trees
 from jetcal.ntuple.read_plan import Request
 from jetcal.ntuple.remote import open_bytes
+from jetcal.response.pairs import (
+    MASS_RATIO,
+    RECO_PT,
+    TRUE_MASS_RATIO,
+    TRUTH_ETA,
+    TRUTH_MASS,
+    TRUTH_PT,
+)
 from jetcal.response.regions import Regions
 from jetcal.sources.shards import HistogramSource, ShardPairSource
 from jetcal.sources.source import PairSource, Source, choose_binning
@@ -86,7 +94,7 @@ def open_files(values: Mapping[str, Any], engine: Engine, chains: Sequence[Chain
             settings = FileSettings.parse({k: v for k, v in typed.items() if k not in unasked})
         return UserHistogramSource(settings, found.without_repeats(), chains, after)
     source = HistogramSource(found, values)
-    needs_pairs = isinstance(source.settings, FileSettings) and source.settings.has_earlier_steps
+    needs_pairs = isinstance(source.settings, FileSettings) and source.settings.needs_single_jets
     return ShardPairSource(source) if needs_pairs and not chains else source
 
 
@@ -106,21 +114,25 @@ class NtupleSource(PairSource):
             raise JetcalError("axes describes a histogram, and the input is an ntuple")
         many = Regions.from_edges(settings.by).count > _MANY_REGIONS
         self.binning = choose_binning(settings, *(_COLLIDER_RANGE if many else _WIDE_RANGE))
-        is_raw_fill = shard is not None and not (chains or settings.has_earlier_steps)
+        is_raw_fill = shard is not None and not (chains or settings.needs_single_jets)
         shard = shard or WHOLE
         needed = [*settings.by, *settings.feature, *self.after.variables]
         needed += [name for chain in chains for name in chain.variables]
         needed += ["rho", "area", "eta"] if settings.offset else []
-        watched = [] if is_raw_fill else list(WATCHED_VARIABLES)
+        if settings.mass or any(chain.mass_step for chain in chains):
+            needed += [TRUTH_MASS, TRUE_MASS_RATIO, MASS_RATIO]
+        if settings.eta_correction or any(chain.eta_correction for chain in chains):
+            needed += [TRUTH_ETA, "eta"]
+        watched = [] if is_raw_fill else [*WATCHED_VARIABLES, TRUTH_PT, RECO_PT]
         if settings.has_earlier_steps or any(chain.earlier for chain in chains):
             watched.append(FLAVOUR)
         given = settings.input_options()
         request = Request(given, needed, watched)
         dataset = open_dataset(found, request, shard, partial(engine.map, "opening files"))
 
-        keep: Keep = "anywhere" if settings.has_earlier_steps else "locally"
+        keep: Keep = "anywhere" if settings.needs_single_jets else "locally"
         # The closure of a smooth chain looks for thresholds in a second pass, unless it is a shard.
-        looks_again = shard == WHOLE and any(chain.smooth_in for chain in chains)
+        looks_again = shard == WHOLE and any(c.smooth_in or c.mass_step for c in chains)
         if is_raw_fill or (chains and not looks_again):
             keep = "never"
         self.stream = PairStream(dataset.read, dataset.chunks, keep)
@@ -137,6 +149,8 @@ class NtupleSource(PairSource):
             warnings=tuple(dataset.warnings),
             known_cuts=dataset.plan.known_cuts,
         )
+        self.variables = tuple(dataset.plan.quantities.variables)
+        self.start_from(self.after)
 
     def config(self) -> dict[str, Any]:
         """max_dr is left out where it has no effect, since stating it would cut on a stored dR."""
@@ -166,7 +180,9 @@ def _settings(
     if chains:
         return FileSettings.parse(closure_settings(chains, values)), ExistingCorrection()
     after = ExistingCorrection.named(values.get("after"))
-    settings = FileSettings.parse({**values, "after": after.text})
+    # To name the branch of a mass is to ask for its calibration.
+    names_a_mass = {"mass": True} if values.get("truth_mass") or values.get("reco_mass") else {}
+    settings = FileSettings.parse({**names_a_mass, **values, "after": after.text})
     if after.provenance:  # Its variables are read as they were when it was derived.
         earlier = after.provenance.given.variable
         inherited = {
@@ -192,6 +208,8 @@ def inherited_input_options(chain: Chain, given: Mapping[str, Any]) -> dict[str,
     """
     used = chain.provenance.given.model_dump(exclude_unset=True)
     earlier = used if given.get("preset") is None else {}
+    if "quantity" in used:  # It picks the branches of any preset.
+        earlier["quantity"] = used["quantity"]
     # Friends that were listed one by one belong to the files of that run.
     if friends := [name for name in earlier.pop("friend", ()) if "{" in name or is_tree_name(name)]:
         earlier["friend"] = friends

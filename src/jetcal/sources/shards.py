@@ -102,10 +102,11 @@ class ShardPairSource(PairSource):
         self.stream = stored_pairs(self.files, keep="anywhere")
         if not self.stream.tasks and histograms.fill_raw(Engine())[RAW].sums.any():
             raise JetcalError(
-                f"{self.files[0]} holds no single jets, which feature, offset and after "
-                "need; derive from the ntuples, or from the files of `jetcal fill`"
+                f"{self.files[0]} holds no single jets, which feature, offset, after, mass and "
+                "eta_correction need; derive from the ntuples, or from the files of `jetcal fill`"
             )
-        self.after = ExistingCorrection.named(self.settings.after)
+        self.variables = tuple(next(iter(self.stream)).variables) if self.stream.tasks else ()
+        self.start_from(ExistingCorrection.named(self.settings.after))
 
     def config(self) -> dict[str, Any]:
         return self._histograms.config()

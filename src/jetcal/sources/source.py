@@ -98,16 +98,30 @@ class PairSource(Source):
         The correction that the calibration is derived on top of.
     skipped
         Why whole files were passed over.
+    variables
+        The names of those that the pairs have.
     """
 
     stream: PairStream
     after: ExistingCorrection = ExistingCorrection()
     skipped: Sequence[str] = ()
+    variables: Sequence[str] = ()
 
     @property
     def settings(self) -> SampleSettings:
         assert isinstance(self.record.settings, SampleSettings)
         return self.record.settings
+
+    def start_from(self, after: ExistingCorrection) -> None:
+        """Check that the quantity suits the settings, and the correction that exists already."""
+        quantity = self.record.provenance.quantity
+        if quantity == "mass" and self.settings.mass:
+            raise JetcalError(
+                "mass calibrates the mass together with the pT or the energy, so truth and reco "
+                "must be one of those; name the masses as truth_mass and reco_mass"
+            )
+        self.after, notes = after.for_quantity(quantity)
+        self.record = replace(self.record, warnings=(*self.record.warnings, *notes))
 
     def binning_after(self, steps: Sequence[Step]) -> Binning:
         """The binning for jets after `steps`. An existing correction brings the response to 1."""
@@ -138,8 +152,9 @@ class PairSource(Source):
         self, engine: Engine, filled: HistogramSet, vetoes: Sequence[Veto], chains: Sequence[Chain]
     ) -> HistogramSet:
         """What `filled` would have been without the jets that `vetoes` hit, from now on."""
-        self.stream.vetoes = vetoes
-        again = self._fill(engine, "leaving out biased jets", raw=True, chains=chains)
+        self.stream.vetoes = [*self.stream.vetoes, *vetoes]
+        stage = f"leaving out jets that are biased in {vetoes[-1].slices.names[-1]}"
+        again = self._fill(engine, stage, raw=True, chains=chains)
         # Pairs from histogram files no longer know what became of the events and jets before them.
         again.cutflow = filled.cutflow | again.cutflow
         again.skipped = filled.skipped

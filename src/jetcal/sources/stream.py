@@ -18,8 +18,7 @@ from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.base.errors import JetcalError
-from jetcal.calibration.chain import apply_steps
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.step import Step, apply_steps
 from jetcal.execution import cluster
 from jetcal.execution.engine import Engine
 from jetcal.execution.job import Task, Total

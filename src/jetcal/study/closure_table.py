@@ -82,6 +82,9 @@ def worst_row(table: Table) -> int:
 class ClosureTable(Table):
     """The columns of closure.csv, with one row per estimator, region and truth bin."""
 
+    mass_closure: Table | None = None
+    """Set by `jetcal.closure`, which has no `Study` to hold it."""
+
     def _printout(self) -> Printout:
         return self._by_region() if len(self) > MOST_ROWS and variables_of(self) else self._by_bin()
 

@@ -10,8 +10,9 @@ from jetcal.base.arrays import Floats
 from jetcal.base.display import Printout
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table, stack
-from jetcal.calibration.chain import Chain, apply_steps, variables_of_steps
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.existing_correction import ExistingCorrection
+from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
 
 # For two official files, which hold no jets of their own.
 _USUAL = {"area": 0.5, "rho": 20.0, "phi": 0.0}
@@ -21,7 +22,7 @@ _USUAL = {"area": 0.5, "rho": 20.0, "phi": 0.0}
 class Compared:
     """A correction. Only jetcal's has a `chain`, and only a study a `closure` table.
 
-    An official one may come with a `resolution`, as a factor on the corrected value.
+    An `official` one may come with a `resolution`, as a factor on the corrected value.
     """
 
     name: str
@@ -29,6 +30,7 @@ class Compared:
     chain: Chain | None = None
     closure: Table | None = None
     resolution: Step | None = None
+    official: ExistingCorrection | None = None
 
     @property
     def variables(self) -> tuple[str, ...]:

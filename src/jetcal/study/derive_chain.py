@@ -12,6 +12,7 @@ from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import PairSource, Source
 from jetcal.study.derive import derive_binned_step, region_responses
+from jetcal.study.derive_mass_and_eta import MASS_FEATURE, derive_eta_correction, with_mass_step
 from jetcal.study.diagnostics.inputs import other_raw_value
 from jetcal.study.distribution.from_jets import (
     distribution_from_histograms,
@@ -37,8 +38,27 @@ def derive_chain(
     estimator: Estimator,
 ) -> DerivedChain:
     """`filled` holds the raw jets of the source's first pass."""
-    if isinstance(source, PairSource) and source.settings.has_earlier_steps:
-        return _with_earlier_steps(FeatureFit(source, engine, filled.fitted, thresholds, estimator))
+    if not isinstance(source, PairSource):
+        return _single_step(source, engine, filled, thresholds, estimator)
+    settings = source.settings
+    true_feature = MASS_FEATURE if settings.mass else None
+    fit = FeatureFit(source, engine, filled.fitted, thresholds, estimator, true_feature)
+    if settings.has_earlier_steps:
+        derived = _with_earlier_steps(fit)
+    else:
+        derived = _single_step(source, engine, filled, thresholds, estimator)
+    if not settings.eta_correction:
+        return derived
+    return replace(derived, chain=replace(derived.chain, eta_correction=derive_eta_correction(fit)))
+
+
+def _single_step(
+    source: Source,
+    engine: Engine,
+    filled: HistogramSet,
+    thresholds: list[RegionThresholds],
+    estimator: Estimator,
+) -> DerivedChain:
     responses = region_responses(filled.fitted, estimator, thresholds, source.settings.recover)
     step, warnings = derive_binned_step(responses, source.record, engine.progress)
     resolution = resolution_from_histograms(step, responses) if source.resolves_width else None
@@ -60,6 +80,9 @@ def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
     except JetcalError as error:
         raise JetcalError("; ".join([str(error), *fit.warnings])) from error
     warnings = [f"{name}: {warning}" for warning in fit.warnings]
+    if source.settings.mass:
+        earlier, about_mass = with_mass_step(fit, earlier)
+        warnings += about_mass
     for reco in provenance.raw_values:
         warnings += other_raw_value(source.after.provenance, reco)
     inputs = source.fill_after(engine, f"filling for the {name} curve", earlier)

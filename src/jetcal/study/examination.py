@@ -19,6 +19,7 @@ from jetcal.sources.stream import VETOED
 from jetcal.study.diagnostics.sample import sample_warnings
 from jetcal.study.diagnostics.thresholds import veto_warnings
 from jetcal.study.diagnostics.weights import weight_warnings
+from jetcal.study.partner_cuts import find_partner_cut
 
 
 @dataclass(frozen=True)
@@ -50,20 +51,24 @@ def examine(
     source: Source, engine: Engine, filled: HistogramSet, chains: Sequence[Chain] = ()
 ) -> Examined:
     """`filled` is from the first pass, which has applied any `chains` that exist already."""
-    histogram, settings = filled.fitted, source.settings
+    settings = source.settings
     setting, known = settings.reco_threshold, source.record.known_cuts
+    estimators = [chain.estimator for chain in chains] or [
+        estimator_named(name, settings.core_window) for name in settings.estimator
+    ]
+    warnings = []
+    if isinstance(source, PairSource) and (cut := find_partner_cut(source, engine, estimators)):
+        filled = source.fill_again(engine, filled, [cut.veto], chains)
+        warnings.append(cut.warning)
+    histogram = filled.fitted
     cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
     odd = find_odd_values(histogram.reco_values, cells)
     thresholds = find_thresholds(histogram, setting, known, odd)
-    warnings = []
     names = _smooth_variables(source, chains) if isinstance(source, PairSource) else []
     if names and setting != "none":
         assert isinstance(source, PairSource)
         taker = EvenSampleTaker.of(histogram, source.settings)
         sample = source.stream.run_pass(engine, "looking for thresholds", taker)
-        estimators = [chain.estimator for chain in chains] or [
-            estimator_named(name, settings.core_window) for name in settings.estimator
-        ]
         pairs = Pairs.from_columns(sample.to_arrays())
         found = FeatureThresholdSearch(
             pairs, histogram.binning, thresholds, estimators, setting, known, odd

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
 from jetcal.base.flavours import FLAVOUR
@@ -14,7 +15,8 @@ from jetcal.histograms.profiles import FLAVOUR_NAMES, ProfileLayout
 from jetcal.kernels import fill
 from jetcal.response import status
 from jetcal.response.binning import Span
-from jetcal.response.estimators.estimator import Estimator
+from jetcal.response.distributions import Distributions
+from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import RAW, HistogramSet
 from jetcal.response.thresholds.threshold import RegionThresholds
@@ -61,6 +63,16 @@ def statuses_by_threshold(
     return words
 
 
+def statuses_of_cells(
+    found: Estimates, rows: Distributions, estimator: Estimator, biased: Sequence[str]
+) -> NDArray[np.str_]:
+    """`biased` is from `statuses_by_threshold`, and `rows` run over its truth bins fastest."""
+    bias = np.resize(biased, len(rows))
+    too_few = rows.effective_jets < _FEWEST_JETS_FACTOR * estimator.fewest_jets
+    cases = [~found.usable, bias != "", too_few]
+    return np.select(cases, [found.status.astype(str), bias, status.TOO_FEW_JETS], status.OK)
+
+
 def _bin_columns(layout: ProfileLayout, variable: str) -> dict[str, list[Any]]:
     if variable in layout.edges:
         edges = layout.edges[variable]
@@ -76,11 +88,7 @@ def _rows(
     estimator, rows = layout.chain.estimator, layout.distributions(table, stage)
     found, truth_bins, own_bins = estimator(rows), len(layout.truth_bins), table.shape[1]
     low, high = np.tile(np.array([layout.binning.bounds(s) for s in layout.truth_bins]).T, own_bins)
-    words, bias = found.status.astype(str), np.tile(biased, own_bins)
-    too_few = found.usable & (rows.effective_jets < _FEWEST_JETS_FACTOR * estimator.fewest_jets)
-    words = np.where(
-        found.usable & (bias != ""), bias, np.where(too_few, status.TOO_FEW_JETS, words)
-    )
+    words = statuses_of_cells(found, rows, estimator, biased)
     columns = {
         "estimator": estimator.name,
         "stage": stage,

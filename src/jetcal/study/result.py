@@ -10,12 +10,13 @@ from jetcal.base.display import Displayed, Printout
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
-from jetcal.calibration.quantity import SYMBOLS, calibrated_quantity
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.validity import INSIDE, describe_counts
+from jetcal.config.quantity import SYMBOLS
 from jetcal.histograms.record import FillRecord
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.response.pairs import CutFlow
+from jetcal.study.cell_closure import NO_CELLS
 from jetcal.study.closure_table import ClosureTable
 from jetcal.study.distribution.prediction import Agreement
 from jetcal.study.step_table import StepTable, describe_steps
@@ -42,6 +43,8 @@ class Study(Displayed):
         The closure table, with one row for each estimator, region and truth bin.
     feature_closure
         The closure against each feature, eta, pileup and flavour, after each step.
+    mass_closure, eta_closure
+        The closure of the mass and of the corrected eta, in cells. They are empty without those.
     steps
         The closure, the resolution and the quark-gluon gap after each step.
     verdict
@@ -78,6 +81,8 @@ class Study(Displayed):
     _histograms: HistogramSet
     _record: FillRecord
     _agreements: Sequence[Agreement] = ()
+    mass_closure: Table = NO_CELLS
+    eta_closure: Table = NO_CELLS
 
     def _printout(self) -> Printout:
         warnings = [f"Warning: {warning}" for warning in self.warnings]
@@ -185,4 +190,4 @@ def distribution_notes(study: Study) -> list[str]:
 
 def quantity_of(study: Study) -> str:
     """pT, E or mass."""
-    return SYMBOLS[calibrated_quantity(chain_of(next(iter(study.calibrations.values()))))]
+    return SYMBOLS[chain_of(next(iter(study.calibrations.values()))).quantity]

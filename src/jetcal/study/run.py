@@ -15,6 +15,7 @@ from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import FIT, RAW, calibrated_name
 from jetcal.sources.source import PairSource, Source
+from jetcal.study.cell_closure import cell_warnings, measure_cell_closure
 from jetcal.study.closure import ClosureMeasurement
 from jetcal.study.closure_maps import closure_maps
 from jetcal.study.derive import region_responses
@@ -68,13 +69,14 @@ def _conclude(
     table, agreements = measurement.table(chains, engine.progress)
     feature_closure = measure_feature_closure(filled, chains, thresholds)
     maps = [each for chain in chains for each in closure_maps(filled, chain, thresholds)]
+    mass_closure, eta_closure = measure_cell_closure(filled, chains, thresholds)
     steps = tabulate_steps(feature_closure)
     cutflow = {kind: fates for kind, fates in filled.cutflow.items() if kind != "calibration"}
     # The terminal shows only the first few, so what spoils the result comes before the details.
     first = input_warnings(source.record, filled)
     for chain in chains:
         first += ignored_variable_warnings(chain, feature_closure) + widening_warnings(chain, steps)
-    warnings = first + warnings
+    warnings = first + cell_warnings(chains, mass_closure, eta_closure) + warnings
     for chain in chains:
         counts = validity.count_by_validity(chain.last, filled)
         cutflow[validity_key(chain.estimator.name)] = counts
@@ -100,8 +102,10 @@ def _conclude(
         calibrations={chain.estimator.name: Calibration(chain) for chain in chains},
         closure=table,
         feature_closure=feature_closure,
+        mass_closure=mass_closure,
+        eta_closure=eta_closure,
         steps=steps,
-        verdict=judge_closure(table, settings.tolerance, maps, untested),
+        verdict=judge_closure(table, settings.tolerance, maps, untested, mass_closure),
         warnings=list(dict.fromkeys(warnings + validity.distortion_warnings(table))),
         closure_sample=closure_sample,
         jet_by_jet=filled.has_calibrated,
@@ -139,7 +143,7 @@ def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
             last_inputs[name] = derived.last_inputs[RAW]
         # A feature may be the very thing that gives the raw response several maxima.
         warnings += shape_warnings(derived.last_inputs.fitted) + derived.warnings
-    if jet_by_jet or chains[0].earlier:
+    if jet_by_jet or chains[0].earlier or chains[0].eta_correction:
         source.add_calibrated(engine, filled, chains)
     sample = "held_out" if FIT in filled.histograms else "same"
     return _conclude(

@@ -11,6 +11,8 @@ from jetcal.base.arrays import Bools, Floats
 from jetcal.base.display import with_error
 from jetcal.base.table import Table
 from jetcal.response import status
+from jetcal.response.pairs import TRUTH_MASS, TRUTH_PT
+from jetcal.study.cell_closure import NO_CELLS, describe_cell
 from jetcal.study.closure_maps import ClosureMap
 from jetcal.study.closure_table import region_labels, regions_in, usable_rows, worst_row
 from jetcal.study.diagnostics.wording import some_of, truth_ranges
@@ -19,11 +21,16 @@ from jetcal.study.diagnostics.wording import some_of, truth_ranges
 # are features, their many windows get the second share of it. The rest is shared equally by single
 # bins, pools of bins, and all jets.
 _FALSE_ALARM, _SHARE_OF_WINDOWS = 0.025, 0.8
+# Cells of the mass, if there are any, take this share first.
+_SHARE_OF_CELLS = 0.5
 # A bin's error is itself uncertain, as if from one degree of freedom for this many effective jets:
 # the variance of an interquartile range is that of a standard deviation from 37% of the jets.
 _JETS_PER_DEGREE = 2.7
 # In a bin wider than this factor, a miss at one end can hide behind the jets at the other.
 _COARSE = 2.0
+# The corners of the plane of mass and pT are always thin, so this share of the jets may lie there.
+_CORNER_SHARE = 0.01
+_BIASED = (status.THRESHOLD, status.SATURATED)
 
 
 @dataclass(frozen=True)
@@ -100,14 +107,46 @@ def _pools(measured: Table) -> list[list[_Test]]:
     return [kind for kind in (whole, partial) if kind]
 
 
-def _failing_window(maps: Sequence[ClosureMap], tolerance: float) -> str:
+def _chance_beside(cells: Table) -> float:
+    """The false alarms that are left for all other tests."""
+    return _FALSE_ALARM * (1 - _SHARE_OF_CELLS * bool(len(cells)))
+
+
+def _failing_cells(cells: Table, tolerance: float) -> str:
+    """A sentence on the cells that are beyond the tolerance; empty if none is."""
+    rows = cells.where(usable_rows(cells))
+    closure, error, jets = (rows[name] for name in ("closure", "closure_error", "effective_jets"))
+    failing = rows.where(_beyond(closure, error, jets, tolerance, _FALSE_ALARM * _SHARE_OF_CELLS))
+    if not len(failing):
+        return ""
+    worst = describe_cell(failing, worst_row(failing))
+    return f"{len(failing)} of {len(rows)} cells with the mass; the clearest miss is {worst}"
+
+
+def _untested_cells(cells: Table, tolerance: float) -> list[str]:
+    """Only the cells in the two true values count, so that no jet does twice."""
+    is_counted = np.isin(cells["variable"], [TRUTH_MASS, TRUTH_PT])
+    rows = cells.where(is_counted & np.isin(cells["quantity"], ["mass"]))
+    is_noise = np.isin(rows["status"], [status.NOISE])
+    is_precise = usable_rows(rows) & (rows["closure_error"] <= tolerance)
+    is_imprecise = ~is_noise & ~is_precise & ~np.isin(rows["status"], _BIASED)
+    reasons = {"mostly noise": is_noise, "too imprecise to test": is_imprecise}
+    return [
+        f"The mass is {reason} in {chosen.sum()} cells, with "
+        f"{100 * rows['jets'][chosen].sum() / rows['jets'].sum():.2g}% of the jets."
+        for reason, chosen in reasons.items()
+        if rows["jets"][chosen].sum() > _CORNER_SHARE * rows["jets"].sum()
+    ]
+
+
+def _failing_window(maps: Sequence[ClosureMap], tolerance: float, chance: float) -> str:
     """The window in the features that is most clearly beyond the tolerance; empty if none is."""
     sizes = [len(each.response.axes) for each in maps]
     found = []
     for closure, size in zip(maps, sizes, strict=True):
         excess = closure.clearest_excess(tolerance)
         # Single variables and pairs have equal shares, however many more pairs there are.
-        share = _FALSE_ALARM * _SHARE_OF_WINDOWS / len(set(sizes)) / sizes.count(size)
+        share = chance * _SHARE_OF_WINDOWS / len(set(sizes)) / sizes.count(size)
         if excess.log_chance < math.log(share):
             found.append((excess, closure))
     if not found:
@@ -118,12 +157,14 @@ def _failing_window(maps: Sequence[ClosureMap], tolerance: float) -> str:
     return f"{value} for the {closure.estimator.name} " + (f"at {place}" if place else "overall")
 
 
-def _failures(table: Table, tolerance: float, has_features: bool) -> tuple[Bools, list[_Test]]:
+def _failures(
+    table: Table, tolerance: float, has_features: bool, chance: float
+) -> tuple[Bools, list[_Test]]:
     """The rows that fail, and the pools that do."""
     usable = usable_rows(table)
     measured, failing = table.where(usable), np.zeros(len(table), dtype=bool)
     kinds = _pools(measured)
-    chance = _FALSE_ALARM * (1 - _SHARE_OF_WINDOWS * has_features) / (len(kinds) + 1)
+    chance *= (1 - _SHARE_OF_WINDOWS * has_features) / (len(kinds) + 1)
     closure, error, jets = (measured[c] for c in ("closure", "closure_error", "effective_jets"))
     failing[usable] = _beyond(closure, error, jets, tolerance, chance)
     pools = []
@@ -133,9 +174,11 @@ def _failures(table: Table, tolerance: float, has_features: bool) -> tuple[Bools
     return failing, pools
 
 
-def failing_rows(table: Table, tolerance: float, has_features: bool) -> Bools:
+def failing_rows(
+    table: Table, tolerance: float, has_features: bool, cells: Table = NO_CELLS
+) -> Bools:
     """Measured bins that are beyond the tolerance by more than chance explains, among so many."""
-    return _failures(table, tolerance, has_features)[0]
+    return _failures(table, tolerance, has_features, _chance_beside(cells))[0]
 
 
 def _describe_worst(table: Table, among: Bools) -> str:
@@ -185,10 +228,11 @@ def judge_closure(
     tolerance: float | None,
     maps: Sequence[ClosureMap] = (),
     untested: Sequence[str] = (),
+    cells: Table = NO_CELLS,
 ) -> Verdict:
     """Test the closure table against the tolerance, bin by bin and pooled, and all of `maps`.
 
-    `untested` are sentences on jets that are in neither.
+    `cells` are those with the mass. `untested` are sentences on jets that are in none of these.
     """
     usable = usable_rows(table)
     if not usable.any():
@@ -198,9 +242,12 @@ def judge_closure(
     if tolerance is None:
         worst = _describe_worst(table, usable)
         message = f"No tolerance was set. Of {count}, the clearest miss is {worst}."
+        if len(measured := cells.where(usable_rows(cells))):
+            worst = describe_cell(measured, worst_row(measured))
+            message += f" Of {len(measured)} cells with the mass, it is {worst}."
         return Verdict(None, message, None)
     limit = f"±{tolerance * 100:g}%"
-    failing, pools = _failures(table, tolerance, bool(maps))
+    failing, pools = _failures(table, tolerance, bool(maps), _chance_beside(cells))
     sentences = []
     if failing.any():
         sentences.append(f"Closure is outside {limit} in {failing.sum()} of {count}.")
@@ -208,16 +255,21 @@ def judge_closure(
         sentences += [f"Pooled, it is {pool}." for pool in pools[:1]]
     elif pools:
         sentences.append(f"Closure is outside {limit} once the {count} are pooled: {pools[0]}.")
-    if window := _failing_window(maps, tolerance):
+    if window := _failing_window(maps, tolerance, _chance_beside(cells)):
         sentences.append(f"Closure is outside {limit} against a feature: {window}.")
+    if in_cells := _failing_cells(cells, tolerance):
+        sentences.append(f"Closure is outside {limit} in {in_cells}.")
     if sentences:
         return Verdict(False, " ".join(sentences), tolerance, conclusive=True)
     tested = " and in their pools"
     if maps:
         names = (each.response.names[0] for each in maps if len(each.response.axes) == 1)
         tested = f", in their pools and against {', '.join(dict.fromkeys(names))}"
+    if measured_cells := usable_rows(cells).sum():
+        tested += f", and in {measured_cells} cells with the mass"
     message = f"Closure is within {limit} in all {count}{tested}, allowing for errors."
     untested = [*_untested(table, tolerance), *untested, *_untested_in_features(maps, tolerance)]
+    untested += _untested_cells(cells, tolerance)
     if untested:
         message = " ".join([message, "This is not conclusive.", *untested])
     return Verdict(True, message, tolerance, conclusive=not untested)

@@ -1,4 +1,4 @@
-"""The corrections in a correctionlib file, or in a set of CMS text files."""
+"""The corrections in a correctionlib file, in a set of CMS text files, or in ATLAS's files."""
 
 import gzip
 import io
@@ -12,6 +12,7 @@ from typing import Any, Self
 from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import decode, read_bytes, reason
 from jetcal.calibration.official import nodes
+from jetcal.calibration.official.atlas import Configuration, EtaJes
 from jetcal.calibration.official.names import (
     COMPOUND,
     LEVELS,
@@ -51,13 +52,17 @@ def text_files_in(directory: Path) -> list[Path]:
 
 @dataclass(frozen=True)
 class Entry:
-    """One correction, or a compound. `load` gives the JSON that it needs, and nothing else."""
+    """One correction, or a compound. `load` gives the JSON that it needs, and nothing else.
+
+    A correction of the energy may come with the same one `on_pt`.
+    """
 
     name: str
     level: str
     inputs: Sequence[str]
     load: Callable[[], dict[str, Any]]
     is_compound: bool = False
+    on_pt: "Entry | None" = None
 
     def as_step(self) -> ExternalStep:
         return ExternalStep.from_stored({"name": self.name, "corrections": self.load()}, 0)
@@ -92,6 +97,19 @@ def _in_turn(name: str, levels: Sequence[Entry]) -> Entry:
         return _whole_file(stack, [nodes.compound(name, "CMS text files in turn", reco, (), stack)])
 
     return Entry(name, COMPOUND, inputs, load, is_compound=True)
+
+
+def _atlas_entry(jes: EtaJes) -> Entry:
+    name = jes.algorithm
+
+    def on_pt() -> dict[str, Any]:
+        stack = jes.on_pt()
+        return _whole_file(stack, [nodes.compound(name, "EtaJES on the pT", "JetPt", (), stack)])
+
+    twin = Entry(name, "EtaJES", ("JetEta", "JetPt"), on_pt, is_compound=True)
+    return Entry(
+        name, "EtaJES", ("JetEta", "JetE"), lambda: _whole_file(jes.on_energy()), on_pt=twin
+    )
 
 
 def _order_of(entry: Entry) -> tuple[int, str]:
@@ -154,6 +172,16 @@ class OfficialFile:
             if is_whole:
                 compounds.append(_in_turn(name, sorted(levels, key=_order_of)))
         return cls([*compounds, *entries])
+
+    @classmethod
+    def of_atlas(cls, path: Path) -> Self:
+        """The EtaJES of each kind of jet."""
+        configuration = Configuration.read(path)
+        if not configuration.algorithms:
+            raise JetcalError(
+                f"{path} holds no EtaJES, which is all that jetcal applies of ATLAS's"
+            )
+        return cls([_atlas_entry(EtaJes(configuration, name)) for name in configuration.algorithms])
 
     def _candidates(self, wanted: str | None) -> list[Entry]:
         if wanted is None:

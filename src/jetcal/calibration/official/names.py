@@ -6,6 +6,8 @@ from dataclasses import dataclass
 RECO_INPUTS = {"pt": "JetPt", "energy": "JetE", "mass": "JetMass"}
 """For each quantity that can be calibrated, the input that takes its raw value."""
 
+MASS_INPUT = RECO_INPUTS["mass"]
+
 VARIABLE_INPUTS = {"eta": "JetEta", "phi": "JetPhi", "area": "JetA", "rho": "Rho", "npv": "NPV"}
 
 
@@ -17,6 +19,8 @@ LEVELS = (OFFSET, RELATIVE, ABSOLUTE, RESIDUAL)
 """Frameworks apply these in turn."""
 
 COMPOUND = "L1L2L3Res"
+MASS_SCALE = "MassScale"
+ETA_CORRECTION = "EtaCorrection"
 RESOLUTION = "PtResolution"
 SCALE_FACTOR = "ScaleFactor"
 SCALE_FACTOR_IN_TEXT = "SF"
@@ -32,6 +36,8 @@ NOT_DERIVED = (SCALE_FACTOR, SCALE_FACTOR_IN_TEXT, "EtaResolution", "PhiResoluti
 """These are measured in data, or are the resolutions of other quantities."""
 
 NO_FACTORS = (
+    MASS_SCALE,
+    ETA_CORRECTION,
     RESOLUTION,
     SCALE_FACTOR_ERROR,
     UNCERTAINTY,
@@ -39,7 +45,7 @@ NO_FACTORS = (
     *OWN_SOURCES,
     *NOT_DERIVED,
 )
-"""The levels that are not multiplied onto a jet."""
+"""The levels that are not multiplied onto a jet's pT."""
 
 _FACTOR = r"L\d[A-Za-z0-9]*"
 _KNOWN = "|".join([_FACTOR, *NO_FACTORS])

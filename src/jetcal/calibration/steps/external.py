@@ -78,6 +78,10 @@ class ExternalStep(Step):
         return tuple(_OWN_NAMES.get(name, name) for name in others)
 
     @property
+    def quantity(self) -> str:
+        return next(quantity for quantity, name in RECO_INPUTS.items() if name in self.inputs)
+
+    @property
     def label(self) -> str:
         return self.name
 

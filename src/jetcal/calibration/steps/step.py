@@ -1,8 +1,10 @@
-"""What a chain asks of each of its steps."""
+"""What a chain asks of each of its steps, and how jets go through several."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
+
+import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
 from jetcal.base.digest import digest
@@ -77,3 +79,31 @@ class Step(ABC):
     def fingerprint(self) -> str:
         """Equal for two steps that do the same to every jet."""
         return digest(self.as_stored())
+
+
+def variables_of_steps(steps: Sequence[Step]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(name for step in steps for name in step.variables))
+
+
+def apply_steps(steps: Sequence[Step], values: Floats, variables: Variables) -> Floats:
+    """The values after each of the steps in turn."""
+    for step in steps:
+        values = step.calibrate(values, variables, np.empty(len(values)))
+    return values
+
+
+def undo_steps(steps: Sequence[Step], values: Floats, variables: Variables) -> Floats:
+    """The input that the steps turn into these values."""
+    for step in reversed(steps):
+        values = step.input_for(values, variables)
+    return values
+
+
+def error_after_steps(steps: Sequence[Step], values: Floats, variables: Variables) -> Floats:
+    """The statistical error on `apply_steps`, with those of the steps taken as independent."""
+    error = np.zeros(len(values))
+    for step in steps:
+        values = apply_steps([step], values, variables)
+        inherited = error / step.slope(values, variables)
+        error = np.hypot(inherited, step.output_error(values, variables))
+    return error

@@ -10,7 +10,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.base.own_files import proven_kind
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
     ABSOLUTE,
     OFFSET,
@@ -24,6 +24,7 @@ from jetcal.calibration.official.names import (
 from jetcal.calibration.official.text import correction_from_text
 from jetcal.calibration.steps.external import parse_corrections
 from jetcal.calibration.steps.offset import OffsetStep
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.exports.agreement import Probes
 from jetcal.exports.cms_text.offset import OffsetLevel, unit_level
 from jetcal.exports.cms_text.relative import RelativeLevel
@@ -246,5 +247,7 @@ def contents(request: ExportRequest) -> dict[Path, bytes]:
         and request.content in (WHOLE_SET, RESOLUTION)
     ):
         raise JetcalError("difference needs an Uncertainty file or a directory to go into")
+    if request.chain.eta_correction:
+        request.notes.append("CMS text cannot hold the correction of eta, so that is left out")
     files = _whole_set(request) if request.is_directory else _one_level(request)
     return {path: text.encode() for path, text in files.items()}

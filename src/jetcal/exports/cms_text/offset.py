@@ -15,10 +15,10 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander2d
 
 from jetcal.base.arrays import Floats
-from jetcal.calibration.chain import Chain, apply_steps, variables_of_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import OFFSET
 from jetcal.calibration.steps.offset import PILEUP_IN_JET, OffsetStep
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
 from jetcal.exports.cms_text.rows import row, variables_at
 from jetcal.exports.cubic_pieces import HIGHEST_RECO, LOWEST_RECO
 from jetcal.exports.eta_bins import (

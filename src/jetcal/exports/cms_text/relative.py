@@ -9,12 +9,12 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
-from jetcal.calibration.chain import Chain, apply_steps, variables_of_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.external import ExternalStep
 from jetcal.calibration.steps.smooth import SmoothStep
-from jetcal.calibration.steps.step import Step
+from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
 from jetcal.exports.cms_text.rows import check_distinct, refuse_other_variables, row, variables_at
 from jetcal.exports.cubic_pieces import (
     FORMULA,

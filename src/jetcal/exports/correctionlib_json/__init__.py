@@ -10,17 +10,25 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.version import __version__
-from jetcal.calibration.chain import apply_steps
-from jetcal.calibration.official.names import COMPOUND, RESOLUTION, SCALE_FACTOR_ERROR
+from jetcal.calibration.eta_correction import EtaCorrection
+from jetcal.calibration.official.names import (
+    COMPOUND,
+    ETA_CORRECTION,
+    LEVELS,
+    MASS_SCALE,
+    RESOLUTION,
+    SCALE_FACTOR_ERROR,
+)
 from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.exports.agreement import Probes
+from jetcal.exports.correctionlib_json.factors import CHAIN_TOLERANCE, CURVE_TOLERANCE
 from jetcal.exports.correctionlib_json.levels import (
-    CHAIN_TOLERANCE,
-    CURVE_TOLERANCE,
     compound,
     earlier_names,
     level_corrections,
 )
+from jetcal.exports.correctionlib_json.mass import eta_correction
 from jetcal.exports.correctionlib_json.resolution import (
     resolution_correction,
     scale_factor_corrections,
@@ -39,8 +47,8 @@ def _whole_set(request: ExportRequest) -> tuple[list[dict[str, Any]], list[dict[
     """The corrections and the compounds."""
     chain = request.chain
     levels = level_corrections(request)
-    stack = list(levels.values())
-    corrections = [*stack, *earlier_names(request)]
+    stack = [levels[level] for level in LEVELS]
+    corrections = [*levels.values(), *earlier_names(request)]
     compounds = [compound(request, request.official.at(COMPOUND), stack)]
     # A name that is none of the levels does the whole calibration.
     is_taken = request.name in [correction["name"] for correction in corrections]
@@ -50,6 +58,8 @@ def _whole_set(request: ExportRequest) -> tuple[list[dict[str, Any]], list[dict[
         corrections = [curve, *others] if is_taken else [curve | {"name": request.name}, *stack]
     elif not is_taken and request.name != compounds[0]["name"]:
         compounds.append(compound(request, request.name, stack))
+    if chain.eta_correction:
+        corrections.append(eta_correction(request, chain.eta_correction))
     table = uncertainty_table(request)
     if chain.resolution:
         name = request.official.at(RESOLUTION)
@@ -86,11 +96,39 @@ def _curve_probes(step: BinnedStep) -> Probes:
     return Probes(np.concatenate(recos), variables)
 
 
+def _check_mass(request: ExportRequest, written: Any) -> None:
+    probes = Probes.like_the_fit(request.chain, _PROBES)
+    wanted = request.chain.mass_factor(probes.reco, probes.variables)
+    found = probes.evaluate(written, request)
+    worst, where = probes.worst(found * probes.reco, wanted * probes.reco)
+    if worst > CHAIN_TOLERANCE:
+        request.notes.append(
+            f"{written.name} agrees with apply_mass to {worst:.1g} for jets like those of the fit "
+            f"(worst at {where})"
+        )
+
+
+def _check_eta(request: ExportRequest, written: Any, correction: EtaCorrection) -> None:
+    rng = np.random.default_rng(0)
+    low, high = np.log(correction.curve.parts[0].curve.x_range)
+    breaks = correction.surface.axes[0].breaks
+    x = np.exp(rng.uniform(low, high, _PROBES))
+    eta = rng.uniform(breaks[0], breaks[-1], _PROBES)
+    worst = np.abs(eta + written.evaluate(eta, x) - correction(x, eta)).max()
+    if worst > CHAIN_TOLERANCE:
+        request.notes.append(f"{written.name} agrees with apply_eta to {worst:.1g}")
+
+
 def _check(request: ExportRequest, text: str) -> None:
     """The compound applies the four levels in turn, so this checks those too."""
     import correctionlib  # Slow to import.
 
-    written = correctionlib.CorrectionSet.from_string(text).compound[request.official.at(COMPOUND)]
+    file = correctionlib.CorrectionSet.from_string(text)
+    written = file.compound[request.official.at(COMPOUND)]
+    if request.chain.mass_step:
+        _check_mass(request, file[request.official.at(MASS_SCALE)])
+    if correction := request.chain.eta_correction:
+        _check_eta(request, file[request.official.at(ETA_CORRECTION)], correction)
 
     def compare(probes: Probes) -> tuple[float, str]:
         found = probes.reco * probes.evaluate(written, request)

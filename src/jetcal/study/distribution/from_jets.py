@@ -7,11 +7,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats, Ints, flat_floats
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.distribution.jet_distribution import JetDistribution, ScoreMap
 from jetcal.calibration.distribution.quantile_surface import QuantileSurface, quantiles_of
 from jetcal.calibration.fit import Fit
 from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.features.selection import JetSelection
 from jetcal.kernels import fill
 from jetcal.response.distributions import Distributions

@@ -8,9 +8,10 @@ from scipy.special import chdtrc
 
 from jetcal.base.arrays import Floats
 from jetcal.base.table import Table
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.distribution.quantile_surface import QuantileSurface, quantiles_of
 from jetcal.calibration.region import RegionCalibration
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.kernels import fill
 from jetcal.kernels.axis import response_edges
 from jetcal.response import status

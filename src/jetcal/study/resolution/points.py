@@ -10,10 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jetcal.base.arrays import Floats, Ints, flat_floats
-from jetcal.calibration.chain import Chain, apply_steps
+from jetcal.calibration.chain import Chain
 from jetcal.calibration.region import MethodResult
 from jetcal.calibration.resolution import TERMS, JetResolution, RegionResolution, term_shapes
 from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.features.influence import Influence
 from jetcal.features.knots import choose_axis
 from jetcal.features.selection import JetSelection

@@ -1,0 +1,180 @@
+"""A calibration as ATLAS's EtaJES: in each bin of eta, functions of the energy alone."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import Chebyshev, Polynomial, chebyshev
+
+from jetcal.base.arrays import Floats
+from jetcal.base.edges import ATLAS_ETA
+from jetcal.base.errors import JetcalError
+from jetcal.calibration.chain import Chain
+from jetcal.calibration.official.atlas import (
+    MOST_BINS,
+    MOST_TERMS,
+    SHIFT_HIGHEST_ENERGY,
+    SHIFT_LOWEST_PT,
+)
+from jetcal.calibration.steps.step import Step, apply_steps, undo_steps
+from jetcal.exports.eta_bins import ALL_ETA, binned_eta_edges, is_eta
+from jetcal.response.pairs import MASS_RATIO
+
+SPLINE_LOWEST_PT = 1
+"""A spline can follow a frozen factor itself, so it needs no rule for low pT."""
+
+_FIT_POINTS, _LAWSON_ROUNDS = 400, 30
+# Below the fitted range the calibration is a convention, so a miss there counts this much.
+_WEIGHT_BELOW_RANGE = 0.03
+# The centres of a spline are at most this far apart in ln E, and go on this factor past the range.
+_SPLINE_STEP, _SPLINE_REACH = 0.015, 4
+# Linear extrapolation takes a jet through zero, which no response can follow.
+_FACTOR_LIMITS = (0.02, 50.0)
+# An edge of ATLAS's gives way to one of the calibration's that is nearer than this.
+_NARROWEST_BIN = 0.05
+
+
+def steps_for_average_mass(chain: Chain) -> list[Step]:
+    """EtaJES knows no mass. Without the steps in it, a jet counts as one of average mass."""
+    return [step for step in chain.steps if MASS_RATIO not in step.variables]
+
+
+def eta_edges(chain: Chain) -> list[float]:
+    """The calibration's own, and between and around those ATLAS's, as far as there is room."""
+    own = sorted({round(edge, 6) for edge in binned_eta_edges(chain) if abs(edge) < ALL_ETA})
+    if len(own) > MOST_BINS + 1:
+        raise JetcalError(
+            f"EtaJES holds up to {MOST_BINS} bins of signed eta, and the calibration has "
+            f"{len(own) - 1}; derive it with --by eta=atlas, or with --feature eta"
+        )
+    usual = [e for e in ATLAS_ETA if all(abs(e - edge) >= _NARROWEST_BIN for edge in own)]
+    # The outer bins serve all jets beyond, which the calibration may leave raw.
+    beyond = [own[0] - 0.1, own[-1] + 0.1] if own else []
+    wanted = [e for e in beyond if abs(e) > ATLAS_ETA[-1]] + sorted(usual, key=abs)
+    return sorted([*own, *wanted[: MOST_BINS + 1 - len(own)]])
+
+
+def _best_polynomial(log_energy: Floats, values: Floats, weights: Floats) -> Floats:
+    """The terms in ln E whose largest weighted miss is least.
+
+    Lawson's algorithm reaches that by least squares, with each point's weight multiplied by its
+    miss again and again (Rice and Usow, Math. Comp. 22 (1968) 118).
+    """
+    domain = log_energy[[0, -1]]
+    design = chebyshev.chebvander(np.interp(log_energy, domain, [-1, 1]), MOST_TERMS - 1)
+    emphasis = np.ones(len(values))
+    for _ in range(_LAWSON_ROUNDS):
+        scale = weights * np.sqrt(emphasis)
+        terms = np.linalg.lstsq(design * scale[:, None], values * scale)[0]
+        emphasis *= weights * np.abs(design @ terms - values) + 1e-12
+        emphasis /= emphasis.max()
+    # Rounding noise in the high terms would grow large in powers of ln E.
+    terms[np.abs(terms) < 1e-12] = 0
+    powers = Chebyshev(terms, domain).convert(kind=Polynomial).coef
+    return np.pad(powers, (0, MOST_TERMS - len(powers)))
+
+
+@dataclass(frozen=True)
+class EtaBin:
+    """The calibration at the middle of one bin, for massless jets. `quantity` is pt or energy."""
+
+    chain: Chain
+    quantity: str
+    low: float
+    high: float
+
+    @property
+    def eta(self) -> float:
+        return (self.low + self.high) / 2
+
+    @property
+    def energy_per_value(self) -> float:
+        return math.cosh(self.eta) if self.quantity == "pt" else 1.0
+
+    @property
+    def _least_cosh(self) -> float:
+        return math.cosh(max(self.low, -self.high, 0))
+
+    def _variables(self, jets: int) -> dict[str, Floats]:
+        names = [name for name in self.chain.variables if name != MASS_RATIO]
+        return {n: np.full(jets, abs(self.eta) if n == "abseta" else self.eta) for n in names}
+
+    def calibrated(self, energy: Floats) -> Floats:
+        """The pT or the energy that `apply` gives at these raw energies."""
+        steps = steps_for_average_mass(self.chain)
+        return apply_steps(steps, energy / self.energy_per_value, self._variables(len(energy)))
+
+    @cached_property
+    def fitted_energies(self) -> tuple[float, float]:
+        """The raw ones at the ends of the fitted range."""
+        last = self.chain.last
+        region = last.regions.opened().locate(self._variables(1), 1)[0]
+        ends = last.parts[region].curve.x_range
+        raw = undo_steps(steps_for_average_mass(self.chain), ends, self._variables(2))
+        low, high = (raw * self.energy_per_value).tolist()
+        return max(low, high / 1e4), high
+
+    @cached_property
+    def shift_terms(self) -> Floats:
+        """Of the polynomial that is subtracted from eta."""
+        if (correction := self.chain.eta_correction) is None:
+            return np.zeros(MOST_TERMS)
+        lowest = min(SHIFT_LOWEST_PT * self._least_cosh, SHIFT_HIGHEST_ENERGY / 2)
+        energy = np.geomspace(lowest, SHIFT_HIGHEST_ENERGY, _FIT_POINTS)
+        eta = np.full(_FIT_POINTS, self.eta)
+        shift = eta - correction(energy / self.energy_per_value, eta)
+        return _best_polynomial(np.log(energy), shift, np.ones(_FIT_POINTS))
+
+    def response(self, energy: Floats) -> Floats:
+        """ATLAS keeps the momentum as it shifts eta, so that of a pT has to allow for the shift."""
+        corrected = self.calibrated(energy) * self.energy_per_value
+        if self.quantity == "pt":
+            raised = np.maximum(corrected, SHIFT_LOWEST_PT * math.cosh(self.eta))
+            shift = Polynomial(self.shift_terms)(np.log(np.minimum(raised, SHIFT_HIGHEST_ENERGY)))
+            corrected *= np.cosh(self.eta - shift) / math.cosh(self.eta)
+        return 1 / np.clip(corrected / energy, *_FACTOR_LIMITS)
+
+    def response_terms(self, lowest_pt: int) -> Floats:
+        """For the range from `lowest_pt` to the highest fitted energy, beyond which R is held."""
+        low, high = self.fitted_energies
+        start = min(lowest_pt * self._least_cosh, high / 2)
+        energy = np.geomspace(start, high, _FIT_POINTS)
+        energy = np.unique(np.append(energy, max(low, start)))
+        response = self.response(energy)
+        weights = np.where(energy < low, _WEIGHT_BELOW_RANGE, 1) / response
+        return _best_polynomial(np.log(energy), response, weights)
+
+    def spline(self) -> tuple[Floats, Floats]:
+        """The contents and the edges of a histogram.
+
+        The factor has a kink where it is frozen, so a centre lies on each end of the fitted range.
+        """
+        low, high = self.fitted_energies
+        step = math.log(high / low) / math.ceil(math.log(high / low) / _SPLINE_STEP)
+        first = math.floor(math.log(SPLINE_LOWEST_PT * self._least_cosh / low) / step) - 1
+        last = math.ceil(math.log(_SPLINE_REACH * max(high, math.cosh(self.eta)) / low) / step)
+        edges = low * np.exp(step * np.arange(first, last + 1)) * 2 / (1 + math.exp(step))
+        return self.response((edges[1:] + edges[:-1]) / 2), edges
+
+
+def eta_bins(chain: Chain, quantity: str) -> list[EtaBin]:
+    return [EtaBin(chain, quantity, *ends) for ends in itertools.pairwise(eta_edges(chain))]
+
+
+def lowest_pt(chain: Chain, bins: list[EtaBin]) -> int:
+    """Where the polynomials start: at the lowest raw pT of the fit, rounded down.
+
+    One curve in the energy for all eta starts far below any forward jet. The jets that the
+    calibration has kept then tell better.
+    """
+    lowest = min(own.fitted_energies[0] / math.cosh(own.eta) for own in bins)
+    jets = chain.typical_jets
+    names = [name for name in chain.variables if is_eta(chain, name)]
+    if bins[0].quantity == "energy" and jets and names:
+        central = min(bins, key=lambda own: abs(own.eta))
+        response = central.response(np.array(central.fitted_energies[:1]))[0]
+        true_pt = np.nanmin(np.array(jets.truth) / np.cosh(jets.columns[names[0]]))
+        lowest = max(lowest, true_pt * response)
+    return max(int(lowest), 1)
