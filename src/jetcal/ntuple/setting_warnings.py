@@ -82,6 +82,12 @@ def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -
     preset = PRESETS.get(options.preset or "")
     if preset and preset.caveat and options.reco == preset.value_of("reco", options.quantity):
         doubts.append(preset.caveat)
+    if bool(options.truth_mass) != bool(options.reco_mass):
+        given, other = ("truth", "reco") if options.truth_mass else ("reco", "truth")
+        doubts.append(
+            f"only --{given}-mass is given, so the {other} mass is the usual one; if the first is "
+            f"groomed, give --{other}-mass too"
+        )
     if (asked := named_tree or options.tree) and tree.name is None:
         doubts.append(f"the tree {asked!r} has no effect on {tree.path}, which is one table")
     if isinstance(wanted.event, Branch) and plan.level(wanted.event) == "event":

@@ -193,7 +193,7 @@ def contents(request: ExportRequest) -> dict[Path, bytes]:
             "if it is the energy"
         )
     bins = eta_bins(request.chain, request.quantity)
-    lowest = lowest_pt(request.chain, bins)
+    lowest = lowest_pt(bins)
     files = _files(request, bins, lowest)
     _state_losses(request, files, bins, lowest)
     if not request.chain.mass_step:

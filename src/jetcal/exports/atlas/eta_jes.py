@@ -26,8 +26,12 @@ SPLINE_LOWEST_PT = 1
 """A spline can follow a frozen factor itself, so it needs no rule for low pT."""
 
 _FIT_POINTS, _LAWSON_ROUNDS = 400, 30
-# Below the fitted range the calibration is a convention, so a miss there counts this much.
-_WEIGHT_BELOW_RANGE = 0.03
+# No polynomial follows the kink where the factor is frozen. So a miss beyond the fitted range gets
+# the first of these weights that brings the miss within it down to the aim, as long as that beyond
+# stays tolerable.
+_WEIGHTS_BEYOND_RANGE, _AIM, _TOLERABLE = (1, 0.3, 0.1, 0.03, 0.01), 0.0015, 0.1
+# The outer bins serve all jets beyond them, which reach this |eta|.
+_FARTHEST_ETA = 5.5
 # The centres of a spline are at most this far apart in ln E, and go on this factor past the range.
 _SPLINE_STEP, _SPLINE_REACH = 0.015, 4
 # Linear extrapolation takes a jet through zero, which no response can follow.
@@ -106,12 +110,23 @@ class EtaBin:
         steps = steps_for_average_mass(self.chain)
         return apply_steps(steps, energy / self.energy_per_value, self._variables(len(energy)))
 
+    def _within_kept_jets(self, ends: Floats) -> Floats:
+        """One curve in the energy for all eta spans far more pT than the jets of one bin had."""
+        jets = self.chain.typical_jets
+        names = [name for name in self.chain.variables if is_eta(self.chain, name)]
+        if self.quantity == "pt" or not (jets and names):
+            return ends
+        pt = np.array(jets.truth) / np.cosh(jets.columns[names[0]])
+        reach = np.array([np.nanmin(pt), np.nanmax(pt)]) * math.cosh(self.eta)
+        common = np.clip(reach, *ends)
+        return common if common[1] > 2 * common[0] else ends
+
     @cached_property
     def fitted_energies(self) -> tuple[float, float]:
         """The raw ones at the ends of the fitted range."""
         last = self.chain.last
         region = last.regions.opened().locate(self._variables(1), 1)[0]
-        ends = last.parts[region].curve.x_range
+        ends = self._within_kept_jets(last.parts[region].curve.x_range)
         raw = undo_steps(steps_for_average_mass(self.chain), ends, self._variables(2))
         low, high = (raw * self.energy_per_value).tolist()
         return max(low, high / 1e4), high
@@ -137,14 +152,24 @@ class EtaBin:
         return 1 / np.clip(corrected / energy, *_FACTOR_LIMITS)
 
     def response_terms(self, lowest_pt: int) -> Floats:
-        """For the range from `lowest_pt` to the highest fitted energy, beyond which R is held."""
+        """R is read from `lowest_pt` to the highest fitted energy, and held beyond."""
         low, high = self.fitted_energies
         start = min(lowest_pt * self._least_cosh, high / 2)
-        energy = np.geomspace(start, high, _FIT_POINTS)
-        energy = np.unique(np.append(energy, max(low, start)))
+        outer_eta = max(-self.low, self.high)
+        farthest = _FARTHEST_ETA if outer_eta >= ATLAS_ETA[-1] else outer_eta
+        stop = max(lowest_pt * math.cosh(farthest), high)
+        energy = np.union1d(np.geomspace(start, stop, _FIT_POINTS), [max(low, start), high])
         response = self.response(energy)
-        weights = np.where(energy < low, _WEIGHT_BELOW_RANGE, 1) / response
-        return _best_polynomial(np.log(energy), response, weights)
+        is_fitted = (energy >= low) & (energy <= high)
+        for weight in _WEIGHTS_BEYOND_RANGE:
+            weights = np.where(is_fitted, 1, weight) / response
+            tried = _best_polynomial(np.log(energy), response, weights)
+            misses = np.abs(Polynomial(tried)(np.log(energy)) / response - 1)
+            if weight == 1 or misses.max() < _TOLERABLE:
+                terms = tried
+            if misses[is_fitted].max() < _AIM:
+                break
+        return terms
 
     def spline(self) -> tuple[Floats, Floats]:
         """The contents and the edges of a histogram.
@@ -163,18 +188,6 @@ def eta_bins(chain: Chain, quantity: str) -> list[EtaBin]:
     return [EtaBin(chain, quantity, *ends) for ends in itertools.pairwise(eta_edges(chain))]
 
 
-def lowest_pt(chain: Chain, bins: list[EtaBin]) -> int:
-    """Where the polynomials start: at the lowest raw pT of the fit, rounded down.
-
-    One curve in the energy for all eta starts far below any forward jet. The jets that the
-    calibration has kept then tell better.
-    """
-    lowest = min(own.fitted_energies[0] / math.cosh(own.eta) for own in bins)
-    jets = chain.typical_jets
-    names = [name for name in chain.variables if is_eta(chain, name)]
-    if bins[0].quantity == "energy" and jets and names:
-        central = min(bins, key=lambda own: abs(own.eta))
-        response = central.response(np.array(central.fitted_energies[:1]))[0]
-        true_pt = np.nanmin(np.array(jets.truth) / np.cosh(jets.columns[names[0]]))
-        lowest = max(lowest, true_pt * response)
-    return max(int(lowest), 1)
+def lowest_pt(bins: list[EtaBin]) -> int:
+    """Where the polynomials start: at the lowest pT that any bin needs, rounded down."""
+    return max(int(min(own.fitted_energies[0] / math.cosh(own.eta) for own in bins)), 1)

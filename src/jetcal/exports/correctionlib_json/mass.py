@@ -47,7 +47,7 @@ def _table(
     function: cells.Function, inputs: Sequence[str], edges: Sequence[Floats], boxes: int
 ) -> nodes.Node:
     """The factor `function` / first input, with both inputs held within their edges."""
-    table = cells.CellTable(inputs, 0, CHAIN_TOLERANCE / 2, least_scale=0.0)
+    table = cells.CellTable(inputs, 0, CHAIN_TOLERANCE / 4, least_scale=0.0)
     node = table.node(function, edges, boxes)
     for name, own in zip(inputs, edges, strict=True):
         node = nodes.clipped(name, float(own[0]), float(own[-1]), node)
