@@ -159,6 +159,17 @@ def test_jets_with_no_mass_do_not_disturb_the_fit(fresh):
     assert_closes(jets.derive(), fresh)
 
 
+@pytest.mark.parametrize("mass_of", [lambda pt: 0.1 * pt, lambda pt: 80 + 0 * pt])
+def test_a_mass_that_the_pt_fixes_is_calibrated_along_that_line(mass_of):
+    rng = np.random.default_rng(1)
+    pt = rng.uniform(200, 2000, 20_000)
+    raw_pt, raw_mass = rng.normal(0.9, 0.05, (2, 20_000)) * [pt, 0.8 * mass_of(pt)]
+    calibration = quietly(jetcal.derive, pt, raw_pt, mass=(mass_of(pt), raw_mass))
+    found = calibration.apply_mass(raw_pt, mass=raw_mass) / mass_of(pt)
+    assert np.median(found) == pytest.approx(1, abs=0.003)
+    assert found.std() == pytest.approx(0.05 / 0.9, rel=0.2)
+
+
 @given(st.floats(20, 10_000), st.floats(1e-4, 2), st.floats(1.001, 2))
 def test_both_results_rise_with_their_raw_values(joint, pt, ratio, growth):
     mass = pt * ratio

@@ -60,7 +60,13 @@ def test_collision_data_can_be_calibrated_but_not_derived_from(samples, tmp_path
     description = describe(path, InputOptions())
     assert description.command is None and "no truth jets" in description.notes[0]
     assert description.trees["Events"] == 40 and description.branches["Jet_pt"] == "float[]"
-    (friend,) = write_friends([path], tmp_path, InputOptions(), ["eta"], lambda y, v: (y, v["eta"]))
+    (friend,) = write_friends(
+        [path],
+        tmp_path,
+        InputOptions(),
+        ["eta"],
+        lambda y, v: {"calibrated": y, "factor": v["eta"]},
+    )
     with uproot.open(friend) as written, uproot.open(path) as source:
         etas = source["Events/Jet_eta"].array().tolist()
         assert written["jetcal/jetcal_factor"].array().tolist() == etas

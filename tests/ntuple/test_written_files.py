@@ -72,7 +72,7 @@ def test_a_refused_skim_leaves_the_directory_as_it_was(tmp_path, nano):
 
 def calibrate(reco, variables):
     factor = 1 + 1 / (1 + reco**2) + sum(variables.values())
-    return reco * factor, factor
+    return {"calibrated": reco * factor, "factor": factor}
 
 
 def friend_arrays(path):
@@ -91,7 +91,8 @@ def test_a_friend_lines_up_with_collision_data(tmp_path, monkeypatch):
     (output,) = write_friends([path], tmp_path / "out", options, ["abseta", "pileup"], calibrate)
     jets, found = data["Jet"], friend_arrays(output)
     raw = jets.pt * (1 - jets.rawFactor)
-    _, factor = calibrate(raw / 1000, {"eta": abs(jets.eta), "pileup": data["Pileup_nTrueInt"]})
+    variables = {"eta": abs(jets.eta), "pileup": data["Pileup_nTrueInt"]}
+    factor = calibrate(raw / 1000, variables)["factor"]
     assert (
         ak.num(found.jetcal_factor).tolist() == ak.num(jets).tolist() and 0 in ak.num(jets).tolist()
     )
@@ -103,7 +104,9 @@ def test_friends_of_flat_empty_and_equally_named_files(tmp_path):
     values = {"a": [1.0, 2.0], "b": [3.0], "c": np.empty(0)}
     inputs = [write_tree(tmp_path / key / "x.root", {"y": y}) for key, y in values.items()]
     arguments = (tmp_path / "out", InputOptions(reco="y"), [])
-    outputs = write_friends(inputs, *arguments, lambda y, _: (2 * y, np.full_like(y, 2)))
+    outputs = write_friends(
+        inputs, *arguments, lambda y, _: {"calibrated": 2 * y, "factor": np.full_like(y, 2)}
+    )
     assert [friend_arrays(path).jetcal_calibrated.tolist() for path in outputs] == [[2, 4], [6], []]
     with pytest.raises(JetcalError, match="--force"):
         write_friends(inputs, *arguments, calibrate)

@@ -17,7 +17,8 @@ def study(tmp_path_factory):
     path = tmp_path_factory.mktemp("plots") / "qcd.root"
     simulate(path, SimulationSettings(model="pileup", events=8000), no_progress)
     options = {"offset": True, "feature": "eta", "by": "abseta=0,2.5,5.2", "tolerance": 0.02}
-    return quietly(jetcal.derive_files, path, **options)
+    masses = {"truth_mass": "sqrt(GenJet_pt)", "reco_mass": "sqrt(abs(Jet_pt))"}
+    return quietly(jetcal.derive_files, path, **options, **masses, eta_correction=True)
 
 
 def draw(name, study, **options):

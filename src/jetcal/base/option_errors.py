@@ -12,6 +12,7 @@ _EXAMPLES = {
     **dict.fromkeys(("max_dr", "truth_isolation", "reco_isolation", "lepton_overlap"), "0.4"),
     **dict.fromkeys(("cut", "select_truth", "select_reco"), "'abseta < 2.5'"),
     **dict.fromkeys(("truth", "reco", "threshold_on", "keep"), "Jet_pt"),
+    **dict.fromkeys(("truth_mass", "reco_mass"), "FatJet_mass"),
     **dict.fromkeys(("truth_eta", "reco_eta"), "Jet_eta"),
     **dict.fromkeys(("truth_phi", "reco_phi"), "Jet_phi"),
     **dict.fromkeys(("variable", "feature"), "tracks=Jet_nTracks"),

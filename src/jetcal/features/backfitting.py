@@ -120,13 +120,12 @@ class Backfit:
         return term
 
     def _first_response(self, truth: Floats) -> Floats:
-        """That of the first fit, by region, and continued with a constant offset at low truth."""
+        """That of the first fit, by region, and frozen beyond its range."""
         response = np.ones((self._regions.count, 1, 1, len(truth)))
         for region in np.unique(self.sample.region):
             jets = self.sample[self.sample.region == region]
             known, first = np.unique(jets.argument, return_index=True)
-            offset = np.interp(truth, known, jets.centre[first] - known)
-            response[region] += offset / np.minimum(truth, known[-1])
+            response[region] = np.interp(truth, known, jets.centre[first] / known)
         return response
 
     def model(self) -> ResponseModel:

@@ -30,6 +30,8 @@ _TAIL_SHARE = 0.0005
 # A stretch with no jets, such as that down to a placeholder of -999, counts as no longer than this
 # many times the usual distance between percentiles.
 _LONGEST_STRETCH = 10
+# Values that differ by less than this fraction are the same but for rounding, as 0.1 × pT / pT is.
+_ROUNDING = 1e-14
 _TURN = 2 * np.pi
 
 
@@ -56,7 +58,7 @@ def choose_axis(name: str, values: Floats, intervals: int) -> FeatureAxis:
     A feature with few distinct values, such as a count, gets knots only at values that occur.
     """
     values = np.sort(values[np.isfinite(values)])
-    if not len(values) or values[0] == values[-1]:
+    if not len(values) or values[-1] - values[0] <= _ROUNDING * abs(values[0]):
         only = values[0] if len(values) else 0.0
         return FeatureAxis(name, np.array([only, only + max(abs(only), 1)]))
     if is_periodic(name, values):
@@ -81,7 +83,9 @@ def choose_axis(name: str, values: Floats, intervals: int) -> FeatureAxis:
     breaks = values[np.minimum(np.searchsorted(values, wanted), len(values) - 1)]
     reach = inner[-1] - inner[0]
     breaks[[0, -1]] = max(values[0], inner[0] - reach), min(values[-1], inner[-1] + reach)
-    return FeatureAxis(name, np.unique(breaks))
+    breaks = np.unique(breaks)
+    is_distinct = np.diff(breaks, prepend=-np.inf) > _ROUNDING * np.abs(breaks)
+    return FeatureAxis(name, breaks[is_distinct] if is_distinct[1:].any() else values[[0, -1]])
 
 
 def map_axis(name: str, values: Floats) -> MapAxis:
