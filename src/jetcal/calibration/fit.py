@@ -42,6 +42,9 @@ _LEAST_MEAN_SLOPE, _LARGEST_OFFSET = 0.1, 5
 # The band is stored at this many x or more, between which it is linear to a few percent.
 _BAND_POINTS = 48
 
+# Points this near are one truth value that rounding has put into two cells, and have no slope.
+_SAME_TRUTH = 1e-4
+
 
 @dataclass(frozen=True)
 class Fit:
@@ -161,7 +164,7 @@ def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Floats]:
     """A constant response for one point, a line for two or three, and else a spline."""
-    if len(points) in (2, 3):
+    if len(points) in (2, 3) and np.ptp(points.x) > _SAME_TRUTH * points.x[0]:
         coefficients, spread = _fit_straight(points, ends, intercept=True)
         design, data = _weighted_design(ends, points)
         misfit = ((design @ coefficients - data) ** 2).sum()
