@@ -10,6 +10,9 @@ from scipy.special import ndtri
 from support import quietly, unbinned_core
 
 import jetcal
+from jetcal.calibration.steps.mass import LOG_TRUTH
+from jetcal.calibration.steps.step import apply_steps, undo_steps
+from jetcal.response.pairs import MASS_RATIO, TRUE_MASS_RATIO
 from validation.mass import Jets, band_pulls, centres, pythia_study
 
 
@@ -184,6 +187,18 @@ def test_beside_truth_the_mass_is_the_true_one(joint):
     assert (np.abs(miss) < 4 * joint.response_error(pt, mass=mass)).all()
     assert joint.quantile(0.5, pt, mass=mass) == pytest.approx(1, abs=0.05)
     assert joint.resolution(pt) == pytest.approx(0.078, abs=0.006)
+
+
+def test_the_two_equations_are_solved(joint):
+    """Forwards there is nothing to solve, so that is the reference."""
+    step = joint._chain.mass_step
+    pt, ratio = (grid.ravel() for grid in np.meshgrid([200.0, 900, 2500], [0.03, 0.2, 0.55]))
+    true = {TRUE_MASS_RATIO: ratio, LOG_TRUTH: np.log(pt)}
+    raw_pt = undo_steps([step.value_surface, step.value_curve], pt, true)
+    raw_mass = pt * undo_steps([step.ratio_surface, step.ratio_curve], ratio, true)
+    np.testing.assert_allclose(joint.apply_mass(raw_pt, mass=raw_mass), pt * ratio, rtol=1e-6)
+    output = apply_steps([step], raw_pt, {MASS_RATIO: raw_mass / raw_pt})
+    np.testing.assert_allclose(step.truth_for(output, {}), pt, rtol=1e-6)
 
 
 def test_arrays_keep_their_form(joint):

@@ -55,6 +55,14 @@ def test_friend_trees_hold_the_mass_and_eta(fat_study, fat_jets, cli):
     assert ak.all(ak.isclose(friend.jetcal_mass_factor * given["mass"], friend.jetcal_mass))
 
 
+def test_a_friend_has_the_mass_in_the_unit_of_its_input(joint, cli):
+    np.savez("mev.npz", reco=[4e5, 9e5], reco_mass=[5e4, 2e5], truth=[1, 1])
+    joint.save("joint.json")
+    cli("apply", "joint.json", "mev.npz", "--unit", "MeV", "-o", "friends")
+    found = uproot.open("friends/mev_jetcal.root")["jetcal/jetcal_mass"].array(library="np")
+    assert found == pytest.approx(1000 * joint.apply_mass([400, 900], mass=[50, 200]))
+
+
 def test_shards_a_skim_and_a_cluster_give_the_same(fat_study, fat_jets, cli):
     options = ("--mass", "--eta-correction")
     for shard in range(2):
@@ -115,7 +123,11 @@ def test_correctionlib_holds_all_however_a_framework_treats_the_mass(detector_st
             running |= {name: running[name] * factor for name in scaled}
         np.testing.assert_allclose(running["JetPt"], wanted, rtol=1e-4)
     mass = jets.raw_mass * evaluate(file["T_V1_MC_MassScale_J"], raw)
-    np.testing.assert_allclose(mass, calibration.apply_mass(jets.raw_pt, **given), rtol=1e-3)
+    wanted_mass = calibration.apply_mass(jets.raw_pt, **given)
+    # The factor has a sharp kink where it is frozen for the lightest jets, which boxes cut across.
+    is_clear = ~(wanted_mass < 0.03 * wanted)
+    np.testing.assert_allclose(mass[is_clear], wanted_mass[is_clear], rtol=2e-4)
+    np.testing.assert_allclose(mass, wanted_mass, rtol=1e-2)
     eta = given["eta"] + file["T_V1_MC_EtaCorrection_J"].evaluate(given["eta"], wanted)
     np.testing.assert_allclose(eta, calibration.apply_eta(jets.raw_pt, **given), atol=1e-4)
 

@@ -5,7 +5,6 @@ grid, and a box is halved, along the side that needs it most, until it is within
 """
 
 import itertools
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -14,35 +13,17 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.official import nodes
+from jetcal.exports.correctionlib_json.polynomials import NODES, PolynomialWriter, chebyshev_values
 
 Function = Callable[[Floats], Floats]
 """Takes a row for each point: the raw value, then the features."""
 
-_NODES = np.array([0, 0.25, 0.75, 1])
-_ENDS = _NODES[[0, -1]]
+_ENDS = NODES[[0, -1]]
 _CHECKS = np.array([0.1, 0.5, 0.9])
-_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True))
+_TO_TERMS = np.linalg.inv(chebyshev_values(NODES)).astype(np.float64)
 _MOST_HALVINGS = 14
-_LETTERS = "xyz"
-
-
-def polynomial(dimensions: int, first: int, first_term: int) -> tuple[str, int]:
-    """The formula of a cubic in variables `first` and on, and the number of the next parameter.
-
-    Variable k is taken from the corner [2k] in units of 1 / [2k + 1].
-    """
-    if first == dimensions:
-        return f"[{first_term}]", first_term + 1
-    share, terms = f"(({_LETTERS[first]}-[{2 * first}])*[{2 * first + 1}])", []
-    for _ in range(4):
-        term, first_term = polynomial(dimensions, first + 1, first_term)
-        terms.append(term)
-    return f"({terms[0]}+{share}*({terms[1]}+{share}*({terms[2]}+{share}*{terms[3]})))", first_term
-
-
-def factor_formula(dimensions: int) -> str:
-    """1 + shift / x, where the shift is a polynomial in units of the parameter before its terms."""
-    return f"1+[{2 * dimensions}]*{polynomial(dimensions, 0, 2 * dimensions + 1)[0]}/x"
+# A box that uses up the tolerance may still lose this share of it, to be shorter.
+_LEAST_SHARE_TO_LOSE = 0.1
 
 
 def _along_each_side(matrix: Floats, values: Floats) -> Floats:
@@ -62,12 +43,8 @@ def _evaluated(function: Function, points: Floats) -> Floats:
 
 
 def fit_boxes(function: Function, low: Floats, high: Floats) -> Floats:
-    """For each box, the terms of the cubic that meets `function` at four nodes on each side."""
-    return _along_each_side(_TO_CUBIC, _evaluated(function, _points(low, high, _NODES)))
-
-
-def corner_parameters(low: Floats, high: Floats) -> list[float]:
-    return [float(value) for pair in zip(low, 1 / (high - low), strict=True) for value in pair]
+    """For each box, the Chebyshev terms of the cubic that meets `function` at the `NODES`."""
+    return _along_each_side(_TO_TERMS, _evaluated(function, _points(low, high, NODES)))
 
 
 def grid_boxes(edges: Sequence[Floats]) -> tuple[Floats, Floats]:
@@ -100,14 +77,14 @@ class CellTable:
 
     Attributes
     ----------
-    formula
-        The number of `factor_formula` among the correction's formulas.
+    formulas
+        Those of the correction, to which it adds its own.
     least_scale
         Errors are fractions of the calibrated value, or of this where that passes through zero.
     """
 
     inputs: Sequence[str]
-    formula: int
+    formulas: list[nodes.Node]
     tolerance: float
     least_scale: float
 
@@ -127,27 +104,25 @@ class CellTable:
             shares = [_CHECKS if k == side else _ENDS for k in range(low.shape[1])]
             grid = np.stack(np.meshgrid(*shares, indexing="ij"), axis=-1).reshape(-1, len(shares))
             points = low[:, None] + (high - low)[:, None] * grid
-            powers = reduce(np.kron, [np.vander(own, 4, increasing=True) for own in shares])
+            powers = np.array(reduce(np.kron, [chebyshev_values(own).tolist() for own in shares]))
             exact = _evaluated(calibrate, points)
             error = np.abs(points[..., 0] + terms.reshape(len(terms), -1) @ powers.T - exact)
             size = np.clip(np.abs(exact), self.least_scale, 2 * scales[:, None])
             errors.append((error / size).max(axis=1))
         return np.column_stack(errors)
 
-    def _leaf(self, low: Floats, high: Floats, terms: Floats, scale: float) -> nodes.Node:
-        """Terms get only the digits that matter, which is what keeps the file small."""
-        digits = math.ceil(-math.log10(self.tolerance / 20))
-        rounded = [term or 0 for term in (terms.ravel() / scale).round(digits).tolist()]
-        return nodes.formula_reference(
-            self.formula, [*corner_parameters(low, high), scale, *rounded]
-        )
-
     def node(self, calibrate: Function, edges: Sequence[Floats], most_boxes: int) -> nodes.Node:
-        """Start from the grid of `edges`. It may grow to `most_boxes`, or to twice its size.
+        """For the whole grid of `edges`."""
+        return nested(self.inputs, edges, self.boxes(calibrate, *grid_boxes(edges), most_boxes))
+
+    def boxes(
+        self, calibrate: Function, low: Floats, high: Floats, most_boxes: int
+    ) -> list[nodes.Node]:
+        """A node for each. They may grow to `most_boxes`, or to twice their number.
 
         If boxes run short, the worst are halved first.
         """
-        low, high = grid_boxes(edges)
+        writer = PolynomialWriter(self.inputs, "1+{}/x", self.formulas)
         roots: list[nodes.Node] = [{} for _ in low]
         pending, room = roots, max(most_boxes - len(low), len(low))
         for halvings in itertools.count():
@@ -157,8 +132,11 @@ class CellTable:
             total = errors.sum(axis=1) * (halvings < _MOST_HALVINGS)
             order = np.argsort(-total, kind="stable")[: max(room, 0)]
             split = order[total[order] > self.tolerance]
-            for box in np.setdiff1d(np.arange(len(low)), split).tolist():
-                pending[box].update(self._leaf(low[box], high[box], terms[box], float(scales[box])))
+            done = np.setdiff1d(np.arange(len(low)), split)
+            spare = np.maximum(self.tolerance - total, _LEAST_SHARE_TO_LOSE * self.tolerance)
+            leaves = writer.leaves(terms[done], low[done], high[done], (spare * scales)[done])
+            for box, leaf in zip(done.tolist(), leaves, strict=True):
+                pending[box].update(leaf)
             if not len(split):
                 break
             side = errors[split].argmax(axis=1)
@@ -174,4 +152,4 @@ class CellTable:
                 ends = [float(low[k, own]), float(high[k, own]), float(high[k + 1, own])]
                 pending[box].update(nodes.binning(self.inputs[own], ends, halves[k : k + 2]))
             pending = halves
-        return nested(self.inputs, edges, roots)
+        return roots

@@ -44,10 +44,14 @@ def _octaves(low: float, high: float) -> Floats:
 
 
 def _table(
-    function: cells.Function, inputs: Sequence[str], edges: Sequence[Floats], boxes: int
+    function: cells.Function,
+    inputs: Sequence[str],
+    edges: Sequence[Floats],
+    boxes: int,
+    formulas: list[nodes.Node],
 ) -> nodes.Node:
     """The factor `function` / first input, with both inputs held within their edges."""
-    table = cells.CellTable(inputs, 0, CHAIN_TOLERANCE / 4, least_scale=0.0)
+    table = cells.CellTable(inputs, formulas, CHAIN_TOLERANCE / 4, least_scale=0.0)
     node = table.node(function, edges, boxes)
     for name, own in zip(inputs, edges, strict=True):
         node = nodes.clipped(name, float(own[0]), float(own[-1]), node)
@@ -95,6 +99,7 @@ class _MassWriter:
         boxes = max(_MOST_BOXES // regions.count, _FEWEST_BOXES)
         grid = step.ratio_surface.fit.surface.grid
         tables = []
+        formulas: list[nodes.Node] = []
         for region, part in enumerate(step.value_curve.parts):
             low, high = part.curve.x_range
             edges = {
@@ -102,9 +107,9 @@ class _MassWriter:
                 MASS_INPUT: _octaves(grid.start / _REACH, grid.stop * _REACH),
             }
             own = [edges[name] for name in inputs]
-            tables.append(_table(partial(function, region), inputs, own, boxes))
+            tables.append(_table(partial(function, region), inputs, own, boxes, formulas))
         node = nodes.by_region(regions, tables, self.request.input_name)
-        return Factor(node, [nodes.formula(cells.factor_formula(2), *inputs)], {}, "")
+        return Factor(node, formulas, {}, "")
 
     def _after_first_guess(self, node: nodes.Node, formulas: Sequence[nodes.Node]) -> Factor:
         """`node` gets the first guess x as the value, and the mass over that x.
@@ -192,9 +197,9 @@ def eta_correction(request: ExportRequest, correction: EtaCorrection) -> dict[st
         return np.asarray(x * (1 + correction(x, eta) - eta))
 
     inputs = [reco, "JetEta"]
-    factor = _table(shifted, inputs, edges, _MOST_BOXES)
+    formulas: list[nodes.Node] = []
+    factor = _table(shifted, inputs, edges, _MOST_BOXES, formulas)
     node = nodes.transform(reco, factor, nodes.formula("x-1", reco))
     description = f"To be added to the raw JetEta, at the corrected {reco}. jetcal {__version__}"
-    formula = nodes.formula(cells.factor_formula(2), *inputs)
     name = request.official.at(ETA_CORRECTION)
-    return nodes.correction(name, description, inputs[::-1], node, [formula])
+    return nodes.correction(name, description, inputs[::-1], node, formulas)
