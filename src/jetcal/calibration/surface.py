@@ -8,7 +8,12 @@ import numpy as np
 from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.calibration.feature_axis import NO_FEATURE, FeatureAxis
 from jetcal.kernels.locate import Indices
-from jetcal.kernels.surfaces import OCTAVE_PIECES, evaluate_surface, invert_surface
+from jetcal.kernels.surfaces import (
+    OCTAVE_PIECES,
+    evaluate_surface,
+    invert_surface,
+    room_for_inverting,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +87,16 @@ class Surface:
         """Fill `out` with the x at which f is y, and return it."""
         y = flat_floats(y)
         a, b = self.grid.places(variables, len(y))
-        invert_surface(*self._for_kernels, y, a, b, region, out)
+        invert_surface(*self._for_kernels, y, a, b, region, room_for_inverting(), out)
         return out
+
+    def at_first(self, value: float) -> "Surface":
+        """With the first feature fixed at this value, which makes it four times as quick."""
+        grid = self.grid
+        held = np.clip([value], grid.first.breaks[0], grid.first.breaks[-1])
+        coefficients = np.einsum("a,rabx->rbx", grid.first.basis(held)[0], self.coefficients)
+        fixed = SurfaceGrid(grid.start, grid.octaves, grid.second)
+        return Surface(fixed, coefficients[:, :, None], self.extrapolation)
 
     def inside(self, x: Floats, variables: Variables, region: Indices) -> Floats:
         """f with x held within the knots."""

@@ -24,7 +24,10 @@ from jetcal.kernels.vectors import plus_row
 GUESS_SLOTS = 1024
 # Newton's method has doubled its digits for the last time when its step is this small.
 _SETTLED = 1e-7
-_MOST_NEWTON_STEPS = 30
+_USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 3, 30
+# The scratch of an inversion has a column for each jet of a block: its cubic, and then these rows.
+_BLOCK = 240
+_WIDTH, _SHARE, _STEP, _SCRATCH_ROWS = range(4, 8)
 _EXPONENT_OF_ONE = 1023
 _ALMOST_ONE = 1 - 1e-12
 
@@ -166,6 +169,46 @@ def evaluate_surface(
         values[jet], slopes[jet] = value, slope
 
 
+def room_for_inverting() -> Floats:
+    """The `scratch` of `invert_surface`."""
+    return np.empty((_SCRATCH_ROWS, _BLOCK))
+
+
+@inline
+def _cubic_through(
+    coefficients: Floats, region: Any, ratio: Any, y: Any, in_a: Any, in_b: Any
+) -> Any:
+    """The interval of x in which f reaches y, or else the nearest, and the cubic there.
+
+    f is near x, so that of `ratio`, y / start, is usually right. The search never turns back.
+    """
+    octaves = coefficients.shape[3] - 3
+    interval = octave(ratio, octaves)[0]
+    direction = 0
+    while True:
+        cubic = _cubic_in_x(coefficients, region, interval, in_a, in_b)
+        if y < cubic[0] and interval > 0 and direction <= 0:
+            direction = -1
+        elif (
+            y > cubic[0] + cubic[1] + cubic[2] + cubic[3]
+            and interval < octaves - 1
+            and direction >= 0
+        ):
+            direction = 1
+        else:
+            return interval, cubic
+        interval += direction
+
+
+@inline
+def _newton_step(scratch: Floats, slot: Any, t: Any) -> Any:
+    """The next t towards the root of the cubic in this slot, and the size of the step."""
+    cubic = scratch[0, slot], scratch[1, slot], scratch[2, slot], scratch[3, slot]
+    value, slope = _value_and_slope(cubic, t)
+    step = value / slope
+    return min(max(t - step, 0.0), 1.0), abs(step)
+
+
 @kernel
 def invert_surface(
     coefficients: Floats,
@@ -177,40 +220,51 @@ def invert_surface(
     a: Floats,
     b: Floats,
     region: NDArray[np.int32],
+    scratch: Floats,
     out: Floats,
 ) -> None:
-    """Fill in the x at which `evaluate_surface` gives y. f must rise with x."""
-    octaves = coefficients.shape[3] - 3
-    for jet in range(len(y)):
-        target = y[jet]
-        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
-        # f is near x, so the interval of y is usually the right one. The search never turns back.
-        interval, direction = octave(target / start, octaves)[0], 0
-        while True:
-            cubic = _cubic_in_x(coefficients, region[jet], interval, in_a, in_b)
-            low, high = cubic[0], cubic[0] + cubic[1] + cubic[2] + cubic[3]
-            if target < low and interval > 0 and direction <= 0:
-                direction = -1
-            elif target > high and interval < octaves - 1 and direction >= 0:
-                direction = 1
-            else:
-                break
-            interval += direction
-        width = start * (1 << interval)
-        if not low <= target <= high:
-            t = 0.0 if target < low else 1.0
-            value, slope = _value_and_slope(cubic, t)
-            held = width * (1 + t)
-            out[jet] = held + (target - value) * width / slope if linear else target * held / value
-            continue
-        t = (target - low) / (high - low)
-        for _ in range(_MOST_NEWTON_STEPS):
-            value, slope = _value_and_slope(cubic, t)
-            step = (value - target) / slope
-            t = min(max(t - step, 0.0), 1.0)
-            if abs(step) < _SETTLED:
-                break
-        out[jet] = width * (1 + t)
+    """Fill in the x at which `evaluate_surface` gives y. f must rise with x.
+
+    A block of jets goes through three loops. The first notes each one's cubic f - y, with x = `out`
+    + width × t. The second takes Newton steps for all alike, and so runs in vector registers. The
+    third goes on with the few that need more.
+    """
+    per_start = 1 / start
+    for first in range(0, len(y), _BLOCK):
+        jets = min(_BLOCK, len(y) - first)
+        for slot in range(jets):
+            jet = np.uint64(first + slot)
+            target = y[jet]
+            in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
+            interval, cubic = _cubic_through(
+                coefficients, region[jet], target * per_start, target, in_a, in_b
+            )
+            width = start * (1 << interval)
+            out[jet] = width
+            if not cubic[0] <= target <= cubic[0] + cubic[1] + cubic[2] + cubic[3]:
+                t = 0.0 if target < cubic[0] else 1.0
+                value, slope = _value_and_slope(cubic, t)
+                held = width * (1 + t)
+                along_slope = held + (target - value) * width / slope
+                out[jet] = along_slope if linear else target * held / value
+                # Nothing is left to solve.
+                cubic, target, width = (0.0, 1.0, 0.0, 0.0), 0.0, 0.0
+            scratch[0, slot] = cubic[0] - target
+            for power in range(1, 4):
+                scratch[power, slot] = cubic[power]
+            scratch[_WIDTH, slot] = width
+        for slot in range(jets):
+            t = -scratch[0, slot] / (scratch[1, slot] + scratch[2, slot] + scratch[3, slot])
+            for _ in range(_USUAL_NEWTON_STEPS):
+                t, step = _newton_step(scratch, slot, t)
+            scratch[_SHARE, slot], scratch[_STEP, slot] = t, step
+        for slot in range(jets):
+            t, step = scratch[_SHARE, slot], scratch[_STEP, slot]
+            steps = _USUAL_NEWTON_STEPS
+            while step >= _SETTLED and steps < _MOST_NEWTON_STEPS:
+                t, step = _newton_step(scratch, slot, t)
+                steps += 1
+            out[np.uint64(first + slot)] += scratch[_WIDTH, slot] * t
 
 
 @kernel

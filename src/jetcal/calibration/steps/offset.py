@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +13,7 @@ from jetcal.base.options import Options
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.steps.fitted_surface import FittedSurface, StoredSurface
 from jetcal.calibration.steps.step import Step
-from jetcal.kernels.locate import Indices
+from jetcal.calibration.surface import Surface
 
 PILEUP_IN_JET = "rho × area"
 """The name of the first axis of its surface. The second is eta, if that is known."""
@@ -47,26 +48,26 @@ class OffsetStep(Step):
     def axes(self) -> Sequence[FeatureAxis]:
         return [axis for axis in self.fit.surface.grid.axes if axis.name]
 
-    def _arguments(self, variables: Variables, jets: int) -> tuple[Variables, Variables, Indices]:
-        """The variables as they are, the same with no pileup, and the one region of all jets."""
-        without = {**variables, PILEUP_IN_JET: np.zeros(jets)}
-        return with_pileup_in_jet(variables), without, np.zeros(jets, np.int32)
+    @cached_property
+    def _without_pileup(self) -> Surface:
+        return self.fit.surface.at_first(0.0)
 
     def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
-        actual, without, region = self._arguments(variables, len(y))
-        typical = self.fit.surface.inverse(y, actual, region, out)
-        out[:] = self.fit.surface(typical, without, region)[0]
+        variables = with_pileup_in_jet(variables)
+        region = np.zeros(len(y), np.int32)
+        typical = self.fit.surface.inverse(y, variables, region, out)
+        out[:] = self._without_pileup(typical, variables, region)[0]
         return out
 
     def _with_pileup(self, x: Floats, variables: Variables) -> tuple[Floats, Floats, Floats]:
         """The input whose output is x, its slope, and its error."""
-        actual, without, region = self._arguments(variables, len(x))
-        surface = self.fit.surface
-        typical = surface.inverse(x, without, region, np.empty(len(x)))
-        y, slope = surface(typical, actual, region)
-        size = np.maximum(np.abs(typical), surface.grid.start)
-        error = self.fit.response_error(typical, actual, region) * size
-        return y, slope / surface(typical, without, region)[1], error
+        variables = with_pileup_in_jet(variables)
+        region = np.zeros(len(x), np.int32)
+        typical = self._without_pileup.inverse(x, variables, region, np.empty(len(x)))
+        y, slope = self.fit.surface(typical, variables, region)
+        size = np.maximum(np.abs(typical), self.fit.surface.grid.start)
+        error = self.fit.response_error(typical, variables, region) * size
+        return y, slope / self._without_pileup(typical, variables, region)[1], error
 
     def response(self, x: Floats, variables: Variables) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
