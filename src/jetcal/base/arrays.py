@@ -47,5 +47,6 @@ def matching_floats(**given: Any) -> list[Floats]:
 def along_axes(values: Floats, matrices: Sequence[Floats]) -> Floats:
     """Multiply each axis by its own matrix, which has a row for each index along that axis."""
     for matrix in matrices:
-        values = np.tensordot(values, matrix, (0, 0))
+        product = values.reshape(len(values), -1).T @ matrix
+        values = product.reshape(*values.shape[1:], matrix.shape[1])
     return values

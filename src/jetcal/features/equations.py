@@ -96,25 +96,44 @@ class Equations:
         """What the jets tell about each coefficient, if its neighbours move with it."""
         return np.asarray(self.times_functions_of_x().sum(axis=0))
 
+    @cached_property
+    def _entries_by_x(self) -> Floats:
+        """Indexed by the pairs in x, in b and in a."""
+        return np.ascontiguousarray(self.entries.T)
+
     def between(self, shapes: Sequence[Floats], chosen: Sequence[Ints]) -> Floats:
         """H between modes. Mode m is the product over the axes k of `shapes[k][:, chosen[k][m]]`.
 
-        The two short axes are summed first, which is far quicker than forming the modes.
+        The two short axes are summed first, which is far quicker than forming the modes. For that
+        the modes are sorted into groups with the same shapes in x and b. By symmetry, a group is
+        needed only against itself and those after it.
         """
         in_a, in_b, in_x = self.maps
-        shape_b, shape_x = (shapes[k][:, : chosen[k].max() + 1] for k in (1, 2))
-        in_both_x = shape_x[in_x.left][:, :, None] * shape_x[in_x.right][:, None]
-        entries = np.ascontiguousarray(np.tensordot(in_both_x, self.entries, (0, 2)))
-        left_a, right_a = (shapes[0][end][:, chosen[0]].T for end in (in_a.left, in_a.right))
-        matrix, group = np.zeros((len(left_a),) * 2), chosen[2] * shape_b.shape[1] + chosen[1]
-        for number in np.unique(group):  # By symmetry, only this group and later ones are needed.
-            rows, columns = np.flatnonzero(group == number), np.flatnonzero(group >= number)
-            x, b = divmod(number, shape_b.shape[1])
-            summed = entries[x, x:] @ (shape_b[in_b.left, b, None] * shape_b[in_b.right])
-            along_a = summed[chosen[2][columns] - x, :, chosen[1][columns]]
-            block = left_a[rows] @ (along_a * right_a[columns]).T
-            matrix[np.ix_(rows, columns)], matrix[np.ix_(columns, rows)] = block, block.T
-        return matrix
+        order = np.lexsort((chosen[1], chosen[2]))
+        of_a, of_b, of_x = (own[order] for own in chosen)
+        shape_b = shapes[1][:, : of_b.max() + 1]
+        shape_x = shapes[2][:, : of_x.max() + 1]
+        modes_a = shapes[0].T[of_a]
+        left_a = modes_a[:, in_a.left]
+        right_a = modes_a[:, in_a.right]
+        entries = self._entries_by_x
+        starts = np.flatnonzero(np.diff(of_x * shape_b.shape[1] + of_b, prepend=-1)).tolist()
+        matrix = np.empty((len(order), len(order)))
+        for start, stop in itertools.pairwise([*starts, len(order)]):
+            x = of_x[start]
+            if start == 0 or x != of_x[start - 1]:
+                both_x = shape_x[in_x.left, x] * shape_x[in_x.right, x:].T
+                over_x = (both_x @ entries.reshape(len(entries), -1)).reshape(
+                    -1, *entries.shape[1:]
+                )
+            both_b = shape_b[in_b.left, of_b[start]] * shape_b[in_b.right].T
+            along_a = (both_b @ over_x)[of_x[start:] - x, of_b[start:]]
+            along_a *= right_a[start:]
+            block = left_a[start:stop] @ along_a.T
+            matrix[start:stop, start:] = block
+            matrix[start:, start:stop] = block.T
+        as_given = np.argsort(order)
+        return matrix[as_given][:, as_given]
 
 
 class EquationBuilder:

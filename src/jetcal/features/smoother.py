@@ -37,7 +37,9 @@ class _Modes:
     chosen: tuple[Ints, ...]
 
     def project(self, coefficients: Floats) -> Floats:
-        return np.asarray(along_axes(coefficients, self.shapes)[self.chosen])
+        """A further axis at the end of `coefficients` comes first in the result."""
+        in_a, in_b, in_x = self.chosen
+        return np.asarray(along_axes(coefficients, self.shapes)[..., in_a, in_b, in_x])
 
     def combine(self, amplitudes: Floats) -> Floats:
         of_all = np.zeros([len(shape) for shape in self.shapes])
@@ -134,10 +136,11 @@ class Smoother:
         with_common = equations.times_functions_of_x()
         common_inverse = np.linalg.inv(with_common.sum(axis=(1, 2)) + self._common_precision)
         common = common_inverse @ target.sum(axis=(0, 1))
+        common_last = np.ascontiguousarray(np.moveaxis(with_common, 0, -1))
         previous = -np.inf
         for update in range(updates + 1):
             modes = self._modes(equations.information)
-            overlap = np.array([modes.project(values) for values in with_common])
+            overlap = modes.project(common_last)
             taken_off, identity = common_inverse @ overlap, np.eye(overlap.shape[1])
             precision = equations.between(modes.shapes, modes.chosen) - overlap.T @ taken_off
             scores = modes.project(target) - overlap.T @ common
