@@ -8,6 +8,7 @@ from support import distributions_of
 
 from jetcal.calibration.curve import DEGREE, Curve, clamped_knots
 from jetcal.kernels import fill, spectrum
+from jetcal.kernels.axis import response_edges
 from jetcal.response.binning import automatic_binning, given_binning
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.regions import Regions
@@ -35,10 +36,15 @@ def test_fill_equals_boost_histograms_own(binning):
     histogram, fates, (truth, reco, weight, eta) = filled(binning, 1)
     inside = (eta >= -1) & (eta < 2) & (truth >= binning.edges[0]) & (truth < binning.edges[-1])
     used, response = inside & ~np.isnan(reco), reco / truth
-    reference = bh.Histogram(*histogram.histogram.axes, storage=bh.storage.Weight())
+    reference = bh.Histogram(
+        bh.axis.Variable(response_edges() * binning.scale),
+        bh.axis.Variable(binning.edges, underflow=False, overflow=False),
+        bh.axis.Integer(0, 2, underflow=False, overflow=False),
+        storage=bh.storage.Weight(),
+    )
     reference.fill(response[used], truth[used], (eta[used] >= 0).astype(int), weight=weight[used])
-    assert histogram.histogram.values(flow=True) == pytest.approx(reference.values(flow=True))
-    assert histogram.histogram.variances(flow=True) == pytest.approx(reference.variances(flow=True))
+    assert histogram.contents.T[0] == pytest.approx(reference.values(flow=True))
+    assert histogram.contents.T[1] == pytest.approx(reference.variances(flow=True))
     assert (fates.sum(), fates[fill.USED]) == (len(truth), used.sum())
     w, x, r, lost = (
         weight[used],

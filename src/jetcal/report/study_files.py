@@ -19,6 +19,7 @@ from jetcal.calibration.steps.offset import OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.execution.forks import alongside
 from jetcal.histograms.histogram_file import HistogramFile
+from jetcal.kernels.axis import response_edges
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
 from jetcal.study.overview import overview_rows
@@ -31,16 +32,19 @@ _REBIN = 14
 
 
 def _browsable(histogram: ResponseHistogram) -> Any:
-    if histogram.binning.regions.count == 1:
-        return histogram.histogram[:, :, 0]
-    # boost-histogram's own rebinning takes a second for every 82 regions.
-    response, *others = histogram.histogram.axes
-    coarse = bh.Histogram(
-        bh.axis.Variable(response.edges[::_REBIN]), *others, storage=bh.storage.Weight()
-    )
-    starts = [0, *range(1, len(response.edges) + 1, _REBIN)]
-    coarse[...] = np.add.reduceat(histogram.contents, starts, axis=2).transpose(2, 1, 0, 3)
-    return coarse
+    binning = histogram.binning
+    regions = binning.regions.count
+    merged = 1 if regions == 1 else _REBIN
+    edges = response_edges() * binning.scale
+    axes: list[Any] = [
+        bh.axis.Variable(edges[::merged]),
+        bh.axis.Variable(binning.edges, underflow=False, overflow=False),
+        bh.axis.Integer(0, regions, underflow=False, overflow=False),
+    ]
+    browsable = bh.Histogram(*axes, storage=bh.storage.Weight())
+    starts = [0, *range(1, len(edges) + 1, merged)]
+    browsable[...] = np.add.reduceat(histogram.contents, starts, axis=2).transpose(2, 1, 0, 3)
+    return browsable[:, :, 0] if regions == 1 else browsable
 
 
 def browsable_histograms(filled: HistogramSet) -> dict[str, Any]:

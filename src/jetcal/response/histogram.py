@@ -1,16 +1,17 @@
 """Response histograms by region and truth cell. They add, in any order."""
 
+import math
+import mmap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-import boost_histogram as bh
 import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints, flat_floats
 from jetcal.kernels import fill, spectrum
-from jetcal.kernels.axis import BINS, response_edges
+from jetcal.kernels.axis import BINS
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
 from jetcal.response.distributions import Distributions
@@ -54,6 +55,15 @@ class PackedHistogram:
         return PackedHistogram(index[order][starts], added, tables)
 
 
+def _sparse_zeros(shape: tuple[int, ...], kind: type) -> NDArray[Any]:
+    """Zeros that take memory only where they are written to. With many regions, most never are.
+
+    NumPy would ask for huge pages, of which one write fills 2 MB.
+    """
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    return np.ndarray(shape, kind, mmap.mmap(-1, size, access=mmap.ACCESS_COPY))
+
+
 def _added(by_region: NDArray[Any], regions: int | Ints) -> Floats:
     """The sum over some regions, without the copy of them all that indexing would make."""
     total = np.zeros(by_region.shape[1:])
@@ -67,22 +77,17 @@ class ResponseHistogram:
 
     Attributes
     ----------
-    histogram
-        A `boost_histogram.Histogram` with weighted storage over response, truth and region.
+    contents
+        Indexed by region, cell and response bin, and then by Σw or Σw².
     jets
-        The same without weights, by region, cell and response bin. Toy jets leave it empty.
+        The same without weights. Toy jets leave it empty.
     """
 
     def __init__(self, binning: Binning) -> None:
         self.binning = binning
-        regions = binning.regions.count
-        self.histogram = bh.Histogram(
-            bh.axis.Variable(response_edges() * binning.scale),
-            bh.axis.Variable(binning.edges, underflow=False, overflow=False),
-            bh.axis.Integer(0, regions, underflow=False, overflow=False),
-            storage=bh.storage.Weight(),
-        )
-        self.jets = np.zeros((regions, binning.cells, BINS), np.uint32)
+        shape = (binning.regions.count, binning.cells, BINS)
+        self.contents: Floats = _sparse_zeros((*shape, 2), np.float64)
+        self.jets = _sparse_zeros(shape, np.uint32)
         self._tables: dict[str, Floats] = {}
         self._edges = np.array(binning.edges)
         self._guesses = fill.cell_guesses(self._edges)
@@ -92,13 +97,6 @@ class ResponseHistogram:
         if name not in self._tables:
             self._tables[name] = np.zeros(table_shapes(self.binning)[name])
         return self._tables[name]
-
-    @property
-    def contents(self) -> Floats:
-        """The histogram's own memory, indexed by region, cell, response bin, and w or w²."""
-        view: Any = np.asarray(self.histogram.view(flow=True)).T
-        shape = (self.binning.regions.count, self.binning.cells, BINS, 2)
-        return np.asarray(view.view(np.float64).reshape(shape))
 
     @property
     def spectrum(self) -> Floats:

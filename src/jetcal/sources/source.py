@@ -1,8 +1,10 @@
 """What a study asks of a source of jets, and how a stream of pairs answers."""
 
+import ctypes
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -89,6 +91,12 @@ def choose_binning(settings: SampleSettings, low: float, high: float) -> Binning
     return replace(binning, open_ended=True)
 
 
+def _hand_back_freed_memory() -> None:
+    """glibc would keep what the fit has freed, where the threads of the next pass cannot use it."""
+    with suppress(AttributeError, OSError, TypeError):  # Other systems have no such function.
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 class PairSource(Source):
     """Single jets, over which a study can make any number of passes.
 
@@ -163,6 +171,7 @@ class PairSource(Source):
     def add_calibrated(self, engine: Engine, filled: HistogramSet, chains: Sequence[Chain]) -> None:
         if not chains:
             return
+        _hand_back_freed_memory()
         calibrated = self._fill(engine, "calibrating", raw=False, chains=chains)
         jets = filled[RAW].sums[..., fill.JETS]
         if any(

@@ -26,7 +26,8 @@ from jetcal.kernels.locate import Indices
 from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
 from jetcal.response.regions import Regions
 
-MEMORY_BYTES = 300 << 20
+# Beyond this, the scratch file is hardly slower while the system has room to cache it.
+MEMORY_BYTES = 64 << 20
 # The scratch file leaves this much of its disk free.
 _DISK_RESERVE_BYTES = 1 << 30
 
