@@ -1,4 +1,7 @@
+from functools import partial
+
 import awkward as ak
+import boost_histogram as bh
 import correctionlib
 import numpy as np
 import pytest
@@ -145,6 +148,19 @@ def test_a_study_of_the_mass_alone_is_checked_against_pt_and_its_cut(fat_jets, n
     assert study.verdict.passed is False
     assert "truth pT" in study.verdict.message
     assert study.mass_closure["high"].min() > 250
+
+
+def test_a_histogram_can_name_its_quantity_but_holds_no_second_one():
+    histogram = bh.Histogram(bh.axis.Regular(10, 20, 220), bh.axis.Regular(100, 0.3, 1.5))
+    rng = np.random.default_rng(1)
+    histogram.fill(rng.uniform(20, 220, 5000), rng.normal(0.9, 0.1, 5000))
+    derive = partial(quietly, jetcal.derive_files, histogram, axes="truth,response")
+    assert any("was not checked against it" in text for text in derive(quantity="mass").warnings)
+    for option in ("mass", "eta_correction"):
+        with pytest.raises(jetcal.JetcalError, match=f"{option} needs single jets"):
+            derive(**{option: True})
+    with pytest.raises(jetcal.JetcalError, match="corrects the pT, and cannot take"):
+        derive(quantity="energy", after=jetcal.derive_model())
 
 
 def test_a_mass_with_no_pt_says_that_it_was_not_checked():

@@ -180,10 +180,9 @@ class _Table:
 
 
 def _check_settings(settings: FileSettings, table: _Table, needed: Sequence[str]) -> None:
-    given = settings.model_dump(
-        include={*InputOptions.model_fields, "holdout", "offset"}, exclude_defaults=True
-    )
-    if unusable := sorted(set(given) - {"tree", "unit"}):
+    of_jets = {*InputOptions.model_fields, "holdout", "offset", "mass", "eta_correction"}
+    given = settings.model_dump(include=of_jets, exclude_defaults=True)
+    if unusable := sorted(set(given) - {"tree", "unit", "quantity"}):
         raise JetcalError(f"{unusable[0]} needs single jets, and the input is a histogram")
     known = {None: [], "abseta": ["abseta"], "eta": ["eta", "abseta"]}[table.eta_name]
     if unknown := [name for name in needed if name not in known]:
@@ -217,7 +216,6 @@ class UserHistogramSource(PairSource):
         after: ExistingCorrection,
     ) -> None:
         self.files = found.paths
-        self.after = after
         histogram = read_sum(found.files, settings.tree, settings.axes)
         axes = settings.axes or axis_roles(histogram)
         roles = [role for role in axes if role != "ignore"]
@@ -246,6 +244,7 @@ class UserHistogramSource(PairSource):
         ]
         record = FillRecord.of_shard(Provenance(settings, tuple(records)))
         self.record = replace(record, warnings=(*notes, *found.warnings))
+        self.start_from(after)
 
     def _make_jets(self, roles: Sequence[str], settings: FileSettings) -> list[str]:
         """Returns what the user should know of the histogram's limits."""

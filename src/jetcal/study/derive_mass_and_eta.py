@@ -89,15 +89,12 @@ def with_mass_step(fit: FeatureFit, steps: Sequence[Step]) -> tuple[tuple[Step, 
 
     # Pileup and eta do more to the mass than to scale it with the jet.
     features = {*given.feature, *(["rho"] if given.offset else [])}
-    # The corrected method has its parameters in GeV, and a ratio has no unit.
-    method = "exact" if given.method == "corrected" else given.method
-    own = {"feature": {n: n for n in features}, "method": method, "iterations": given.iterations}
     view = View(
         source,
         f"mass for the {fit.estimator.name}",
         _AsMassRatio(fit.selection, measured),
         automatic_binning(*_RATIO_RANGE, source.binning.regions, source.binning_after(steps).scale),
-        plain.model_copy(update=own),
+        plain.model_copy(update={"feature": {name: name for name in features}}),
     )
     try:
         surfaces, ratio_curve, warnings = _derive_on(
