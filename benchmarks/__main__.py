@@ -26,6 +26,7 @@ SUITES = (
     "fitting",
     "distribution",
     "features",
+    "chains",
     "reading",
     "waiting",
     "scaling",
