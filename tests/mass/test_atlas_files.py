@@ -141,6 +141,18 @@ def test_an_export_agrees_with_apply_at_the_middle_of_each_bin(tmp_path, quantit
     assert "; eta by" in notes
 
 
+def test_a_response_that_pileup_bends_sharply_is_followed_too(samples, tmp_path):
+    options = {"feature": "eta", "eta_correction": True, "weight": 1}
+    study = quietly(jetcal.derive_files, samples / "pythia_qcd.root", **options)
+    calibration = study.calibrations["median"]
+    tools, _ = exported(calibration, tmp_path)
+    pt, eta = np.meshgrid(np.geomspace(15, 1500, 60), MIDDLES[np.abs(MIDDLES) < 4])
+    jets = Jets(pt.ravel(), eta.ravel(), np.zeros(pt.size))
+    wanted = calibration.apply(jets.pt, eta=jets.eta)
+    for tool, limit in zip(tools, (2e-3, 2e-4), strict=True):
+        np.testing.assert_allclose(tool(jets).pt, wanted, rtol=limit)
+
+
 def test_the_files_are_laid_out_as_the_tool_needs(calibration, tmp_path):
     (polynomials, _), notes = exported(calibration, tmp_path)
     assert "taken as the pT" in notes

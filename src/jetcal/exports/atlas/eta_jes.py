@@ -25,15 +25,16 @@ from jetcal.response.pairs import MASS_RATIO
 SPLINE_LOWEST_PT = 1
 """A spline can follow a frozen factor itself, so it needs no rule for low pT."""
 
-_FIT_POINTS, _LAWSON_ROUNDS = 400, 30
-# No polynomial follows the kink where the factor is frozen. So a miss beyond the fitted range gets
-# the first of these weights that brings the miss within it down to the aim, as long as that beyond
-# stays tolerable.
-_WEIGHTS_BEYOND_RANGE, _AIM, _TOLERABLE = (1, 0.3, 0.1, 0.03, 0.01), 0.0015, 0.1
+_FIT_POINTS, _LAWSON_ROUNDS, _SHIFT_ROUNDS = 400, 30, 3
+# No polynomial follows a sharp kink where the factor is frozen. So a miss beyond the fitted range
+# gets the first of these weights that brings the miss within it down to the aim. If none does, the
+# polynomial follows a smooth continuation there instead.
+_WEIGHTS_BEYOND_RANGE, _AIM = (1, 0.3, 0.1, 0.03), 0.0015
+_WEIGHT_OF_CONTINUATION, _SLOPE_STEP = 0.03, 1e-3
 # The outer bins serve all jets beyond them, which reach this |eta|.
 _FARTHEST_ETA = 5.5
 # The centres of a spline are at most this far apart in ln E, and go on this factor past the range.
-_SPLINE_STEP, _SPLINE_REACH = 0.015, 4
+_SPLINE_STEP, _SPLINE_REACH = 0.01, 4
 # Linear extrapolation takes a jet through zero, which no response can follow.
 _FACTOR_LIMITS = (0.02, 50.0)
 # An edge of ATLAS's gives way to one of the calibration's that is nearer than this.
@@ -144,11 +145,12 @@ class EtaBin:
 
     def response(self, energy: Floats) -> Floats:
         """ATLAS keeps the momentum as it shifts eta, so that of a pT has to allow for the shift."""
-        corrected = self.calibrated(energy) * self.energy_per_value
-        if self.quantity == "pt":
+        corrected = unshifted = self.calibrated(energy) * self.energy_per_value
+        # The shift in turn depends on the corrected energy, but only slightly.
+        for _ in range(_SHIFT_ROUNDS if self.quantity == "pt" else 0):
             raised = np.maximum(corrected, SHIFT_LOWEST_PT * math.cosh(self.eta))
             shift = Polynomial(self.shift_terms)(np.log(np.minimum(raised, SHIFT_HIGHEST_ENERGY)))
-            corrected *= np.cosh(self.eta - shift) / math.cosh(self.eta)
+            corrected = unshifted * np.cosh(self.eta - shift) / math.cosh(self.eta)
         return 1 / np.clip(corrected / energy, *_FACTOR_LIMITS)
 
     def response_terms(self, lowest_pt: int) -> Floats:
@@ -161,15 +163,24 @@ class EtaBin:
         energy = np.union1d(np.geomspace(start, stop, _FIT_POINTS), [max(low, start), high])
         response = self.response(energy)
         is_fitted = (energy >= low) & (energy <= high)
+
+        def fitted_to(target: Floats, weight: float) -> Floats:
+            return _best_polynomial(np.log(energy), target, np.where(is_fitted, 1, weight) / target)
+
         for weight in _WEIGHTS_BEYOND_RANGE:
-            weights = np.where(is_fitted, 1, weight) / response
-            tried = _best_polynomial(np.log(energy), response, weights)
-            misses = np.abs(Polynomial(tried)(np.log(energy)) / response - 1)
-            if weight == 1 or misses.max() < _TOLERABLE:
-                terms = tried
-            if misses[is_fitted].max() < _AIM:
-                break
-        return terms
+            terms = fitted_to(response, weight)
+            if np.abs(Polynomial(terms)(np.log(energy)) / response - 1)[is_fitted].max() < _AIM:
+                return terms
+        continued = np.where(energy < low, self._continued_response(energy), response)
+        return fitted_to(continued, _WEIGHT_OF_CONTINUATION)
+
+    def _continued_response(self, energy: Floats) -> Floats:
+        """Below the fitted range, whichever of R and 1 / R grows goes on straight in ln E."""
+        low = self.fitted_energies[0]
+        at_low, above = self.response(low * np.exp([0, _SLOPE_STEP]))
+        slope = math.log(above / at_low) / _SLOPE_STEP
+        growth = 1 + abs(slope) * np.log(np.maximum(low / energy, 1))
+        return np.asarray(at_low * growth if slope < 0 else at_low / growth)
 
     def spline(self) -> tuple[Floats, Floats]:
         """The contents and the edges of a histogram.
