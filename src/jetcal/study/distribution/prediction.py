@@ -183,6 +183,7 @@ class Agreement:
             # The measured error alone is too small in a bin that happens to come out narrow.
             noise = np.maximum(prediction.noise[quantity], rows[f"{quantity}_error"])
             variance = noise**2 + doubt**2
+            variance[variance == 0] = np.nan  # A bin whose jets all have one value tests nothing.
             pulls = (rows[quantity] - predicted) / np.sqrt(variance)
             used = np.isfinite(pulls) & (rows["status"] == status.OK) & (predicted > 0)
             common = (doubt**2 / variance)[used]
