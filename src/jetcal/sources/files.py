@@ -181,8 +181,9 @@ def _settings(
         return FileSettings.parse(closure_settings(chains, values)), ExistingCorrection()
     after = ExistingCorrection.named(values.get("after"))
     # To name the branch of a mass is to ask for its calibration.
-    names_a_mass = {"mass": True} if values.get("truth_mass") or values.get("reco_mass") else {}
-    settings = FileSettings.parse({**names_a_mass, **values, "after": after.text})
+    names_a_mass = any(values.get(key) is not None for key in ("truth_mass", "reco_mass"))
+    implied = {"mass": True} if names_a_mass else {}
+    settings = FileSettings.parse({**implied, **values, "after": after.text})
     if after.provenance:  # Its variables are read as they were when it was derived.
         earlier = after.provenance.given.variable
         inherited = {
