@@ -19,6 +19,17 @@ def is_eta(chain: Chain, variable: str) -> bool:
     return chain.meaning_of(variable) in ("eta", "abseta")
 
 
+def variables_at(chain: Chain, jets: int, **values: Floats | float) -> dict[str, Floats]:
+    """The chain's variables for jets that all have these values of eta, phi or rho."""
+    values["abseta"] = np.abs(values["eta"])
+    meanings = {name: chain.meaning_of(name) for name in chain.variables}
+    return {
+        name: np.full(jets, values[own], np.float64)
+        for name, own in meanings.items()
+        if own in values
+    }
+
+
 def mirrored(edge: float) -> float:
     """|eta| on an edge belongs to the outer bin, so a jet exactly at -edge must stay outside."""
     on_a_float = edge > 0 and float(np.float32(edge)) == edge

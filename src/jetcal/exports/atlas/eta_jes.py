@@ -19,7 +19,7 @@ from jetcal.calibration.official.atlas import (
     SHIFT_LOWEST_PT,
 )
 from jetcal.calibration.steps.step import Step, apply_steps, undo_steps
-from jetcal.exports.eta_bins import ALL_ETA, binned_eta_edges, is_eta
+from jetcal.exports.eta_bins import ALL_ETA, binned_eta_edges, is_eta, variables_at
 from jetcal.response.pairs import MASS_RATIO
 
 SPLINE_LOWEST_PT = 1
@@ -102,14 +102,11 @@ class EtaBin:
     def _least_cosh(self) -> float:
         return math.cosh(max(self.low, -self.high, 0))
 
-    def _variables(self, jets: int) -> dict[str, Floats]:
-        names = [name for name in self.chain.variables if name != MASS_RATIO]
-        return {n: np.full(jets, abs(self.eta) if n == "abseta" else self.eta) for n in names}
-
     def calibrated(self, energy: Floats) -> Floats:
         """The pT or the energy that `apply` gives at these raw energies."""
         steps = steps_for_average_mass(self.chain)
-        return apply_steps(steps, energy / self.energy_per_value, self._variables(len(energy)))
+        variables = variables_at(self.chain, len(energy), eta=self.eta)
+        return apply_steps(steps, energy / self.energy_per_value, variables)
 
     def _within_kept_jets(self, ends: Floats) -> Floats:
         """One curve in the energy for all eta spans far more pT than the jets of one bin had."""
@@ -126,9 +123,10 @@ class EtaBin:
     def fitted_energies(self) -> tuple[float, float]:
         """The raw ones at the ends of the fitted range."""
         last = self.chain.last
-        region = last.regions.opened().locate(self._variables(1), 1)[0]
+        region = last.regions.opened().locate(variables_at(self.chain, 1, eta=self.eta), 1)[0]
         ends = self._within_kept_jets(last.parts[region].curve.x_range)
-        raw = undo_steps(steps_for_average_mass(self.chain), ends, self._variables(2))
+        variables = variables_at(self.chain, len(ends), eta=self.eta)
+        raw = undo_steps(steps_for_average_mass(self.chain), ends, variables)
         low, high = (raw * self.energy_per_value).tolist()
         return max(low, high / 1e4), high
 

@@ -12,7 +12,7 @@ from jetcal.base.edges import ATLAS_ETA
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.step import undo_steps
 from jetcal.exports.atlas.eta_jes import steps_for_average_mass
-from jetcal.exports.eta_bins import binned_eta_edges, smooth_eta_knots
+from jetcal.exports.eta_bins import binned_eta_edges, smooth_eta_knots, variables_at
 from jetcal.response.pairs import MASS_RATIO
 
 AXES = "e_LOGmOe_eta"
@@ -30,7 +30,7 @@ def _centres(edges: Floats) -> Floats:
 
 def _response(chain: Chain, quantity: str, energy: Floats, mass: Floats, eta: float) -> Floats:
     """The mass after EtaJES over the calibrated one, for jets with these values after EtaJES."""
-    variables = {n: np.full(len(mass), abs(eta) if n == "abseta" else eta) for n in chain.variables}
+    variables = variables_at(chain, len(mass), eta=eta)
     value = np.sqrt(energy**2 - mass**2) / math.cosh(eta) if quantity == "pt" else energy
     raw = undo_steps(steps_for_average_mass(chain), value, variables)
     variables[MASS_RATIO] = mass / value

@@ -19,7 +19,7 @@ from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import OFFSET
 from jetcal.calibration.steps.offset import PILEUP_IN_JET, OffsetStep
 from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
-from jetcal.exports.cms_text.rows import row, variables_at
+from jetcal.exports.cms_text.rows import row
 from jetcal.exports.cubic_pieces import HIGHEST_RECO, LOWEST_RECO
 from jetcal.exports.eta_bins import (
     ALL_ETA,
@@ -28,6 +28,7 @@ from jetcal.exports.eta_bins import (
     binned_eta_edges,
     edges_at_equal_change,
     smooth_eta_knots,
+    variables_at,
 )
 
 # In ln u, and in pileup. A lower degree in pileup leaves a dependence on it of up to 2%.

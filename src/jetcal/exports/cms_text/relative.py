@@ -15,7 +15,7 @@ from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.external import ExternalStep
 from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
-from jetcal.exports.cms_text.rows import check_distinct, refuse_other_variables, row, variables_at
+from jetcal.exports.cms_text.rows import check_distinct, refuse_other_variables, row
 from jetcal.exports.cubic_pieces import (
     FORMULA,
     HIGHEST_RECO,
@@ -33,6 +33,7 @@ from jetcal.exports.eta_bins import (
     binned_eta_edges,
     edges_at_equal_change,
     smooth_eta_knots,
+    variables_at,
 )
 
 TOLERANCE = 1e-5

@@ -11,9 +11,15 @@ from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import RESOLUTION, UNCERTAINTY, UNCERTAINTY_SOURCES
 from jetcal.calibration.resolution import JetResolution
-from jetcal.exports.cms_text.rows import refuse_other_variables, row, variables_at
+from jetcal.exports.cms_text.rows import refuse_other_variables, row
 from jetcal.exports.cubic_pieces import HIGHEST_RECO, LOWEST_RECO
-from jetcal.exports.eta_bins import all_eta, bin_middles, edges_at_equal_change, signed_edges
+from jetcal.exports.eta_bins import (
+    all_eta,
+    bin_middles,
+    edges_at_equal_change,
+    signed_edges,
+    variables_at,
+)
 from jetcal.exports.request import ExportRequest
 from jetcal.exports.uncertainty import UncertaintyTable, resolution_errors
 from jetcal.response.regions import value_inside

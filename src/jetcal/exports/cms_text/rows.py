@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.chain import Chain
 from jetcal.exports.cubic_pieces import to_single
@@ -34,14 +33,3 @@ def refuse_other_variables(
             f"the {level} of CMS text holds {held} alone, not {', '.join(others)}; export to "
             "correctionlib"
         )
-
-
-def variables_at(chain: Chain, jets: int, **values: Floats | float) -> dict[str, Floats]:
-    """The chain's variables for jets that all have these values of eta, phi or rho."""
-    values["abseta"] = np.abs(values["eta"])
-    meanings = {name: chain.meaning_of(name) for name in chain.variables}
-    return {
-        name: np.full(jets, values[own], np.float64)
-        for name, own in meanings.items()
-        if own in values
-    }
