@@ -62,6 +62,12 @@ def compare(stage, seconds, peer, show, target=None):
     return Row(stage, show(ours), f"{peer}: {show(theirs)}", theirs / ours, target, seconds)
 
 
+def within_memory(stage, finished, megabytes):
+    """The ratio is that of the limit to the peak."""
+    peak = finished["megabytes"]
+    return Row(stage, f"{peak:.0f} MB", f"limit: {megabytes} MB", megabytes / max(peak, 1), 1)
+
+
 def agree(what, ours, theirs, within):
     """A race between different answers is worth nothing, so it ends the run."""
     worst = np.max(np.abs(np.asarray(ours, float) - np.asarray(theirs, float)) / within)

@@ -6,7 +6,7 @@ import uuid
 
 import uproot
 
-from benchmarks.harness import Row, run_jetcal
+from benchmarks.harness import Row, compare, run_jetcal, within_memory
 
 # The first word of their lines in the log.
 _PASSES = ("sampling", "reading", "median", "filling", "calibrating")
@@ -41,6 +41,19 @@ def _measure(context, stage, kinds, *words):
     )
 
 
+def _with_features(context):
+    features = ("--feature", "eta", "--feature", "rho", "--feature", "tracks=Jet_nTracks")
+    # Not copies, whose noise a smooth fit would take for structure.
+    seeds = range(1, context.size(10, 1) + 1)
+    files = [context.simulated(context.size(1_430_000, 5000), "pileup", seed) for seed in seeds]
+    plain = _measure(context, "pileup", ["truth jets"], "derive", *files)
+    chain = _measure(context, "with three features", ["truth jets"], "derive", *files, *features)
+    yield from (plain, chain)
+    seconds = {"jetcal": chain.details["seconds"], "plain": plain.details["seconds"]}
+    yield compare("that against the plain study", seconds, "plain", "{:.0f} s".format, 1 / 4)
+    yield within_memory("its peak memory", chain.details, 1500)
+
+
 def run(context):
     for jets in context.size((10**7, 10**8), (1000,)):
         yield _measure(
@@ -50,11 +63,7 @@ def run(context):
     files = _copies(original, context.size(10, 2), context.scratch / "copies")
     for chosen in context.size((files[:1], files[:3], files), (files,)):
         yield _measure(context, "ntuples", ["truth jets"], "derive", *chosen)
-    features = ("--feature", "eta", "--feature", "rho", "--feature", "tracks=Jet_nTracks")
-    # Not copies, whose noise a smooth fit would take for structure.
-    seeds = range(1, context.size(10, 1) + 1)
-    with_pileup = [context.simulated(context.size(1_430_000, 5000), "pileup", s) for s in seeds]
-    yield _measure(context, "three features", ["truth jets"], "derive", *with_pileup, *features)
+    yield from _with_features(context)
     if not context.tiny:
         heavy = ("--by", "eta=cms", "--estimator", "mean,median,mode", "--holdout", 0.3)
         yield _measure(context, "82 eta bins", ["truth jets"], "derive", *files, *heavy[:2])

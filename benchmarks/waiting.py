@@ -4,7 +4,7 @@ import signal
 import subprocess
 import time
 
-from benchmarks.harness import JETCAL, Row, run_jetcal
+from benchmarks.harness import JETCAL, Row, run_jetcal, within_memory
 
 
 def _study(stage, finished):
@@ -38,4 +38,5 @@ def run(context):
         for state in context.size(("cold", "warm"), ("warm",)):
             finished = run_jetcal(*words, "-o", context.scratch / f"study_{number}", **cache)
             yield _study(f"{name}, {state} cache", finished)
+    yield within_memory("the peak memory of that", vars(finished), 600)
     yield _stopping(context)

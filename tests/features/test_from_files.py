@@ -17,7 +17,7 @@ from jetcal.base.progress import no_progress
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.steps.step import apply_steps
 from jetcal.config.settings import SimulationSettings
-from jetcal.features import selection
+from jetcal.features import fit, selection
 from validation.known_truth import rms
 
 CHAIN = {"offset": True, "feature": ["eta", "tracks=Jet_nTracks"], "extrapolation": "linear"}
@@ -147,6 +147,16 @@ def test_skims_job_arrays_and_friend_trees(cli, files, study, fresh):
 
 class Interrupted(Exception):
     pass
+
+
+def test_two_passes_over_all_jets_serve_all_surfaces(files, monkeypatch):
+    monkeypatch.setattr(selection, "SAMPLE_JETS", 30_000)
+    monkeypatch.setattr(fit, "_ROUNDS_ON_ALL_JETS", 0)  # Any further knots would take two more.
+    stages = set()
+    jetcal.derive_files(
+        files[:2], feature=CHAIN["feature"], progress=lambda stage, *_: stages.add(stage)
+    )
+    assert sum("sweep" in stage for stage in stages) == 2
 
 
 def test_passes_over_all_jets_run_on_dask_and_resume(files, fresh, tmp_path, monkeypatch):

@@ -10,12 +10,12 @@ from scipy.interpolate import BSpline
 
 from jetcal.calibration.feature_axis import NO_FEATURE, FeatureAxis
 from jetcal.calibration.surface import Surface, SurfaceGrid
-from jetcal.features.equations import EquationBuilder, empty_moments
+from jetcal.features.equations import EquationBuilder, Moments, empty_moments
 from jetcal.features.influence import Influence
 from jetcal.kernels import fill, profiles
 from jetcal.kernels.axis import response_edges
-from jetcal.kernels.surface_moments import add_moments
-from jetcal.kernels.surfaces import OCTAVE_PIECES, follow_surface, spline_pieces
+from jetcal.kernels.surface_moments import add_geometry, add_scores, look_up_influence
+from jetcal.kernels.surfaces import OCTAVE_PIECES, spline_pieces
 from jetcal.response.estimators import estimator_named
 
 
@@ -81,11 +81,12 @@ def test_the_moments_give_the_normal_equations_of_least_squares(seed, second):
     grid, influence = random_grid(rng, second), Influence.of(estimator_named("mean"))
     (x, variables), pull = random_jets(rng, grid), rng.choice([-1.0, 1.0], 400)
     sensitivity, sums = rng.uniform(0.5, 2, 400) / x, empty_moments(grid, 1)
-    where = (x, *grid.places(variables, 400), np.zeros(400, np.int32))
-    add_moments(
-        grid.start, influence.table, *where, np.ones(400), pull, sensitivity, *sums.values()
-    )
-    equations = EquationBuilder(grid).build(sums, 0, influence)[0]
+    where = (grid.start, x, grid.places(variables, np.zeros(400, np.int32)))
+    psi = np.empty((3, 400))
+    look_up_influence(influence.table, pull, psi)
+    add_geometry(*where, np.ones(400), sensitivity, psi, sums.sums, sums.geometry)
+    add_scores(*where, psi[0] * sensitivity, psi[2], sums.scores)
+    equations = EquationBuilder(grid).for_centre(Moments(*(each[0] for each in sums)), influence)
 
     rows = (
         design(grid, x, variables)
@@ -97,6 +98,9 @@ def test_the_moments_give_the_normal_equations_of_least_squares(seed, second):
     assert equations.times(probe).ravel() == pytest.approx(
         rows.T @ (rows @ probe.ravel()), abs=1e-4
     )
+    for number, flat_in_features in enumerate(np.eye(grid.shape[2])):
+        wanted = equations.times(np.tile(flat_in_features, (*grid.shape[:2], 1)))
+        assert equations.times_functions_of_x[..., number] == pytest.approx(wanted, abs=1e-6)
     shapes = [rng.normal(size=(size, size)) for size in grid.shape]
     chosen = np.unravel_index(rng.permutation(probe.size)[:12], grid.shape)
     modes = np.einsum("jm,km,im->jkim", *(s[:, own] for s, own in zip(shapes, chosen, strict=True)))
@@ -104,25 +108,6 @@ def test_the_moments_give_the_normal_equations_of_least_squares(seed, second):
     assert equations.between(shapes, chosen) == pytest.approx(
         at_jets.T @ at_jets, rel=1e-5, abs=1e-3
     )
-
-
-def test_following_a_surface_is_evaluating_it():
-    rng = np.random.default_rng(1)
-    grid = random_grid(rng, second=True)
-    centre, log_width = (
-        grid.positions * rng.uniform(0.9, 1.1, (1, *grid.shape)),
-        rng.normal(size=(1, *grid.shape)),
-    )
-    (x, variables), region = random_jets(rng, grid), np.zeros(400, np.int32)
-    x[-1] = 1.01 * grid.stop
-    state = x.copy(), np.full(400, 2.0), np.ones(400), np.ones(400)
-    surfaces = (grid.unroll(centre), grid.unroll(log_width), grid.start, *grid.terms)
-    follow_surface(*surfaces, *grid.places(variables, 400), region, *state)
-    value, slope = Surface(grid, centre)(x, variables, region)
-    wanted = (value, 2 * slope, 1 + Surface(grid, log_width)(x, variables, region)[0], np.ones(400))
-    for found, expected in zip(state, wanted, strict=True):
-        assert found[:-1] == pytest.approx(expected[:-1], rel=1e-9)
-    assert state[3][-1] == 0
 
 
 def test_a_profile_is_numpys_histogram():
@@ -135,7 +120,50 @@ def test_a_profile_is_numpys_histogram():
     edges = np.concatenate([[-np.inf], response_edges()[3::4], [np.inf]])
     wanted = np.histogram(response[own], edges, weights=weight[own])[0]
     assert table[0, 1, 0 : profiles.FIRST_SUM : 2] == pytest.approx(wanted, abs=1e-9)
-    assert table[0, 1, profiles.FIRST_SUM + fill.WR] == pytest.approx(weight[own] @ response[own])
+    w, r = weight[own], response[own]
+    sums = {"JETS": w**0, "W": w, "W2": w**2, "WX": w * x[own], "WR": w * r, "WR2": w * r**2}
+    for name, terms in (sums | {"W2R": w**2 * r, "W2R2": (w * r) ** 2}).items():
+        assert table[0, 1, profiles.FIRST_SUM + getattr(fill, name)] == pytest.approx(terms.sum())
+
+
+def test_a_map_is_numpys_histogram():
+    rng = np.random.default_rng(4)
+    bins, weight = rng.integers(0, 3, (3, 5000), np.int32), rng.normal(size=5000)
+    bins[0] += rng.integers(-1, 2, 5000, np.int32)
+    along = np.where(rng.random(5000) < 0.1, np.nan, rng.uniform(0, 5, 5000))
+    table = np.zeros((2, 3, 3, 3, 5))
+    profiles.fill_map(*bins, along, weight, table)
+    edges = [np.arange(size + 1) for size in table.shape[1:]]
+    for found, power in zip(table, (1, 2), strict=True):
+        wanted = np.histogramdd([*(bins + 0.5), along], edges, weights=weight**power)[0]
+        assert found == pytest.approx(wanted)
+
+
+@given(seed=st.integers(0, 2**32))
+def test_the_cell_of_a_value_is_numpys(seed):
+    rng = np.random.default_rng(seed)
+    edges = np.sort(np.exp(rng.normal(3, rng.uniform(0.01, 3), 30)))
+    values = np.concatenate([edges, np.nextafter(edges, 0), np.exp(rng.normal(3, 4, 200))])
+    cells = np.empty(len(values), np.int64)
+    fill.find_cells(values, edges, fill.cell_guesses(edges), cells)
+    assert cells.tolist() == (np.searchsorted(edges, values, "right") - 1).tolist()
+
+
+@pytest.mark.parametrize("factor", [0.01, 1, 100])
+@pytest.mark.parametrize("extrapolation", ["constant", "linear"])
+def test_a_jet_is_inverted_alike_in_any_company_and_however_far_f_is_from_x(factor, extrapolation):
+    rng = np.random.default_rng(5)
+    grid = SurfaceGrid(10, 12, FeatureAxis("a", np.linspace(-3, 3, 5)))
+    steps = np.diff(grid.positions, prepend=0) * rng.uniform(0.05, 3, (1, *grid.shape))
+    surface = Surface(grid, factor * np.cumsum(steps, axis=-1), extrapolation)
+    (x, variables), region = random_jets(rng, grid, 1000), np.zeros(1000, np.int32)
+    x[-1] = 1e-12 if extrapolation == "constant" else 1.0
+    y = surface(x, variables, region)[0]
+    found = surface.inverse(y, variables, region, np.empty(1000))
+    assert found == pytest.approx(x, rel=1e-9, abs=0)
+    for jet in range(0, 1000, 37):
+        alone = surface.inverse(y[[jet]], {"a": variables["a"][[jet]]}, region[:1], np.empty(1))
+        assert alone[0] == found[jet]
 
 
 def test_the_octave_pieces_are_the_splines_of_knots_that_double():

@@ -157,7 +157,11 @@ def test_text_leaves_no_dependence_on_pileup_and_no_jet_at_zero(chain, kind, tmp
     rho = np.linspace(0, np.quantile(VARIABLES["rho"], 0.99), 50)
     own = {"eta": 0.4 + 0 * rho, "rho": rho, "area": 0.5 + 0 * rho}
     inputs = {key: own[name] for key, name in OFFICIAL.items() if name in own}
-    for reco, tolerance in ((30 + 0 * rho, 0.003), (3 + 0 * rho, 0.3)):
+    # Bins in eta and a parabola in rho miss by 0.1 to 0.6% over ten seeds. The fault was 2%.
+    for reco, tolerance in (
+        (30 + 0 * rho, 0.003 if kind == "offset" else 0.008),
+        (3 + 0 * rho, 0.3),
+    ):
         found = reco * np.asarray(corrector.getCorrection(JetPt=reco.copy(), **inputs))
         assert found == pytest.approx(applied(calibration, reco, own), rel=tolerance)
 
@@ -175,6 +179,16 @@ def test_the_text_of_the_pythia_chain_over_all_its_jets(samples, tmp_path):
     assert np.sqrt(np.mean(misses[pairs["truth"] > 15] ** 2)) < 0.005
     assert np.sqrt(np.mean(misses**2)) == pytest.approx(stated("by N rms", said), rel=0.2)
     assert 0.5 < np.abs(misses).max() / stated("rms, and by up to N", said) < 1
+
+
+@pytest.mark.parametrize("zero", [0, 300, -1e6])
+def test_a_feature_may_lie_far_from_zero(zero, tmp_path):
+    x, y, variables = sample(1, 20_000)
+    calibration = quietly(jetcal.derive, x, y, feature={"shifted": variables["eta"] + zero})
+    compound = exported(calibration, tmp_path / "jec.json")[0].compound[named("L1L2L3Res")]
+    own = VARIABLES | {"shifted": VARIABLES["eta"] + zero}
+    wanted = applied(calibration, RECO, own)
+    assert RECO * evaluate(compound, RECO, own) == pytest.approx(wanted, rel=1e-4)
 
 
 def test_each_level_asks_for_what_it_needs(chain):

@@ -21,6 +21,21 @@ def test_windows_share_one_prior_and_hold_each_bin_alone_and_all_together(occupi
         assert windows.prior.sum() == pytest.approx(1)
         assert members[members.sum(axis=1) == 1].sum(axis=0).tolist() == [1] * occupied.sum()
         assert members[-1].all()
+        # An empty bin is held if its two occupied neighbours are, and never at either end.
+        for empty in np.flatnonzero(~occupied):
+            before, after = (
+                np.flatnonzero(occupied[:empty]),
+                empty + np.flatnonzero(occupied[empty:]),
+            )
+            ends = [*before[-1:], *after[:1]]
+            wanted = windows.members[:, ends].all(axis=1) & (len(ends) == 2)
+            assert windows.members[:, empty].tolist() == wanted.tolist()
+
+
+def test_periodic_windows_start_at_every_bin_and_run_round():
+    members = Windows.along_variable(np.ones(6, bool), periodic=True).members
+    of_three = {tuple(row) for row in members[members.sum(axis=1) == 3]}
+    assert of_three == {tuple(np.roll([1, 1, 1, 0, 0, 0], k)) for k in range(6)}
 
 
 def measured(miss, error):
@@ -59,7 +74,9 @@ def mapped():
     response = 1 + 0.1 * (rng.gamma(9, 1 / 3, len(x)) - 2.8) + 0.01 * (eta > 1)
     weight = signed_weights(rng, len(x))
     layout = MapLayout(MapAxis.of_truth(10, 20), [MapAxis("eta", np.arange(3.0))], Regions())
-    (found,) = layout.maps(layout.fill(x, response, weight, {"eta": eta}))
+    tables = layout.empty()
+    layout.add(x, response, weight, {"eta": eta}, tables)
+    (found,) = layout.maps(tables)
     bins = np.where(np.isnan(eta), 4, np.searchsorted([0, 1, 2], eta, "right"))
     return found, bins, response, weight
 

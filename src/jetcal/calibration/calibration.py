@@ -28,7 +28,7 @@ MODEL_KEY = "calibration"
 """As a model, a calibration is a table with the text of its file under this key."""
 
 # Jets are converted and calibrated this many at a time, which keeps the copies in the cache.
-_BATCH = 1 << 16
+_BATCH = 1 << 15
 # Few samples say anything about quantiles further out than this.
 _RAREST = 0.001
 

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
-from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats, Ints, Variables, flat_floats
-from jetcal.kernels.surfaces import GUESS_SLOTS, find_places, spline_pieces
+from jetcal.kernels.locate import Indices, first_guesses
+from jetcal.kernels.surfaces import find_places, spline_pieces
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,24 +83,25 @@ class FeatureAxis:
         axis are repeated at the end, and the function for a missing value stands four times.
         """
         terms, members = self.pieces
+        by_power = np.ascontiguousarray(terms.swapaxes(1, 2))
         if not self.intervals:
-            return terms, members[0]
+            return by_power, members[0]
         gap = np.zeros((3, 4, 4))
         rows = np.concatenate([members[:-1, 0], members[-2, 1:], members[-1]])
-        return np.concatenate([terms[:-1], gap, terms[-1:]]), rows
+        return np.concatenate([by_power[:-1], gap, by_power[-1:]]), rows
 
     @cached_property
-    def _guesses(self) -> NDArray[np.int32]:
-        shares = (np.arange(GUESS_SLOTS + 2) - 0.5) / (GUESS_SLOTS - 1)
-        starts = self.breaks[0] + np.ptp(self.breaks) * shares
-        return np.array(np.searchsorted(self.breaks[1:-1], starts, side="right"), np.int32)
+    def _lookup(self) -> tuple[Floats, float, Indices]:
+        _, slots_per_unit, guesses = first_guesses(self.breaks)
+        return flat_floats(self.breaks), slots_per_unit, guesses
 
     def places(self, variables: Variables, jets: int) -> Floats:
         """Where each jet lies along the axis, as `kernels.surfaces` takes it."""
-        out = np.zeros(jets)
-        if self.intervals:
-            breaks, values = flat_floats(self.breaks), flat_floats(variables[self.name])
-            find_places(breaks, self._guesses, self.period, self.intervals + 3.0, values, out)
+        if not self.intervals:
+            return np.zeros(jets)
+        out = np.empty(jets)
+        missing = self.intervals + 3.0
+        find_places(*self._lookup, self.period, missing, flat_floats(variables[self.name]), out)
         return out
 
 

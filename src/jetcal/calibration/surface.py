@@ -10,9 +10,11 @@ from jetcal.calibration.feature_axis import NO_FEATURE, FeatureAxis
 from jetcal.kernels.locate import Indices
 from jetcal.kernels.surfaces import (
     OCTAVE_PIECES,
+    Places,
+    Spline,
     evaluate_surface,
     invert_surface,
-    room_for_inverting,
+    room_for_a_block,
 )
 
 
@@ -47,17 +49,17 @@ class SurfaceGrid:
         """The x that each coefficient stands for: with these coefficients, f = x."""
         return np.asarray(self.start * 7 / 12 * 2.0 ** np.arange(self.octaves + 3))
 
-    @property
-    def terms(self) -> tuple[Floats, Floats]:
-        return self.first.unrolled[0], self.second.unrolled[0]
-
     def unroll(self, coefficients: Floats) -> Floats:
         """Coefficients in the order that the kernels take; see `FeatureAxis.unrolled`."""
         second = self.second.unrolled[1] if self.second.intervals else [0]
         return np.ascontiguousarray(coefficients[:, self.first.unrolled[1]][:, :, second])
 
-    def places(self, variables: Variables, jets: int) -> tuple[Floats, Floats]:
-        return self.first.places(variables, jets), self.second.places(variables, jets)
+    def places(self, variables: Variables, region: Indices) -> Places:
+        jets = len(region)
+        a = self.first.places(variables, jets)
+        # The kernels never read the places along no feature.
+        b = self.second.places(variables, jets) if self.second.intervals else a
+        return Places(a, b, region)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,22 +74,33 @@ class Surface:
     extrapolation: str = "linear"
 
     @cached_property
-    def _for_kernels(self) -> tuple[Floats, float, bool, Floats, Floats]:
-        grid, is_linear = self.grid, self.extrapolation == "linear"
-        return grid.unroll(self.coefficients), grid.start, is_linear, *grid.terms
+    def _spline(self) -> Spline:
+        grid = self.grid
+        return Spline(
+            coefficients=grid.unroll(self.coefficients),
+            terms_a=grid.first.unrolled[0],
+            terms_b=grid.second.unrolled[0],
+            start=float(grid.start),
+            is_linear=self.extrapolation == "linear",
+        )
 
     def __call__(self, x: Floats, variables: Variables, region: Indices) -> tuple[Floats, Floats]:
         """f and df/dx for each jet. `region` must name a row of the coefficients."""
-        x, values, slopes = flat_floats(x), np.empty(len(x)), np.empty(len(x))
-        a, b = self.grid.places(variables, len(x))
-        evaluate_surface(*self._for_kernels, x, a, b, region, values, slopes)
+        return self.at(x, self.grid.places(variables, region))
+
+    def at(self, x: Floats, places: Places) -> tuple[Floats, Floats]:
+        """The same, for jets whose places are known."""
+        values = np.empty(len(x))
+        slopes = np.empty(len(x))
+        evaluate_surface(self._spline, flat_floats(x), places, room_for_a_block(), values, slopes)
         return values, slopes
 
     def inverse(self, y: Floats, variables: Variables, region: Indices, out: Floats) -> Floats:
         """Fill `out` with the x at which f is y, and return it."""
-        y = flat_floats(y)
-        a, b = self.grid.places(variables, len(y))
-        invert_surface(*self._for_kernels, y, a, b, region, room_for_inverting(), out)
+        return self.inverse_at(y, self.grid.places(variables, region), out)
+
+    def inverse_at(self, y: Floats, places: Places, out: Floats) -> Floats:
+        invert_surface(self._spline, flat_floats(y), places, room_for_a_block(), out)
         return out
 
     def at_first(self, value: float) -> "Surface":

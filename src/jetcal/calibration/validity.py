@@ -68,14 +68,16 @@ def _kind(chain: Chain, name: str) -> str:
 def count_by_feature_range(chain: Chain, reco: Flat, variables: Variables) -> CutFlow:
     """For each variable that the chain is smooth in, the jets within and beyond its range."""
     counts = {}
+    jets = len(reco) - int(np.count_nonzero(np.isnan(reco))) if chain.feature_ranges else 0
     for name, (low, high) in chain.feature_ranges.items():
         values = variables[name]
         outer_bins = np.diff(chain.smooth_in.get(name, (0, 0)))[[0, -1]]
         below, above = np.maximum(_FAR * (high - low), _FAR_IN_A_TAIL * outer_bins)
-        strays = values[((values < low) | (values > high)) & ~np.isnan(reco)]
+        beyond = np.flatnonzero((values < low) | (values > high))
+        strays = values[beyond[~np.isnan(reco[beyond])]]
         far = int(np.count_nonzero((strays < low - below) | (strays > high + above)))
         counts[_kind(chain, name)] = {
-            _WITHIN: int(np.count_nonzero(~np.isnan(reco))) - len(strays),
+            _WITHIN: jets - len(strays),
             _JUST_BEYOND: len(strays) - far,
             _FAR_BEYOND: far,
         }

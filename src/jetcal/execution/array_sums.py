@@ -13,6 +13,10 @@ class ArraySums:
     def __add__(self, other: "ArraySums") -> "ArraySums":
         return ArraySums({name: own + other.arrays[name] for name, own in self.arrays.items()})
 
+    def __iadd__(self, other: "ArraySums") -> "ArraySums":
+        self.add(other)
+        return self
+
     def pack(self) -> "ArraySums":
         return self
 

@@ -1,36 +1,25 @@
-"""Improving the surfaces in turn until none moves, and adding what the residuals ask for."""
+"""Which surfaces a fit has and on what knots: it adds those that the residuals ask for."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.base.errors import JetcalError
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
-from jetcal.features.influence import Influence
+from jetcal.execution.engine import Engine
 from jetcal.features.knots import choose_axis, intervals_for, with_knots_around
-from jetcal.features.model import FitJets, JetMeasurement, ResponseModel, SurfaceMoments
+from jetcal.features.model import FitJets
 from jetcal.features.residuals import Leftover, ResidualMaps, layout_for
+from jetcal.features.sweeps import MOST_SWEEPS, NEARLY_SETTLED, Sweeps
 from jetcal.features.term import BaseTerm, Term
-from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.regions import Regions
 
-Measure = Callable[[str, JetMeasurement], Mapping[str, Floats]]
-"""Makes one pass, under the given name."""
-
-# The fit has settled once a sweep moves it by less than half of its error.
-_SETTLED = 0.25
-_MOST_SWEEPS = 8
-# There is a warning if the last sweep moved it by more than two errors, or if the least slope
-# holds up this share of the jets.
-_STILL_MOVING, _NOTABLY_FLAT = 4.0, 0.02
-# The median's influence finds the centre from anywhere, so these sweeps use it for any estimator.
-# They are made at the start, and again whenever the surfaces have been given more room.
-_OPENING_SWEEPS = 2
+# There is a warning if the least slope holds up this share of the jets.
+_NOTABLY_FLAT = 0.02
 # A surface in two features has this share of the intervals that each would have alone.
 _PAIR_COARSENESS = 5
 # Bounds the time of a sweep and the size of an export. The strongest pairs are taken first.
@@ -69,29 +58,29 @@ class Backfit:
         regions: Regions,
         estimator: Estimator,
         positive: bool,
+        engine: Engine,
         true_feature: TrueFeature | None = None,
     ) -> None:
-        self.sample = sample
         self._true_names = (true_feature.name,) if true_feature else ()
         self._stand_in = true_feature.stand_in if true_feature else None
         self._jets_per_region = jets / regions.count
         self._regions = regions
         self._is_whole = bool(true_feature and true_feature.is_whole)
-        self._positive = positive
-        self._influence = Influence.of(estimator)
-        self._median = Influence.of(estimator_named("median"))
         # The mode and the peak take no notice of jets that lie far from where they are expected.
         self._sees_far = math.isinf(estimator.window)
         start = float(min(sample.centre.min(), sample.argument.min())) / _MARGIN
         stop = max(sample.centre.max(), sample.argument.max()) * _MARGIN
         octaves = math.ceil(math.log2(stop / start))
-        self._common = BaseTerm(SurfaceGrid(start, octaves), regions.count)
+        self._in_x = SurfaceGrid(start, octaves)
+        innermost = BaseTerm(self._in_x, regions.count)
+        self.sweeps = Sweeps(sample, innermost, estimator, positive, engine)
         self.terms: list[Term] = []
         self._leftovers: list[Leftover] = []
         self._far_leftovers: list[Leftover] = []
-        self._passes = 0
-        self._opening_sweeps = _OPENING_SWEEPS
-        self._last_change = 0.0
+
+    @property
+    def sample(self) -> FitJets:
+        return self.sweeps.sample
 
     @property
     def _most_intervals(self) -> int:
@@ -99,12 +88,12 @@ class Backfit:
 
     def axis(self, name: str) -> FeatureAxis:
         intervals = min(intervals_for(self._jets_per_region, name), self._most_intervals)
-        return choose_axis(name, self.sample.variables[name], intervals)
+        return choose_axis(name, self.sample.ascending(name), intervals)
 
     def coarse_axis(self, name: str, coarseness: int) -> FeatureAxis:
         """For a surface in two variables."""
         intervals = min(intervals_for(self._jets_per_region), self._most_intervals) // coarseness
-        return choose_axis(name, self.sample.variables[name], max(intervals, 2))
+        return choose_axis(name, self.sample.ascending(name), max(intervals, 2))
 
     def term(
         self,
@@ -113,7 +102,7 @@ class Backfit:
         with_width: bool = True,
         offset: float | None = None,
     ) -> Term:
-        grid = SurfaceGrid(self._common.grid.start, self._common.grid.octaves, *axes)
+        grid = SurfaceGrid(self._in_x.start, self._in_x.octaves, *axes)
         term = Term(grid, self._regions.count, centred, with_width, offset)
         if self._is_whole and self._is_true(term):
             term.shared = self._first_response(grid.positions) - 1
@@ -128,45 +117,8 @@ class Backfit:
             response[region] = np.interp(truth, known, jets.centre[first] / known)
         return response
 
-    def model(self) -> ResponseModel:
-        return ResponseModel(tuple(term.link() for term in (*self.terms, self._common)))
-
-    def sweep(self, measure: Measure) -> bool:
-        """Improve each term once, and return whether the fit has settled."""
-        self._passes += 1
-        is_opening = self._opening_sweeps > 0
-        self._opening_sweeps -= is_opening
-        influence = self._median if is_opening else self._influence
-        change = 0.0
-        for number, term in enumerate(self.terms):
-            name = f"{' and '.join(term.grid.names)}, sweep {self._passes}"
-            gathered = measure(name, SurfaceMoments(self.model(), number, influence))
-            # The others' x is then not that of the innermost term, which finds their common part.
-            is_apart = self._is_whole and not self._is_true(term)
-            common = BaseTerm(self._common.grid, self._regions.count) if is_apart else self._common
-            try:
-                change += term.improve(gathered, influence, common, self._positive)
-            except np.linalg.LinAlgError as error:
-                raise JetcalError(
-                    f"the fit in {name}, ran away. It does so when the same events are in the "
-                    "sample many times, since their noise then looks like structure; use each once"
-                ) from error
-        freedom = sum(term.freedom for term in self.terms)
-        self._last_change = change / (freedom + 1)
-        return not is_opening and self._last_change < _SETTLED
-
-    def settle(self, measure: Measure, most_sweeps: int = _MOST_SWEEPS) -> bool:
-        return any(self.sweep(measure) for _ in range(most_sweeps))
-
     def warnings(self) -> list[str]:
-        found = []
-        if self._last_change > _STILL_MOVING:
-            names = dict.fromkeys(name for term in self.terms for name in term.grid.names)
-            found.append(
-                f"the fit in {', '.join(names)} still moved by {math.sqrt(self._last_change):.2g} "
-                "errors in its last sweep, so its band is too narrow; features that say nearly the "
-                "same converge slowly, and events that are repeated not at all"
-            )
+        found = self.sweeps.warnings(self.terms)
         for term in self.terms:
             if term.flat_share > _NOTABLY_FLAT and not self._is_true(term):
                 found.append(
@@ -204,14 +156,13 @@ class Backfit:
 
         self.terms.sort(key=lambda term: (self._is_true(term), growth(term)))
 
-    def look_at_residuals(self, measure: Measure) -> list[Leftover]:
-        """Search what the terms leave. Returns all that they could gain from following."""
-        self._passes += 1
+    def look_at_residuals(self) -> list[Leftover]:
+        """A sweep that also searches what the terms leave. Returns all that is worth following."""
         names = [term.grid.first.name for term in self.terms if len(term.grid.names) == 1]
-        maps = ResidualMaps(self.model(), layout_for(self.sample, names, self._regions))
-        sums = measure(f"residuals, sweep {self._passes}", maps)
-        self._leftovers = maps.leftovers(sums, self._influence)
-        far = [] if self._sees_far else maps.leftovers(sums, self._median)
+        maps = ResidualMaps(layout_for(self.sample, names, self._regions))
+        sums = self.sweeps.sweep(self.terms, [maps])
+        self._leftovers = maps.leftovers(sums, self.sweeps.influence)
+        far = [] if self._sees_far else maps.leftovers(sums, self.sweeps.median)
         self._far_leftovers = [each.beyond_half_a_width() for each in far]
         return [each for each in (*self._leftovers, *self._far_leftovers) if each.strength > 0]
 
@@ -234,7 +185,7 @@ class Backfit:
         for number, name in enumerate(term.grid.names):
             along = leftover.residuals.axes[number]
             misses = [ends for box in leftover.miss.boxes for ends in along.ranges(box[number + 1])]
-            values = self.sample.variables[name]
+            values = self.sample.ascending(name)
             axes[number] = with_knots_around(axes[number], misses, values, most)
         grown = any(a.intervals > b.intervals for a, b in zip(axes, term.grid.axes, strict=True))
         return term.on_axes(*axes) if grown else term
@@ -248,21 +199,23 @@ class Backfit:
                 # Most pairs are smooth, so a new one has to show that it needs more knots.
                 axes = (self.coarse_axis(name, _PAIR_COARSENESS) for name in self._names(leftover))
                 self.terms.append(self.term(*axes, centred=(0, 1), with_width=False))
-            elif term is not None and term.solutions:
+            elif term is not None and term.solvers:
                 self.terms[self.terms.index(term)] = self._finer(term, leftover)
         self.terms.sort(key=self._is_true)
         if self.terms == before:
             return False
-        self._opening_sweeps = 0 if self._sees_far else _OPENING_SWEEPS
+        if not self._sees_far:
+            self.sweeps.open_again()
         return True
 
-    def follow_residuals(self, measure: Measure, rounds: int, sweeps: int = _MOST_SWEEPS) -> None:
+    def follow_residuals(self, rounds: int, sweeps: int = MOST_SWEEPS) -> None:
         """Settle, and make room for what is left, until nothing is or the `rounds` are used up."""
         for rounds_left in reversed(range(rounds + 1)):
-            self.settle(measure, sweeps + self._opening_sweeps)
-            leftovers = self.look_at_residuals(measure)
+            # It takes as many sweeps to come back from the median's centre as to go there.
+            self.sweeps.settle(self.terms, sweeps + 2 * self.sweeps.opening, NEARLY_SETTLED)
+            leftovers = self.look_at_residuals()
             has_room = rounds_left and self.make_room_for(leftovers)
-            if not has_room and self._last_change <= _STILL_MOVING:
+            if not has_room and self.sweeps.way_to_go <= NEARLY_SETTLED:
                 break
 
     def result(self, term: Term) -> tuple[Floats, Floats]:

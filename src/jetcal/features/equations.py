@@ -1,16 +1,18 @@
 """The normal equations of one surface, from the moments that a pass has gathered."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from jetcal.base.arrays import Floats, Ints
+from jetcal.base.arrays import Floats, Ints, along_axes
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.influence import Influence
-from jetcal.kernels import surface_moments as moments
+from jetcal.kernels import banded
+from jetcal.kernels import surface_moments as kernels
 from jetcal.kernels.surfaces import OCTAVE_PIECES
 from jetcal.response.distributions import ratio
 
@@ -21,186 +23,256 @@ _PRIOR_JETS_FOR_WEIGHTS, _PRIOR_JETS_FOR_SHAPE = 20, 200
 _LEAST_SLOPE_SHARE = 0.3
 
 
-def empty_moments(grid: SurfaceGrid, regions: int) -> dict[str, Floats]:
-    cells = (regions, grid.first.intervals + 1, grid.second.intervals + 1, grid.octaves)
-    has_second = grid.second.intervals > 0
-    return {
-        "sums": np.zeros((*cells, moments.CELL_SUMS)),
-        "geometry": np.zeros((*cells, 7 if has_second else 1, 7, moments.POWERS)),
-        "scores": np.zeros((*cells, 4 if has_second else 1, 4, 8)),
-    }
+class Moments(NamedTuple):
+    """What `kernels.surface_moments` adds up for each cell of a surface."""
+
+    sums: Floats
+    geometry: Floats
+    scores: Floats
+
+    def with_geometry_of(self, sample: "Moments") -> "Moments":
+        """How the jets lie within each cell, which takes long to sum, is taken from a sample.
+
+        Where the sample has few of them, they are taken to lie more evenly.
+        """
+        in_sample = sample.sums[..., kernels.JETS]
+        left_out = np.nan_to_num(1 - ratio(in_sample, self.sums[..., kernels.JETS]))
+        evenly = _PRIOR_JETS_FOR_WEIGHTS * np.maximum(left_out, 0)
+        per_jet = np.nan_to_num(ratio(self.sums[..., kernels.SIZE], in_sample + evenly))
+        scale = np.nan_to_num(ratio(per_jet * in_sample, sample.sums[..., kernels.SIZE]))
+        # The mean of t^n over an even spread is 1 / (n + 1).
+        in_b, in_a, in_x = np.ix_(*(1 / np.arange(1, n + 1) for n in sample.geometry.shape[-3:]))
+        geometry = sample.geometry * scale[..., None, None, None]
+        geometry += np.multiply.outer(per_jet * evenly, in_b * in_a * in_x)
+        return self._replace(geometry=geometry)
+
+
+def _cells(grid: SurfaceGrid, regions: int) -> tuple[int, ...]:
+    return regions, grid.first.intervals + 1, grid.second.intervals + 1, grid.octaves
+
+
+def empty_scores(grid: SurfaceGrid, regions: int) -> Floats:
+    return np.zeros((*_cells(grid, regions), 4 if grid.second.intervals else 1, 4, 8))
+
+
+def empty_moments(grid: SurfaceGrid, regions: int, with_geometry: bool = True) -> Moments:
+    cells = _cells(grid, regions)
+    powers_in_b = 7 if grid.second.intervals else 1
+    return Moments(
+        sums=np.zeros((*cells, kernels.CELL_SUMS)),
+        geometry=np.zeros((*cells, powers_in_b if with_geometry else 0, 7, kernels.POWERS)),
+        scores=empty_scores(grid, regions),
+    )
 
 
 @dataclass(frozen=True)
 class _AxisMaps:
     """Takes the moments of one axis, by interval and power, to its B-splines and their products.
 
-    `products` has a row for each pair (`left`, `right`) of B-splines that overlap.
+    The products are those of a banded matrix, and are held as in `kernels.banded`.
     """
 
     singles: Floats
     products: Floats
-    left: Ints
     right: Ints
-
-    @cached_property
-    def first_pairs(self) -> Ints:
-        """For each B-spline, the first pair in which it is the left one."""
-        return np.flatnonzero(np.diff(self.left, prepend=-1))
 
     @classmethod
     def of(cls, terms: Floats, members: Ints) -> "_AxisMaps":
-        intervals, size = np.arange(len(terms)), members.max() + 1
-        keys = members[:, :, None] * size + members[:, None, :]
-        pairs, pair_of = np.unique(keys, return_inverse=True)
-        singles, products = np.zeros((size, len(terms), 4)), np.zeros((len(pairs), len(terms), 7))
+        """B-spline `members[n, m]` is the cubic `terms[n, m]` in interval n."""
+        size = members.max() + 1
+        if size == 1:
+            return cls(np.ones((1, 1, 1)), np.full((1, 1, 1), 0.5), np.zeros((1, 1), np.int64))
+        interval = np.arange(len(terms))
+        singles = np.zeros((len(terms), 4, size))
+        products = np.zeros((len(terms), 7, 4, size))
+        right = np.tile(np.arange(size), (4, 1))
         for m in range(4):
-            singles[members[:, m], intervals] += terms[:, m]
-            for n, power in itertools.product(range(4), repeat=2):
-                rows = pair_of.reshape(keys.shape)[:, m, n]
-                products[rows, intervals, power : power + 4] += terms[:, m] * terms[:, n, [power]]
-        return cls(singles, products, pairs // size, pairs % size)
+            singles[interval, :, members[:, m]] += terms[:, m]
+        for m, n in itertools.combinations_with_replacement(range(4), 2):
+            right[n - m, members[:, m]] = members[:, n]
+            for power in range(4):
+                product = terms[:, m] * terms[:, n, [power]] / (2 if m == n else 1)
+                products[interval, power : power + 4, n - m, members[:, m]] += product
+        return cls(singles, products.reshape(len(terms), 7, -1), right)
+
+    def between(self, left: Floats, right: Floats) -> Floats:
+        """Row n takes a matrix H, as it is held, to `left[n]` H `right[n]`."""
+        both = left[:, None] * right[:, self.right] + right[:, None] * left[:, self.right]
+        return np.asarray(both.reshape(len(left), -1))
+
+    @cached_property
+    def row_sums(self) -> Floats:
+        """Takes a matrix, as it is held, to the sums of its rows."""
+        identity = np.eye(self.right.shape[1])
+        return self.between(identity, np.ones_like(identity)).T
+
+
+def _unordered_pairs(shapes: Floats, maps: _AxisMaps) -> tuple[Floats, Ints]:
+    """`maps.between` for any two of the `shapes`, and the table that says which row they have."""
+    first, second = np.triu_indices(len(shapes))
+    rows = np.empty((len(shapes),) * 2, np.int64)
+    rows[first, second] = rows[second, first] = np.arange(len(first))
+    return maps.between(shapes[first], shapes[second]), rows
 
 
 @dataclass(frozen=True)
 class Equations:
     """A step δ in the coefficients should solve H δ = `scores`.
 
-    H is the information: the covariance of the scores, and the inverse of that of δ. Its `entries`
-    are indexed by one pair of overlapping B-splines for each axis, as listed in `maps`.
+    H is the information: the covariance of the scores, and the inverse of that of δ. Only B-splines
+    that overlap have `entries`, so it is banded along each axis.
+
+    `by_cell` is the factor on the sums of each cell in H, and `units` are those of the coefficients
+    along x.
     """
 
     entries: Floats
     scores: Floats
     maps: Sequence[_AxisMaps]
+    by_cell: Floats
+    units: Floats
 
     def times(self, coefficients: Floats) -> Floats:
         """H times an array of coefficients."""
-        product = self.entries * coefficients[np.ix_(*(maps.right for maps in self.maps))]
-        for axis, maps in enumerate(self.maps):
-            product = np.add.reduceat(product, maps.first_pairs, axis=axis)
+        in_a, in_b, in_x = self.maps
+        entries = self.entries.reshape(*in_a.right.shape, *in_b.right.shape, *in_x.right.shape)
+        product = np.zeros(coefficients.shape)
+        banded.add_product(entries, in_a.right, in_b.right, coefficients, product)
         return product
 
+    def scores_after(self, moved: Floats) -> Floats:
+        """The scores once other surfaces have moved the jets; see `SampleResiduals.moved`."""
+        singles = [maps.singles for maps in self.maps]
+        return self.scores - _contract(moved, self.by_cell, singles) * self.units
+
+    @cached_property
     def times_functions_of_x(self) -> Floats:
-        """`times` for each B-spline in x, as a surface that is constant in the features."""
+        """`times` of each B-spline in x, taken as flat in the features. Its number comes last."""
         in_a, in_b, in_x = self.maps
-        summed = np.add.reduceat(
-            np.add.reduceat(self.entries, in_a.first_pairs), in_b.first_pairs, 1
-        )
-        products = np.zeros((self.scores.shape[2], *self.scores.shape))
-        products[in_x.right, :, :, in_x.left] = np.moveaxis(summed, 2, 0)
-        return products
+        size = len(self.units)
+        identity = np.eye(size)
+        to_matrix = in_x.between(np.repeat(identity, size, axis=0), np.tile(identity, (size, 1)))
+        products = along_axes(self.entries, [in_a.row_sums, in_b.row_sums, to_matrix.T])
+        return products.reshape(*self.scores.shape, size)
 
     @cached_property
     def information(self) -> Floats:
         """What the jets tell about each coefficient, if its neighbours move with it."""
-        return np.asarray(self.times_functions_of_x().sum(axis=0))
+        return np.asarray(self.times_functions_of_x.sum(axis=-1))
 
     @cached_property
     def _entries_by_x(self) -> Floats:
-        """Indexed by the pairs in x, in b and in a."""
+        """Indexed by the entries in x, in b and in a."""
         return np.ascontiguousarray(self.entries.T)
 
     def between(self, shapes: Sequence[Floats], chosen: Sequence[Ints]) -> Floats:
         """H between modes. Mode m is the product over the axes k of `shapes[k][:, chosen[k][m]]`.
 
-        The two short axes are summed first, which is far quicker than forming the modes. For that
-        the modes are sorted into groups with the same shapes in x and b. By symmetry, a group is
-        needed only against itself and those after it.
+        The two short axes are summed first, which is far quicker than forming the modes. That
+        leaves a banded matrix along a for any two shapes in x and any two in b. Modes with the same
+        shapes in those are taken together, so that is quickest if they follow one another.
         """
         in_a, in_b, in_x = self.maps
-        order = np.lexsort((chosen[1], chosen[2]))
-        of_a, of_b, of_x = (own[order] for own in chosen)
-        shape_b = shapes[1][:, : of_b.max() + 1]
-        shape_x = shapes[2][:, : of_x.max() + 1]
-        modes_a = shapes[0].T[of_a]
-        left_a = modes_a[:, in_a.left]
-        right_a = modes_a[:, in_a.right]
+        of_a, of_b, of_x = chosen
+        both_b, row_b = _unordered_pairs(shapes[1].T[: of_b.max() + 1], in_b)
+        both_x, row_x = _unordered_pairs(shapes[2].T[: of_x.max() + 1], in_x)
         entries = self._entries_by_x
-        starts = np.flatnonzero(np.diff(of_x * shape_b.shape[1] + of_b, prepend=-1)).tolist()
-        matrix = np.empty((len(order), len(order)))
-        for start, stop in itertools.pairwise([*starts, len(order)]):
-            x = of_x[start]
-            if start == 0 or x != of_x[start - 1]:
-                both_x = shape_x[in_x.left, x] * shape_x[in_x.right, x:].T
-                over_x = (both_x @ entries.reshape(len(entries), -1)).reshape(
-                    -1, *entries.shape[1:]
-                )
-            both_b = shape_b[in_b.left, of_b[start]] * shape_b[in_b.right].T
-            along_a = (both_b @ over_x)[of_x[start:] - x, of_b[start:]]
-            along_a *= right_a[start:]
-            block = left_a[start:stop] @ along_a.T
-            matrix[start:stop, start:] = block
-            matrix[start:, start:stop] = block.T
-        as_given = np.argsort(order)
-        return matrix[as_given][:, as_given]
+        over_x = (both_x @ entries.reshape(len(entries), -1)).reshape(-1, *entries.shape[1:])
+        halves = (both_b @ over_x).reshape(-1, *in_a.right.shape)
+
+        modes_a = shapes[0].T[of_a]
+        shifted = modes_a.take(in_a.right, axis=1)
+        products = np.empty_like(modes_a)
+        half = np.empty((len(of_a), len(of_a)))
+        starts = np.flatnonzero(np.diff(of_x * len(row_b) + of_b, prepend=-1)).tolist()
+        for start, stop in itertools.pairwise([*starts, len(of_a)]):
+            partners = row_x[of_x[start]][of_x] * len(both_b) + row_b[of_b[start]][of_b]
+            banded.half_products(halves, partners, shifted, products)
+            np.matmul(modes_a[start:stop], products.T, out=half[start:stop])
+        return half + half.T
+
+
+def _contract(moments: Floats, by_cell: Floats, maps: Sequence[Floats]) -> Floats:
+    """`moments` are indexed by the intervals in a, b and x, then by the powers in b, a and x."""
+    cells_a, cells_b, octaves = by_cell.shape
+    scaled = np.empty([size for each in maps for size in each.shape[:2]])
+    wanted = moments[..., : maps[2].shape[1]].transpose(0, 4, 1, 3, 2, 5)
+    np.multiply(wanted, by_cell.reshape(cells_a, 1, cells_b, 1, octaves, 1), out=scaled)
+    matrices = [each.reshape(-1, each.shape[2]) for each in maps]
+    return along_axes(scaled.reshape([len(matrix) for matrix in matrices]), matrices)
 
 
 class EquationBuilder:
-    """Builds the equations for the regions of one grid."""
+    """Builds the equations for one region of a grid.
+
+    The scores of each cell are scaled so that their variance equals their derivative, whatever the
+    weights and the shape of the response are. They can then be read as a likelihood.
+    """
 
     def __init__(self, grid: SurfaceGrid) -> None:
-        self._grid, octaves = grid, np.arange(grid.octaves)[:, None]
-        in_x = np.tile(OCTAVE_PIECES, (grid.octaves, 1, 1)), octaves + np.arange(4)
-        self._maps = [
-            _AxisMaps.of(*pieces) for pieces in (grid.first.pieces, grid.second.pieces, in_x)
-        ]
+        self._grid = grid
+        terms_x = np.tile(OCTAVE_PIECES, (grid.octaves, 1, 1))
+        members_x = np.arange(grid.octaves)[:, None] + np.arange(4)
+        pieces = (grid.first.pieces, grid.second.pieces, (terms_x, members_x))
+        self._maps = [_AxisMaps.of(*each) for each in pieces]
 
-    def _contract(self, values: Floats, maps: Sequence[Floats]) -> Floats:
-        """`values` are indexed by the intervals in a, b and x, and then by their powers."""
-        values = values.transpose(0, 4, 1, 3, 2, 5)
-        for matrix in maps:
-            powers = min(values.shape[1], matrix.shape[2])
-            values = np.tensordot(values[:, :powers], matrix[..., :powers], ([0, 1], [1, 2]))
-        return values
+    def _entries(self, geometry: Floats, by_cell: Floats, units: Floats) -> Floats:
+        entries = _contract(geometry, by_cell, [maps.products for maps in self._maps])
+        entries *= (units * units[self._maps[2].right]).ravel()
+        return entries
 
-    def _equations(self, geometry: Floats, scores: Floats, units: Floats) -> Equations:
-        """`units` are those of the coefficients, along x."""
-        entries = self._contract(geometry, [maps.products for maps in self._maps])
-        entries *= units[self._maps[2].left] * units[self._maps[2].right]
-        scores = self._contract(scores, [maps.singles for maps in self._maps]) * units
-        return Equations(entries, scores, self._maps)
+    def _scores(self, scores: Floats, by_cell: Floats, units: Floats) -> Floats:
+        return _contract(scores, by_cell, [maps.singles for maps in self._maps]) * units
 
-    def build(
-        self, gathered: Mapping[str, Floats], region: int, influence: Influence
-    ) -> tuple[Equations, Equations]:
-        """The equations for f / x, and for the logarithm of the width.
-
-        The scores of each cell are scaled so that their variance equals their derivative, whatever
-        the weights and the shape of the response are. They can then be read as a likelihood.
-        """
-        sums = np.moveaxis(gathered["sums"][region], -1, 0)
-        geometry, scores = gathered["geometry"][region], gathered["scores"][region]
-        of_octave = sums.sum(axis=(1, 2), keepdims=True)
-        per_jet = np.nan_to_num(ratio(of_octave, of_octave[moments.JETS]))
-        steady = sums + _PRIOR_JETS_FOR_WEIGHTS * per_jet
-        net_weight = np.maximum(steady[moments.W], 0)
-        scale = np.nan_to_num(ratio(net_weight, steady[moments.W2]))
-        net_share = np.nan_to_num(ratio(net_weight, steady[moments.ABS_W]))
-
-        effective = np.nan_to_num(ratio(of_octave[moments.W] ** 2, of_octave[moments.W2]))
-        trust = effective / (effective + _PRIOR_JETS_FOR_SHAPE)
-        slope = np.nan_to_num(ratio(of_octave[moments.W_SLOPE], of_octave[moments.W]))
-        slope = np.maximum(
-            trust * slope + (1 - trust) * influence.slope, _LEAST_SLOPE_SHARE * influence.slope
+    def for_centre(self, moments: Moments, influence: Influence) -> Equations:
+        """Those of f / x. The `moments` are those of the region."""
+        per_weight, per_size = _weight_scales(moments.sums)
+        slope, variance = _slope_and_variance(moments.sums, influence)
+        by_cell = per_size * slope**2 / variance
+        units = self._grid.positions
+        return Equations(
+            entries=self._entries(moments.geometry, by_cell, units),
+            scores=self._scores(moments.scores[..., :4], per_weight * slope / variance, units),
+            maps=self._maps,
+            by_cell=by_cell,
+            units=units,
         )
-        variance = np.nan_to_num(ratio(of_octave[moments.W2_PSI2], of_octave[moments.W2]))
-        variance = trust * variance + (1 - trust) * influence.variance
 
-        def times(values: Floats, factors: Floats) -> Floats:
-            return values * factors[..., None, None, None]
-
-        positions = self._grid.positions
-        centre = self._equations(
-            times(geometry, scale * net_share * slope**2 / variance),
-            times(scores[..., :4], scale * slope / variance),
-            positions,
-        )
+    def for_width(self, moments: Moments, influence: Influence) -> Equations:
+        """Those of the logarithm of the width."""
+        per_weight, per_size = _weight_scales(moments.sums)
+        by_cell = per_size * influence.width_information
         # Within a cell, the jets tell about the width at the places where they do about the centre.
-        per_size = np.nan_to_num(ratio(sums[moments.ABS_W], geometry[..., 0, 0, 0]))
-        width = self._equations(
-            times(geometry, scale * net_share * per_size * influence.width_information),
-            times(scores[..., 4:], scale),
-            np.ones(len(positions)),
+        sizes = moments.sums[..., kernels.ABS_W]
+        without_sensitivity = np.nan_to_num(ratio(sizes, moments.sums[..., kernels.SIZE]))
+        units = np.ones(self._grid.shape[2])
+        return Equations(
+            entries=self._entries(moments.geometry, by_cell * without_sensitivity, units),
+            scores=self._scores(moments.scores[..., 4:], per_weight, units),
+            maps=self._maps,
+            by_cell=by_cell,
+            units=units,
         )
-        return centre, width
+
+
+def _weight_scales(sums: Floats) -> tuple[Floats, Floats]:
+    """For each cell, the factors that make Σw and Σ|w| its effective number of jets."""
+    of_octave = sums.sum(axis=(0, 1))
+    per_jet = np.nan_to_num(ratio(of_octave, of_octave[:, [kernels.JETS]]))
+    steady = sums + _PRIOR_JETS_FOR_WEIGHTS * per_jet
+    net_weight = np.maximum(steady[..., kernels.W], 0)
+    per_weight = np.nan_to_num(ratio(net_weight, steady[..., kernels.W2]))
+    return per_weight, per_weight * np.nan_to_num(ratio(net_weight, steady[..., kernels.ABS_W]))
+
+
+def _slope_and_variance(sums: Floats, influence: Influence) -> tuple[Floats, Floats]:
+    """The means of dψ/dt and of ψ² in each octave."""
+    of_octave = sums.sum(axis=(0, 1)).T
+    weights, squares = of_octave[kernels.W], of_octave[kernels.W2]
+    effective = np.nan_to_num(ratio(weights**2, squares))
+    trust = effective / (effective + _PRIOR_JETS_FOR_SHAPE)
+    own_slope = np.nan_to_num(ratio(of_octave[kernels.W_SLOPE], weights))
+    own_variance = np.nan_to_num(ratio(of_octave[kernels.W2_PSI2], squares))
+    slope = trust * own_slope + (1 - trust) * influence.slope
+    variance = trust * own_variance + (1 - trust) * influence.variance
+    return np.maximum(slope, _LEAST_SLOPE_SHARE * influence.slope), variance

@@ -1,5 +1,6 @@
 """The centre and the width of reco against truth alone, which the surfaces start from."""
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -11,7 +12,7 @@ from jetcal.calibration.points import measure_points
 from jetcal.calibration.steps.offset import with_pileup_in_jet
 from jetcal.calibration.steps.step import Step, apply_steps
 from jetcal.execution.array_sums import ArraySums
-from jetcal.features.model import FitJets, JetMeasurement
+from jetcal.features.model import BLOCK, FitJets, ResidualMeasurement, ResponseModel
 from jetcal.features.selection import JetSelection
 from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
@@ -84,25 +85,27 @@ class FirstFit:
     def jets(self, selected: Pairs) -> FitJets:
         selection, variables = self.selection, selected.variables
         region = _regions_of(selected, len(self.centres))
-        cell, edges = selection.cells_of(selected.truth), np.array(selection.binning.edges)
-        share = (selected.truth - edges[cell]) / np.diff(edges)[cell]
+        cell = selection.cells_of(selected.truth)
+        edges = np.array(selection.binning.edges)
+        above_edge = selected.truth - edges.take(cell)
+        entry = region * selection.binning.cells + cell
         centre, width = (
-            table[region, cell] + share * np.diff(table)[region, cell]
+            table[:, :-1].take(entry) + above_edge * (np.diff(table) / np.diff(edges)).take(entry)
             for table in (self.centres, self.widths)
         )
         own = variables[REGION].astype(np.intp)
         floor, ceiling = (
-            self._after_fixed_steps(limits[own], variables)
+            self._after_fixed_steps(limits.take(own), variables)
             for limits in (selection.floor, selection.ceiling)
         )
         reco = apply_steps(self.fixed, selected.reco, variables)
         if self.areas is not None:
             variables = with_pileup_in_jet({**variables, "area": self.areas[cell]})
-        limits = (floor, ceiling, selection.clearance[own])
+        limits = (floor, ceiling, selection.clearance.take(own))
         argument = selected.truth if self.starts_from_truth else centre
         jets = FitJets(reco, argument, centre, width, selected.weight, region, variables, *limits)
         usable = np.isfinite(reco) & (centre > _LEAST_CENTRE_IN_WIDTHS * width)
-        return jets if usable.all() else jets[usable]
+        return jets if usable.all() else jets[np.flatnonzero(usable)]
 
     def _after_fixed_steps(self, limit: Floats, variables: Variables) -> Floats:
         if not (self.fixed and (finite := np.isfinite(limit)).any()):
@@ -118,19 +121,21 @@ def _regions_of(selected: Pairs, regions: int) -> Indices:
 
 @dataclass(frozen=True)
 class PassOverAllJets:
-    """Makes a measurement of `FitJets` on the pairs of a source."""
+    """Measures the residuals about a model on the pairs of a source."""
 
     first_fit: FirstFit
-    measurement: JetMeasurement
+    model: ResponseModel
+    measurement: ResidualMeasurement
 
     def empty(self) -> ArraySums:
         return ArraySums(self.measurement.empty())
 
     def prepare(self, pairs: Pairs) -> ArraySums:
         sums = self.empty()
-        self.measurement.add(
-            self.first_fit.jets(self.first_fit.selection.select(pairs)), sums.arrays
-        )
+        for start in range(0, len(pairs.truth), BLOCK):
+            block = pairs.map_columns(operator.itemgetter(slice(start, start + BLOCK)))
+            jets = self.first_fit.jets(self.first_fit.selection.select(block))
+            self.measurement.add(self.model.residuals(jets), sums.arrays)
         return sums
 
     def add(self, prepared: ArraySums, total: ArraySums) -> None:

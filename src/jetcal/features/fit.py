@@ -1,7 +1,7 @@
 """The offset step and the smooth steps of a study."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -15,10 +15,10 @@ from jetcal.calibration.steps.smooth import SmoothStep
 from jetcal.calibration.steps.step import Step
 from jetcal.calibration.surface import Surface
 from jetcal.execution.engine import Engine
-from jetcal.features.backfitting import Backfit, Measure, TrueFeature
+from jetcal.features.backfitting import Backfit, TrueFeature
 from jetcal.features.first_fit import FirstFit, PassOverAllJets
 from jetcal.features.knots import closure_edges
-from jetcal.features.model import FitJets, JetMeasurement, measure_in_memory
+from jetcal.features.model import ResidualMeasurement, ResponseModel
 from jetcal.features.offset import check_range_of_rho, offset_surface, pileup_axis, reach_warnings
 from jetcal.features.selection import JetSelection, SampleTaker, repetition_warnings
 from jetcal.features.term import Term
@@ -32,7 +32,7 @@ from jetcal.sources.source import PairSource
 
 # How often the surfaces are given more knots and pairs, on the sample and then on all jets.
 _ROUNDS_ON_SAMPLE, _ROUNDS_ON_ALL_JETS = 4, 1
-# Sweeps over all jets, which start from the solution on the sample and so need few.
+# The offset's sweeps over all jets, which start from the solution on the sample and so need few.
 _MOST_FULL_SWEEPS = 4
 # The offset changes slowly with eta, so it has this many times fewer knots than a feature.
 _OFFSET_ETA_COARSENESS = 3
@@ -112,26 +112,30 @@ class FeatureFit:
                 "feature or offset can be fitted"
             )
         return Backfit(
-            jets, self._all_jets, regions, self.estimator, self._is_frozen, self.true_feature
+            jets,
+            self._all_jets,
+            regions,
+            self.estimator,
+            self._is_frozen,
+            self.engine,
+            self.true_feature,
         )
 
-    def _on_sample(self, jets: FitJets, what: str) -> Measure:
-        def measure(name: str, measurement: JetMeasurement) -> dict[str, Floats]:
-            self.engine.progress(f"fitting the {what} for the {self.estimator.name}", 0, 1)
-            return measure_in_memory(measurement, jets, self.engine.threads)
+    @property
+    def _has_more_jets(self) -> bool:
+        return bool((self._shares < 1).any())
 
-        return measure
-
-    def _on_all_jets(self, first_fit: FirstFit, what: str) -> Measure | None:
-        """None if the sample has them all."""
-
-        def measure(name: str, measurement: JetMeasurement) -> dict[str, Floats]:
+    def _go_on_with_all_jets(self, backfit: Backfit, first_fit: FirstFit, what: str) -> None:
+        def pass_over_all(
+            name: str, model: ResponseModel, measurement: ResidualMeasurement
+        ) -> Mapping[str, Floats]:
             stage = f"{self.estimator.name} {what}: {name}"
-            return self.source.stream.run_pass(
-                self.engine, stage, PassOverAllJets(first_fit, measurement)
-            ).arrays
+            job = PassOverAllJets(first_fit, model, measurement)
+            return self.source.stream.run_pass(self.engine, stage, job).arrays
 
-        return measure if (self._shares < 1).any() else None
+        share = self._shares[self.selection.cells_of(self.sample.truth)]
+        unthinned = replace(self.sample, weight=self.sample.weight / share)
+        backfit.sweeps.go_on_with_all_jets(pass_over_all, first_fit.jets(unthinned).weight)
 
     def _closure_edges(self, name: str, backfit: Backfit) -> list[float]:
         """They follow the surface in this feature alone, if there is one, at a middling x."""
@@ -148,7 +152,7 @@ class FeatureFit:
         holdout = self.source.settings.holdout
         effective = self.histogram.truth_weights().jets()[1].sum()
         shown = effective * (holdout / (1 - holdout) if holdout else 1)
-        return closure_edges(name, jets.variables[name], shown, effect)
+        return closure_edges(name, jets.ascending(name), shown, effect)
 
     def _fitted(self, term: Term, backfit: Backfit, shown: Sequence[str]) -> FittedSurface:
         jets = backfit.sample
@@ -176,9 +180,10 @@ class FeatureFit:
         spread = float(np.nanstd(np.clip(variables[PILEUP_IN_JET], *pileup.breaks[[0, -1]])))
         offset = backfit.term(pileup, *coarse_eta, centred=(0,), offset=spread)
         backfit.terms = [offset, *(backfit.term(backfit.coarse_axis(name, 1)) for name in eta)]
-        backfit.settle(self._on_sample(backfit.sample, "offset"))
-        if on_all_jets := self._on_all_jets(first_fit, "offset"):
-            backfit.settle(on_all_jets, _MOST_FULL_SWEEPS)
+        backfit.sweeps.settle(backfit.terms)
+        if self._has_more_jets:
+            self._go_on_with_all_jets(backfit, first_fit, "offset")
+            backfit.sweeps.settle(backfit.terms, _MOST_FULL_SWEEPS)
         self.warnings += backfit.warnings() + reach_warnings(variables["rho"], pileup)
         fit = self._fitted(offset, backfit, ["rho"])
         grid, coefficients, errors = offset_surface(
@@ -196,12 +201,13 @@ class FeatureFit:
         # In the order of their names, so that the order in which they were given changes nothing.
         names = sorted([*self._features, "rho"] if follows_up else self._features)
         backfit.terms = [backfit.term(backfit.axis(name)) for name in names]
-        on_sample = self._on_sample(backfit.sample, "features")
-        backfit.sweep(on_sample)
+        backfit.sweeps.sweep(backfit.terms)
         backfit.put_offsets_first()
-        backfit.follow_residuals(on_sample, _ROUNDS_ON_SAMPLE)
-        if on_all_jets := self._on_all_jets(first_fit, "features"):
-            backfit.follow_residuals(on_all_jets, _ROUNDS_ON_ALL_JETS, _MOST_FULL_SWEEPS)
+        backfit.follow_residuals(_ROUNDS_ON_SAMPLE)
+        if self._has_more_jets:
+            self._go_on_with_all_jets(backfit, first_fit, "features")
+            # One step from the solution on the sample comes close enough to search the residuals.
+            backfit.follow_residuals(_ROUNDS_ON_ALL_JETS, sweeps=1)
         self.warnings += backfit.warnings()
         # Nothing closes against a stand-in, whose noise goes with that of the raw value.
         shown = ([name for name in term.grid.names if name in names] for term in backfit.terms)

@@ -52,12 +52,17 @@ def intervals_for(jets: float, name: str = "") -> int:
     return int(np.clip(jets / _JETS_PER_POSITION, usual, _MOST_POSITIONS))
 
 
+def _ascending(values: Floats) -> Floats:
+    """They often are so already, and sorting takes long even then."""
+    return np.sort(values) if (values[1:] < values[:-1]).any() else values
+
+
 def choose_axis(name: str, values: Floats, intervals: int) -> FeatureAxis:
     """Up to this many intervals, half of them by equal numbers of jets and half by equal lengths.
 
     A feature with few distinct values, such as a count, gets knots only at values that occur.
     """
-    values = np.sort(values[np.isfinite(values)])
+    values = _ascending(values[np.isfinite(values)])
     if not len(values) or values[-1] - values[0] <= _ROUNDING * abs(values[0]):
         only = values[0] if len(values) else 0.0
         return FeatureAxis(name, np.array([only, only + max(abs(only), 1)]))
@@ -106,7 +111,7 @@ def with_knots_around(
     def wrapped(places: Floats) -> Floats:
         return low + (places - low) % axis.period if axis.periodic else places
 
-    values = np.sort(wrapped(values[np.isfinite(values)]))
+    values = _ascending(wrapped(values[np.isfinite(values)]))
     for ends in np.clip(np.reshape(misses, (-1, 2)), low, high):
         step = min((ends[1] - ends[0]) / 4, _LONGEST_STEP * (high - low))
         wanted = wrapped(np.add.outer(_AROUND_AN_END * step, ends).ravel())

@@ -1,27 +1,19 @@
-"""The chain of surfaces as it stands during the fit, and the passes that test it on jets."""
+"""The chain of surfaces as it stands during the fit, and where it expects each jet."""
 
-import operator
 from dataclasses import dataclass, field
-from functools import cached_property, reduce
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
-from jetcal.base.arrays import Bools, Floats
+from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.calibration.feature_axis import FeatureAxis
-from jetcal.calibration.surface import SurfaceGrid
-from jetcal.execution.array_sums import ArraySums
-from jetcal.execution.threads import map_in_order
-from jetcal.features.equations import empty_moments
-from jetcal.features.influence import Influence
+from jetcal.calibration.surface import Surface, SurfaceGrid
 from jetcal.kernels.locate import Indices
-from jetcal.kernels.surface_moments import add_moments
-from jetcal.kernels.surfaces import follow_surface
+from jetcal.kernels.surfaces import Places
 
 # Jets go through the surfaces this many at a time, which keeps the arrays in the cache.
-_BLOCK = 1 << 13
-# A thread takes this many, so that making and adding its sums costs little.
-_PART = 1 << 17
+BLOCK = 1 << 15
 # No part of a detector has much more than this many times the usual relative width.
 _WIDEST_FOR_MARGIN = 2.0
 
@@ -55,18 +47,25 @@ class FitJets:
     ceiling: Floats
     clearance: Floats
     _places: dict[FeatureAxis, Floats] = field(default_factory=dict, init=False)
+    _ascending: dict[str, Floats] = field(default_factory=dict, init=False)
 
-    def places(self, grid: SurfaceGrid) -> tuple[Floats, Floats]:
-        """Along the two features of a grid. They are kept, since every pass needs them again."""
+    def places(self, grid: SurfaceGrid) -> Places:
+        """They are kept, since several surfaces and every sweep need them again."""
         for axis in grid.axes:
             if axis not in self._places:
                 self._places[axis] = axis.places(self.variables, len(self))
-        return self._places[grid.first], self._places[grid.second]
+        return Places(self._places[grid.first], self._places[grid.second], self.region)
+
+    def ascending(self, variable: str) -> Floats:
+        """Its values in rising order, from which knots are chosen again and again."""
+        if variable not in self._ascending:
+            self._ascending[variable] = np.sort(self.variables[variable])
+        return self._ascending[variable]
 
     def __len__(self) -> int:
         return len(self.reco)
 
-    def __getitem__(self, rows: slice | Bools) -> "FitJets":
+    def __getitem__(self, rows: slice | Bools | Ints) -> "FitJets":
         columns = {
             name: values[rows]
             for name, values in vars(self).items()
@@ -75,39 +74,40 @@ class FitJets:
         return FitJets(**columns, variables={n: v[rows] for n, v in self.variables.items()})
 
     @cached_property
-    def parts(self) -> list["FitJets"]:
-        return [self[start : start + _PART] for start in range(0, len(self), _PART)]
-
-    @cached_property
     def blocks(self) -> list["FitJets"]:
-        return [self[start : start + _BLOCK] for start in range(0, len(self), _BLOCK)]
+        return [self[start : start + BLOCK] for start in range(0, len(self), BLOCK)]
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """How jets lie about the model. A jet that cannot be used has weight zero.
+    """How `jets` lie about the model. A jet that cannot be used has weight zero.
 
-    `argument` is what one chosen surface is evaluated at, and `sensitivity` is how fast the pull
-    falls as that surface rises.
+    For each link of the model, `arguments` has what its surface is evaluated at, and
+    `sensitivities` how fast the pull falls as that surface rises.
     """
 
+    jets: FitJets
     centre: Floats
     pull: Floats
     weight: Floats
-    argument: Floats
-    sensitivity: Floats
+    arguments: list[Floats]
+    sensitivities: list[Floats]
+
+    def value_of(self, surface: Surface, link: int) -> Floats:
+        """Of a surface that stands in the place of this link's."""
+        return surface.at(self.arguments[link], self.jets.places(surface.grid))[0]
+
+    def in_cells(self, link: int, grid: SurfaceGrid) -> tuple[float, Floats, Places]:
+        """What `kernels.surface_moments` need to find the cell of each jet."""
+        return grid.start, self.arguments[link], self.jets.places(grid)
 
 
 @dataclass(frozen=True)
 class Link:
-    """One surface of the model, and what it adds to the logarithm of the width, if anything.
+    """One surface of the model, and what it adds to the logarithm of the width, if anything."""
 
-    The coefficients are those that `SurfaceGrid.unroll` gives.
-    """
-
-    grid: SurfaceGrid
-    centre: Floats
-    log_width: Floats
+    centre: Surface
+    log_width: Surface | None
 
 
 @dataclass(frozen=True)
@@ -120,66 +120,44 @@ class ResponseModel:
 
     links: tuple[Link, ...]
 
-    @property
-    def regions(self) -> int:
-        return len(self.links[0].centre)
-
-    def residuals(self, jets: FitJets, chosen: int = 0) -> Residuals:
-        centre, weight = jets.argument.copy(), jets.weight.copy()
-        slope, log_width = np.ones(len(jets)), np.zeros(len(jets))
-        for number, link in reversed(list(enumerate(self.links))):
-            if number == chosen:
-                argument = centre.copy()
-            surface = (link.centre, link.log_width, link.grid.start, *link.grid.terms)
-            places = jets.places(link.grid)
-            follow_surface(*surface, *places, jets.region, centre, slope, log_width, weight)
-            if number == chosen:
-                slope[:] = 1
+    def residuals(self, jets: FitJets) -> Residuals:
+        centre = jets.argument
+        log_width = np.zeros(len(jets))
+        usable = np.ones(len(jets), bool)
+        arguments: list[Floats] = []
+        slopes: list[Floats] = []
+        for link in reversed(self.links):
+            grid = link.centre.grid
+            places = jets.places(grid)
+            argument = np.clip(centre, grid.start, grid.stop)
+            usable &= argument == centre
+            centre, slope = link.centre.at(argument, places)
+            if link.log_width:
+                log_width += link.log_width.at(argument, places)[0]
+            arguments.insert(0, argument)
+            slopes.insert(0, slope)
         width = jets.width * np.exp(log_width)
         # Jets that are still far from the model feign a large width, which must not shut them out.
         widest = _WIDEST_FOR_MARGIN * jets.width * np.abs(centre / jets.centre)
         margin = jets.clearance * np.minimum(width, widest)
-        weight *= (centre - margin >= jets.floor) & (centre + margin <= jets.ceiling)
-        return Residuals(centre, (jets.reco - centre) / width, weight, argument, slope / width)
+        usable &= (centre - margin >= jets.floor) & (centre + margin <= jets.ceiling)
+        # By the chain rule, a surface acts on the centre through the slopes of all outer ones.
+        sensitivities = [1 / width]
+        for slope in slopes[:-1]:
+            sensitivities.append(sensitivities[-1] * slope)
+        return Residuals(
+            jets=jets,
+            centre=centre,
+            pull=(jets.reco - centre) / width,
+            weight=jets.weight * usable,
+            arguments=arguments,
+            sensitivities=sensitivities,
+        )
 
 
-class JetMeasurement(Protocol):
-    """What a pass gathers from `FitJets`."""
+class ResidualMeasurement(Protocol):
+    """What a pass gathers from the residuals of the jets."""
 
     def empty(self) -> dict[str, Floats]: ...
 
-    def add(self, jets: FitJets, sums: dict[str, Floats]) -> None: ...
-
-
-@dataclass(frozen=True)
-class SurfaceMoments:
-    """Gathers the equations for surface number `chosen` of the model."""
-
-    model: ResponseModel
-    chosen: int
-    influence: Influence
-
-    def empty(self) -> dict[str, Floats]:
-        return empty_moments(self.model.links[self.chosen].grid, self.model.regions)
-
-    def add(self, jets: FitJets, sums: dict[str, Floats]) -> None:
-        grid = self.model.links[self.chosen].grid
-        for block in jets.blocks:
-            found = self.model.residuals(block, self.chosen)
-            where = (found.argument, *block.places(grid), block.region)
-            what = (found.weight, found.pull, found.sensitivity)
-            into = (sums["sums"], sums["geometry"], sums["scores"])
-            add_moments(grid.start, self.influence.table, *where, *what, *into)
-
-
-def measure_in_memory(
-    measurement: JetMeasurement, jets: FitJets, threads: int
-) -> dict[str, Floats]:
-    """The jets are divided in the same way for any number of threads, so the sums repeat."""
-
-    def measure(part: FitJets) -> ArraySums:
-        sums = measurement.empty()
-        measurement.add(part, sums)
-        return ArraySums(sums)
-
-    return reduce(operator.add, map_in_order(measure, jets.parts, threads)).arrays
+    def add(self, residuals: Residuals, sums: dict[str, Floats]) -> None: ...

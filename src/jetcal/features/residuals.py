@@ -17,7 +17,8 @@ from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.influence import Influence
 from jetcal.features.knots import is_position, map_axis
-from jetcal.features.model import FitJets, ResponseModel
+from jetcal.features.model import FitJets, Residuals
+from jetcal.kernels.locate import Indices
 from jetcal.response.distributions import ratio
 from jetcal.response.regions import Regions
 from jetcal.response.response_map import REGION, MapAxis, MapLayout, ResponseMap
@@ -42,7 +43,7 @@ _DEEP_CRACK, _ERRORS_TO_SHOW = 0.1, 7
 _NARROW = {1: ("narrow crack", 64), 2: ("dead patch", 24)}
 
 
-def _bins_at_coefficients(along: MapAxis, axis: FeatureAxis) -> tuple[Ints, Sequence[Ints]]:
+def _bins_at_coefficients(along: MapAxis, axis: FeatureAxis) -> tuple[Indices, Sequence[Ints]]:
     """For each coefficient the bin at its place, and all bins as far as its two neighbours."""
     places = axis.positions
     neighbours = np.pad(places, 1, mode="reflect", reflect_type="odd")
@@ -90,7 +91,7 @@ class Leftover:
         for number, along in enumerate(self.residuals.axes, start=1):
             if along.regions:
                 own = along.bins(np.arange(float(along.regions.count)))
-                around: Sequence[Ints] = list(own[:, None])
+                around: Sequence[Ints] = list(own[:, None].astype(np.int64))
             else:
                 own, around = _bins_at_coefficients(along, grid.axes[number - 1])
             hidden = hidden.take(own, axis=number)
@@ -156,7 +157,7 @@ def _smooth_excess(scores: Scores, chance: float) -> float:
 def layout_for(sample: FitJets, names: Sequence[str], regions: Regions) -> MapLayout:
     """In place of truth, the maps have the centre that the first fit gives it."""
     low, high = sample.centre.min(), sample.centre.max()
-    axes = [map_axis(name, sample.variables[name]) for name in sorted(names)]
+    axes = [map_axis(name, sample.ascending(name)) for name in sorted(names)]
     return MapLayout(MapAxis.of_truth(low, high * (1 + 1e-9)), axes, regions)
 
 
@@ -164,20 +165,15 @@ def layout_for(sample: FitJets, names: Sequence[str], regions: Regions) -> MapLa
 class ResidualMaps:
     """The pass that maps reco over the model's centre."""
 
-    model: ResponseModel
     layout: MapLayout
 
     def empty(self) -> dict[str, Floats]:
         return self.layout.empty()
 
-    def add(self, jets: FitJets, sums: dict[str, Floats]) -> None:
-        if not len(jets):
-            return
-        found = [self.model.residuals(block) for block in jets.blocks]
-        response = ratio(jets.reco, np.concatenate([each.centre for each in found]))
-        weight = np.concatenate([each.weight for each in found])
-        for name, table in self.layout.fill(jets.centre, response, weight, jets.variables).items():
-            sums[name] += table
+    def add(self, residuals: Residuals, sums: dict[str, Floats]) -> None:
+        jets = residuals.jets
+        response = ratio(jets.reco, residuals.centre)
+        self.layout.add(jets.centre, response, residuals.weight, jets.variables, sums)
 
     def leftovers(self, sums: Mapping[str, Floats], influence: Influence) -> list[Leftover]:
         """The strongest first. What depends on truth alone is left to the curve."""

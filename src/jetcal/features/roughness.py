@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dtrtri
 
 from jetcal.base.arrays import Floats, Ints
 from jetcal.calibration.feature_axis import FeatureAxis
@@ -77,8 +78,10 @@ class Roughness:
         Returns them as columns, and what each of `rows` makes of them, scaled by its precision.
         """
         scaled = self.rows * np.exp(self.log_precisions[self.groups] / 2)[:, None]
-        on_rows, stiffness, directions = np.linalg.svd(scaled, full_matrices=False)
-        return (directions.T / stiffness)[:, ::-1], on_rows[:, ::-1]
+        # The precisions span too many orders of magnitude to form the prior's matrix itself.
+        root = dtrtri(np.linalg.qr(scaled, mode="r"))[0]
+        shapes = root @ np.linalg.eigh(root.T @ root)[1][:, ::-1]
+        return shapes, scaled @ shapes
 
     @cached_property
     def _hyperprior(self) -> Floats:
@@ -91,12 +94,14 @@ class Roughness:
         )
         return np.asarray(rows.T @ rows)
 
-    def adjust(self, expected: Floats, found: Floats) -> None:
+    def adjust(self, expected: Floats, found: Floats) -> float:
         """Move the precisions towards those of highest marginal likelihood.
 
         For each row, `expected` is its share of the fit's degrees of freedom and `found` its share
         of the penalty; they are equal at the optimum. With no hyperprior, this is the update of
         Fellner and Schall (Wood and Fasiolo, Biometrics 73 (2017) 1071).
+
+        Returns about how much the logarithm of the posterior gains.
         """
         size = len(self.log_precisions)
         members = np.arange(size)[:, None] == self.groups
@@ -107,4 +112,6 @@ class Roughness:
             gradient = (moved - expected) / 2 + self._hyperprior @ (self.log_precisions + step)
             step -= np.linalg.solve(np.diag(moved / 2) + self._hyperprior, gradient)
             step = np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)
+        at_start = (found - expected) / 2 + self._hyperprior @ self.log_precisions
         self.log_precisions = self.log_precisions + step
+        return float(-at_start @ step / 2)

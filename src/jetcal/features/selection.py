@@ -1,7 +1,8 @@
 """The jets that the smooth steps are fitted to, and a sample of them that fits in memory."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from jetcal.base.arrays import Bools, Floats, Ints, flat_floats
 from jetcal.config.settings import SampleSettings
 from jetcal.histograms.filling import is_held_out, mix_bits
 from jetcal.kernels import fill
+from jetcal.kernels.locate import Indices
 from jetcal.response.binning import Binning
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.histogram import ResponseHistogram
@@ -36,7 +38,9 @@ def repetition_warnings(sample: Pairs) -> list[str]:
     keys = np.zeros(len(sample.truth), np.uint64)
     for values in (sample.truth, sample.reco, *sample.variables.values()):
         keys = mix_bits(keys ^ flat_floats(values).view(np.uint64))
-    if (distinct := len(np.unique(keys))) >= _DISTINCT_SHARE * len(keys):
+    keys.sort()
+    distinct = len(keys) - np.count_nonzero(keys[1:] == keys[:-1])
+    if distinct >= _DISTINCT_SHARE * len(keys):
         return []
     return [
         f"only {distinct:,} of {len(keys):,} jets differ from each other. If events are repeated, "
@@ -97,29 +101,33 @@ class JetSelection:
         limits = (floor, ceiling, clearance)
         return cls(binning, settings.holdout, settings.seed, *flattening, is_unbiased, *limits)
 
+    @cached_property
+    def _lookup(self) -> tuple[Floats, Indices]:
+        edges = np.array(self.binning.edges)
+        return edges, fill.cell_guesses(edges)
+
     def cells_of(self, truth: Floats) -> Ints:
         """The truth cell of each jet; -1 or one past the last beyond the edges."""
-        return np.asarray(np.searchsorted(self.binning.edges, truth, side="right") - 1)
+        cells = np.empty(len(truth), np.int64)
+        fill.find_cells(flat_floats(truth), *self._lookup, cells)
+        return cells
 
     def select(self, pairs: Pairs, shares: Floats | None = None) -> Pairs:
         """The chosen pairs with their new weights; of each truth cell only its share, if given."""
+        if shares is not None:
+            share = shares.take(self.cells_of(pairs.truth), mode="clip")
+            pairs = pairs.rows(is_sampled(pairs, share))
         region = self.binning.regions.locate(pairs.variables, len(pairs.truth))
         cell = self.cells_of(pairs.truth)
         kept = (cell >= 0) & (cell < self.binning.cells) & (region < self.binning.regions.count)
         kept &= ~np.isnan(pairs.reco) & (pairs.weight != 0)
-        kept[kept] = self.is_unbiased[region[kept], cell[kept]]
+        kept &= self.is_unbiased.take(region * self.binning.cells + cell, mode="clip")
         if self.holdout:
             kept &= ~is_held_out(pairs.event, self.holdout, self.seed)
-        if shares is not None:
-            kept &= is_sampled(pairs, shares.take(cell, mode="clip"))
-        rows = np.flatnonzero(kept)
-        chosen, cell = (
-            replace(pairs, stored=None).map_columns(lambda column: column[rows]),
-            cell[rows],
-        )
-        weight = np.where(self.is_unweighted[cell], 1.0, chosen.weight * self.weight_factor[cell])
-        variables = {**chosen.variables, REGION: region[rows].astype(np.float64)}
-        return Pairs(chosen.truth, chosen.reco, weight, chosen.event, variables)
+        factor = self.weight_factor.take(cell, mode="clip")
+        weight = np.where(self.is_unweighted.take(cell, mode="clip"), 1.0, pairs.weight * factor)
+        variables = {**pairs.variables, REGION: region.astype(np.float64)}
+        return Pairs(pairs.truth, pairs.reco, weight, pairs.event, variables).rows(kept)
 
     def sample_shares(self, histogram: ResponseHistogram) -> Floats:
         """The share of each truth cell for a sample of about `SAMPLE_JETS`.

@@ -9,7 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import BSpline
-from scipy.linalg.lapack import dtrtri
+from scipy.linalg import cho_solve, solve_triangular
+from scipy.linalg.lapack import dpotrf, dpotri
 
 from jetcal.base.arrays import Floats, Ints, along_axes
 from jetcal.calibration.feature_axis import FeatureAxis
@@ -20,7 +21,8 @@ from jetcal.features.roughness import Roughness
 # A mode whose prior variance is below this share of its statistical one stays at zero anyway.
 _LEAST_SIGNAL = 0.1
 _MOST_MODES = 400
-# The smoothing has settled once ln L gains less than this in an update.
+# The smoothing has settled once an update gains less than this in ln L. The next ones gain less and
+# less, but add up to several times as much.
 _SETTLED = 0.1
 _TINY = 1e-30
 
@@ -48,35 +50,48 @@ class _Modes:
 
 
 @dataclass(frozen=True)
-class SurfaceSolution:
-    """The coefficients of a surface in one region.
+class SurfaceSolver:
+    """The equations of a surface in one region, with a fixed smoothness and ready to be solved.
+
+    A function of x alone is fitted along with the modes, and taken out of each of them. It is the
+    *common* change, which belongs to the centre of all jets together.
 
     Attributes
     ----------
-    common
-        The change that the jets ask for in x alone. It belongs to the centre of all jets together,
-        and is no part of `coefficients`.
+    taken_off
+        That function, for each mode.
+    factor
+        The lower Cholesky factor of the precision of the modes, with their prior.
     freedom
         The effective number of parameters.
     log_odds
         The logarithm of the marginal likelihood, over that of no dependence on the features.
     """
 
-    coefficients: Floats
-    common: Floats
+    modes: _Modes
+    common_covariance: Floats
+    taken_off: Floats
+    factor: Floats
     freedom: float
     log_odds: float
-    _modes: _Modes
-    _taken_off: Floats
-    _covariance_root: Floats
+
+    def solve(self, target: Floats) -> tuple[Floats, Floats]:
+        """The coefficients and the common change. `target` is the scores at coefficients of 0."""
+        in_x = target.sum(axis=(0, 1))
+        scores = self.modes.project(target) - in_x @ self.taken_off
+        amplitudes = cho_solve((self.factor, True), scores, check_finite=False)
+        coefficients = self.modes.combine(amplitudes) - self.taken_off @ amplitudes
+        return coefficients, self.common_covariance @ in_x
 
     def errors(self, grid: SurfaceGrid) -> Floats:
         """The errors on f / x, at the place that each coefficient stands for."""
         to_values = [*map(_values_at_places, grid.axes), _in_x_at_places(grid)]
-        parts = zip(to_values, self._modes.shapes, self._modes.chosen, strict=True)
+        parts = zip(to_values, self.modes.shapes, self.modes.chosen, strict=True)
         a, b, x = (matrix @ shape[:, own] for matrix, shape, own in parts)
-        modes = a[:, None, None] * b[:, None] * x - to_values[2] @ self._taken_off
-        return np.asarray(np.linalg.norm(modes @ self._covariance_root, axis=-1))
+        modes = a[:, None, None] * b[:, None] * x - to_values[2] @ self.taken_off
+        by_place = modes.reshape(-1, len(self.factor)).T
+        whitened = solve_triangular(self.factor, by_place, lower=True, check_finite=False)
+        return np.asarray(np.sqrt(np.einsum("mp,mp->p", whitened, whitened)).reshape(grid.shape))
 
 
 def _values_at_places(axis: FeatureAxis) -> Floats:
@@ -125,53 +140,64 @@ class Smoother:
         signal = along_axes(information, [shape**2 for shape in shapes])
         order = np.argsort(-signal, axis=None, kind="stable")[:_MOST_MODES]
         kept = max(np.count_nonzero(signal.ravel()[order] > _LEAST_SIGNAL), 1)
-        return _Modes(shapes, on_rows, np.unravel_index(order[:kept], signal.shape))
+        chosen = np.unravel_index(order[:kept], signal.shape)
+        by_x_and_b = np.lexsort(chosen)
+        return _Modes(shapes, on_rows, tuple(own[by_x_and_b] for own in chosen))
 
-    def solve(self, equations: Equations, current: Floats, updates: int) -> SurfaceSolution:
-        """The coefficients after a step from `current`, and up to `updates` of the smoothness.
+    def learn(self, equations: Equations, target: Floats, rounds: int) -> SurfaceSolver:
+        """Solve and adjust the smoothness in turn, up to `rounds` times; see `SurfaceSolver.solve`.
 
-        A function of x alone is fitted along with the modes, and taken out of each of them.
+        The last adjustment is left for the next call.
         """
-        target = equations.scores + equations.times(current)
-        with_common = equations.times_functions_of_x()
-        common_inverse = np.linalg.inv(with_common.sum(axis=(1, 2)) + self._common_precision)
-        common = common_inverse @ target.sum(axis=(0, 1))
-        common_last = np.ascontiguousarray(np.moveaxis(with_common, 0, -1))
-        previous = -np.inf
-        for update in range(updates + 1):
+        with_common = equations.times_functions_of_x
+        common_covariance = np.linalg.inv(with_common.sum(axis=(0, 1)) + self._common_precision)
+        for _ in range(rounds):
             modes = self._modes(equations.information)
-            overlap = modes.project(common_last)
-            taken_off, identity = common_inverse @ overlap, np.eye(overlap.shape[1])
-            precision = equations.between(modes.shapes, modes.chosen) - overlap.T @ taken_off
-            scores = modes.project(target) - overlap.T @ common
-            factor = np.linalg.cholesky(precision + identity)
-            root = dtrtri(factor, lower=True)[0].T
-            covariance = root @ root.T
-            amplitudes = covariance @ scores
-            log_odds = float(amplitudes @ scores / 2 - np.log(np.diag(factor)).sum())
-            if update == updates or abs(log_odds - previous) < _SETTLED:
+            overlap = modes.project(with_common)
+            taken_off = common_covariance @ overlap
+            precision = equations.between(modes.shapes, modes.chosen)
+            precision -= overlap.T @ taken_off
+            precision[np.diag_indices_from(precision)] += 1
+            factor, failure = dpotrf(precision.T, lower=True, overwrite_a=True)
+            if failure or not np.isfinite(np.diag(factor)).all():
+                raise np.linalg.LinAlgError("the precision of the modes is not positive")
+            scores = modes.project(target) - target.sum(axis=(0, 1)) @ taken_off
+            amplitudes = cho_solve((factor, True), scores, check_finite=False)
+            covariance = dpotri(factor, lower=True)[0]
+            freedom = float(len(covariance) - np.trace(covariance))
+            if self._adjust(modes, covariance, amplitudes, freedom) < _SETTLED:
                 break
-            previous = log_odds
-            self._adjust(modes, identity - covariance, amplitudes)
-        coefficients = modes.combine(amplitudes) - taken_off @ amplitudes
-        freedom = float(np.trace(identity - covariance))
-        return SurfaceSolution(coefficients, common, freedom, log_odds, modes, taken_off, root)
+        log_odds = float(amplitudes @ scores / 2 - np.log(np.diag(factor)).sum())
+        return SurfaceSolver(modes, common_covariance, taken_off, factor, freedom, log_odds)
 
-    def _adjust(self, modes: _Modes, learnt: Floats, amplitudes: Floats) -> None:
-        """`learnt` is the prior covariance of the modes less the posterior one."""
+    def _adjust(
+        self, modes: _Modes, covariance: Floats, amplitudes: Floats, freedom: float
+    ) -> float:
+        """Update each axis as in `Roughness.adjust`, and return the sum of their gains.
+
+        With unit priors, the jets have taught 1 - `covariance` about the modes, of which only the
+        lower triangle is given. A row of one axis has its share of that, and of the squared
+        `amplitudes`, through the modes that are the same along the other two.
+        """
         adjustable = [k for k, size in enumerate(self._shape) if size > 1]
         # Any axis can change the overall size, so each is given only its share of that change.
-        shortfall = max(np.trace(learnt), _TINY) / max(float(amplitudes @ amplitudes), _TINY)
+        shortfall = max(freedom, _TINY) / max(float(amplitudes @ amplitudes), _TINY)
         rescale = shortfall ** (1 - 1 / len(adjustable))
+        gain = 0.0
         for k in adjustable:
-            others = np.ravel_multi_index(
-                modes.chosen[:k] + modes.chosen[k + 1 :], (max(self._shape),) * 2
-            )
-            left, right = np.nonzero(others[:, None] == others)
-            rows, own = modes.on_rows[k], modes.chosen[k]
-            shares = []
-            for products in (learnt[left, right], amplitudes[left] * amplitudes[right]):
-                of_axis = np.zeros((self._shape[k],) * 2)
-                np.add.at(of_axis, (own[left], own[right]), products)
-                shares.append(np.maximum(((rows @ of_axis) * rows).sum(axis=1), 0))
-            self._axes[k].adjust(shares[0], shares[1] * rescale)
+            own = modes.chosen[k]
+            others = modes.chosen[:k] + modes.chosen[k + 1 :]
+            group = np.unique(others[0] * max(self._shape) + others[1], return_inverse=True)[1]
+            # A row for each group, with the numbers of its modes along this axis or else -1.
+            table = np.full((group.max() + 1, own.max() + 1), -1)
+            table[group, own] = np.arange(len(own))
+            is_kept = table >= 0
+            later = np.maximum(table[:, :, None], table[:, None])
+            earlier = np.minimum(table[:, :, None], table[:, None])
+            learnt = np.diag(is_kept.sum(axis=0))
+            learnt = learnt - (covariance[later, earlier] * (earlier >= 0)).sum(axis=0)
+            rows = modes.on_rows[k][:, : len(learnt)]
+            expected = np.maximum(((rows @ learnt) * rows).sum(axis=1), 0)
+            found = ((rows @ (amplitudes[table] * is_kept).T) ** 2).sum(axis=1)
+            gain += self._axes[k].adjust(expected, found * rescale)
+        return gain

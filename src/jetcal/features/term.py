@@ -1,17 +1,16 @@
-"""One surface of the model during the fit: its coefficients, and how a pass changes them."""
+"""One surface of the model during the fit: its coefficients, and what is known about them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import isotonic_regression
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.feature_axis import FeatureAxis
-from jetcal.calibration.surface import SurfaceGrid
+from jetcal.calibration.surface import Surface, SurfaceGrid
 from jetcal.features.equations import EquationBuilder
-from jetcal.features.influence import Influence
 from jetcal.features.model import Link
-from jetcal.features.smoother import Smoother, SurfaceSolution
+from jetcal.features.smoother import Smoother, SurfaceSolver
 from jetcal.kernels.surfaces import OCTAVE_PIECES
 from jetcal.response.distributions import ratio
 
@@ -19,20 +18,14 @@ from jetcal.response.distributions import ratio
 _TYPICAL_EFFECT, TYPICAL_WIDTH_EFFECT = 0.05, 0.3
 # A flatter surface would multiply the resolution by more than five. At the lowest x, f / x has to
 # stay above this too if it is frozen there.
-_LEAST_SLOPE = 0.2
-# A width stays within this factor of the first fit's, whatever a few jets may ask for.
-_WIDTH_FACTOR = 30
-# The smoothness is adjusted this often in a surface's first pass, and in each later one.
-_FIRST_UPDATES, _LATER_UPDATES = 12, 4
-# The width only weights the jets, so it gets this many times fewer.
-_WIDTH_THRIFT = 3
+LEAST_SLOPE = 0.2
 
 
 def make_invertible(
     coefficients: Floats, grid: SurfaceGrid, information: Floats, positive: bool
 ) -> Floats:
     """The nearest coefficients that rise with x, moving most where the jets say least."""
-    least = _LEAST_SLOPE * grid.positions
+    least = LEAST_SLOPE * grid.positions
     excess = coefficients - least
     weights = information / grid.positions**2
     weights = weights + 1e-9 * weights.max() + 1e-300
@@ -60,8 +53,8 @@ class BaseTerm:
         return self.grid.positions * (1 + self.effect)
 
     def link(self) -> Link:
-        log_width = self.log_width if self.with_width else self.log_width[:0]
-        return Link(self.grid, self.grid.unroll(self.coefficients), self.grid.unroll(log_width))
+        log_width = Surface(self.grid, self.log_width) if self.with_width else None
+        return Link(Surface(self.grid, self.coefficients), log_width)
 
 
 class Term(BaseTerm):
@@ -69,8 +62,10 @@ class Term(BaseTerm):
 
     Attributes
     ----------
-    solutions
-        The latest, for each region that has jets.
+    solvers
+        Those of the latest step, for each region that has jets.
+    steps
+        How many it has taken.
     information
         The inverse variance that the jets alone would give each coefficient.
     shared
@@ -91,13 +86,13 @@ class Term(BaseTerm):
         self._offset = offset
         self.information = np.zeros_like(self.effect)
         self.shared: Floats | None = None
-        self.solutions: dict[int, SurfaceSolution] = {}
-        self._builder = EquationBuilder(grid)
-        self._steps = 0
-        self._for_centre = [
+        self.solvers: dict[int, SurfaceSolver] = {}
+        self.steps = 0
+        self.builder = EquationBuilder(grid)
+        self.centre_smoothers = [
             Smoother(grid, _TYPICAL_EFFECT, centred, offset) for _ in range(regions)
         ]
-        self._for_width = [Smoother(grid, TYPICAL_WIDTH_EFFECT) for _ in range(regions)]
+        self.width_smoothers = [Smoother(grid, TYPICAL_WIDTH_EFFECT) for _ in range(regions)]
 
     def on_axes(self, first: FeatureAxis, second: FeatureAxis) -> "Term":
         """The same surface on more knots. Its smoothness is learnt afresh."""
@@ -123,16 +118,16 @@ class Term(BaseTerm):
 
     @property
     def freedom(self) -> float:
-        return sum(found.freedom for found in self.solutions.values())
+        return sum(found.freedom for found in self.solvers.values())
 
     @property
     def log_odds(self) -> float:
-        return sum(found.log_odds for found in self.solutions.values())
+        return sum(found.log_odds for found in self.solvers.values())
 
     @property
     def flat_share(self) -> float:
         """The share of the jets' information that lies where the slope is at its limit."""
-        is_flat = np.diff(self.coefficients) < 1.01 * _LEAST_SLOPE * np.diff(self.grid.positions)
+        is_flat = np.diff(self.coefficients) < 1.01 * LEAST_SLOPE * np.diff(self.grid.positions)
         weights = np.minimum(self.information[..., 1:], self.information[..., :-1])
         return float((weights * is_flat).sum() / max(weights.sum(), 1e-300))
 
@@ -143,7 +138,7 @@ class Term(BaseTerm):
         the spread among the others. A region with no jets gets the error of the prior.
         """
         effect, errors = self.effect.copy(), np.full_like(self.effect, _TYPICAL_EFFECT)
-        for region, found in self.solutions.items():
+        for region, found in self.solvers.items():
             errors[region], information = found.errors(self.grid), self.information[region]
             squares = (information * effect[region] ** 2).sum(axis=(0, 1))
             spread = np.nan_to_num(
@@ -153,45 +148,3 @@ class Term(BaseTerm):
                 if axis.name and not information[missing].any():
                     effect[region][missing], errors[region][missing] = 0, spread
         return self._coefficients_with(effect), errors
-
-    def improve(
-        self,
-        gathered: Mapping[str, Floats],
-        influence: Influence,
-        common: BaseTerm,
-        positive: bool,
-    ) -> float:
-        """Take one step in every region. Returns its χ²: its size in units of the errors."""
-        change, positions = 0.0, self.grid.positions
-        updates = _LATER_UPDATES if self._steps else _FIRST_UPDATES
-        width_updates = (_LATER_UPDATES if self._steps > 1 else _FIRST_UPDATES) // _WIDTH_THRIFT
-        for region in np.flatnonzero(gathered["sums"].any(axis=(1, 2, 3, 4))).tolist():
-            centre, width = self._builder.build(gathered, region, influence)
-            found = self._for_centre[region].solve(centre, self.effect[region], updates)
-            information = centre.information
-            if self.shared is None:
-                # The equations add the common change to the surface, but the model multiplies the
-                # two. Far from the average response, that difference would make the fit swing.
-                common_factor = np.maximum(1 + found.common, _LEAST_SLOPE)
-                common.effect[region] = (1 + common.effect[region]) * common_factor - 1
-                base, wanted = 1, found.coefficients / common_factor
-            else:
-                self.shared[region] += found.common
-                base, wanted = 1 + self.shared[region], found.coefficients
-            rising = make_invertible(positions * (base + wanted), self.grid, information, positive)
-            effect = rising / positions - base
-            step = effect - self.effect[region]
-            change += float((step * centre.times(step)).sum())
-            self.effect[region], self.information[region] = effect, information
-            self.solutions[region] = found
-            # At first the pulls still hold the very effect that this surface has just taken out.
-            if self.with_width and self._steps > 0:
-                found = self._for_width[region].solve(width, self.log_width[region], width_updates)
-                self.log_width[region] = _limited(found.coefficients)
-                common.log_width[region] = _limited(common.log_width[region] + found.common)
-        self._steps += 1
-        return change
-
-
-def _limited(log_width: Floats) -> Floats:
-    return np.asarray(np.clip(log_width, -np.log(_WIDTH_FACTOR), np.log(_WIDTH_FACTOR)))

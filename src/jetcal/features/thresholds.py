@@ -61,8 +61,8 @@ class EvenSampleTaker:
         return PairSample()
 
     def prepare(self, pairs: Pairs) -> Pairs:
-        kept = is_sampled(pairs, self.share) & ~is_held_out(pairs.event, self.holdout, self.seed)
-        return pairs.map_columns(lambda column: column[kept])
+        sample = pairs.rows(is_sampled(pairs, self.share))
+        return sample.rows(~is_held_out(sample.event, self.holdout, self.seed))
 
     def add(self, prepared: Pairs, total: PairSample) -> None:
         total.parts.append(prepared)

@@ -189,9 +189,8 @@ class ProfileLayout:
             )
         if self.maps.variables:
             response = np.where(truth_bin < 0, np.nan, calibrated / truth)
-            maps = self.maps.fill(
-                truth, response, weight, {**variables, REGION: flat_floats(region)}
-            )
+            maps = self.maps.empty()
+            self.maps.add(truth, response, weight, {**variables, REGION: flat_floats(region)}, maps)
             tables |= {self.key(name): table for name, table in maps.items()}
         return calibrated, tables
 

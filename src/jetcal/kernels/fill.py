@@ -1,12 +1,14 @@
 """Pairs of jets added to response histograms and to exact sums."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Floats, Ints
 from jetcal.kernels.axis import response_bin
 from jetcal.kernels.bits import MANTISSA_BITS, bits_of, geometric_grid
-from jetcal.kernels.jit import kernel
+from jetcal.kernels.jit import inline, kernel
 
 # The exact sums kept for every cell, over weight w, truth x and response r. The last four are
 # unweighted.
@@ -34,6 +36,28 @@ def cell_guesses(edges: Floats) -> NDArray[np.int32]:
     return np.maximum(np.searchsorted(edges, grid, side="right") - 1, 0).astype(np.int32)
 
 
+@inline
+def _cell_of(x: Any, edges: Floats, guesses: NDArray[np.int32]) -> Any:
+    """x must lie between the edges."""
+    step = (bits_of(x) >> _CELL_SHIFT) - (bits_of(edges[0]) >> _CELL_SHIFT)
+    cell = np.uint64(guesses[np.uint64(step)])
+    while x >= edges[cell + np.uint64(1)]:
+        cell += np.uint64(1)
+    return cell
+
+
+@kernel
+def find_cells(truth: Floats, edges: Floats, guesses: NDArray[np.int32], out: Ints) -> None:
+    """Fill in the cell of each value; -1 or one past the last beyond the edges."""
+    cells = len(edges) - 1
+    for i in range(len(truth)):
+        x = truth[i]
+        if x >= edges[0] and x < edges[cells]:
+            out[i] = _cell_of(x, edges, guesses)
+        else:
+            out[i] = -1 if x < edges[0] else cells
+
+
 @kernel
 def fill(
     truth: Floats,
@@ -56,7 +80,6 @@ def fill(
     `jets` is the same histogram without weights. A jet of weight zero counts in JETS alone.
     """
     low, high = edges[0], edges[len(edges) - 1]
-    first_step = bits_of(low) >> _CELL_SHIFT
     for i in range(len(truth)):
         x, y, w, row = truth[i], reco[i], weight[i], np.uint32(region[i])
         matched = y == y
@@ -66,9 +89,7 @@ def fill(
         if not (x >= low and x < high):
             fates[OUTSIDE_TRUTH if matched else UNMATCHED] += 1
             continue
-        cell = np.uint64(guesses[np.uint64((bits_of(x) >> _CELL_SHIFT) - first_step)])
-        while x >= edges[cell + np.uint64(1)]:
-            cell += np.uint64(1)
+        cell = _cell_of(x, edges, guesses)
         fates[USED if matched else UNMATCHED] += 1
         sums[row, cell, JETS] += matched
         if w == 0:

@@ -1,4 +1,4 @@
-"""Responses histogrammed in bins of one further variable, after each step of a calibration."""
+"""Responses histogrammed in bins of truth and of one or two further variables."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -42,3 +42,26 @@ def fill_profile(
         table[j, i, FIRST_SUM + fill.WR2] += w * r * r
         table[j, i, FIRST_SUM + fill.W2R] += w * w * r
         table[j, i, FIRST_SUM + fill.W2R2] += w * w * r * r
+
+
+@kernel
+def fill_map(
+    truth_bin: NDArray[np.int32],
+    first_bin: NDArray[np.int32],
+    second_bin: NDArray[np.int32],
+    along_response: Floats,
+    weight: Floats,
+    table: Floats,
+) -> None:
+    """Add w to `table[0]` and w² to `table[1]`, for the jets whose truth bin exists.
+
+    The bin of the response is the whole part of `along_response`. NaN has none.
+    """
+    for jet in range(len(weight)):
+        i = np.uint32(truth_bin[jet])
+        if i < table.shape[1] and along_response[jet] >= 0:
+            j = np.uint32(first_bin[jet])
+            k = np.uint32(second_bin[jet])
+            r = np.uint32(along_response[jet])
+            table[0, i, j, k, r] += weight[jet]
+            table[1, i, j, k, r] += weight[jet] ** 2

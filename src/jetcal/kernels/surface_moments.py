@@ -8,16 +8,16 @@ the products of the B-splines would take.
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
-from jetcal.kernels.surfaces import octave, split_place
+from jetcal.kernels.surfaces import Places, octave, split_place
 from jetcal.kernels.vectors import add_to_row
 
-# The plain sums of each cell, over weight w and influence ψ.
-JETS, W, ABS_W, W2, W_SLOPE, W2_PSI2 = range(6)
-CELL_SUMS = 6
+# The plain sums of each cell, over weight w and influence ψ. SIZE is |w| sensitivity², and the
+# eighth only fills the vector register.
+JETS, W, ABS_W, W2, W_SLOPE, W2_PSI2, SIZE = range(7)
+CELL_SUMS = 8
 
 # An influence table has ψ, dψ/dt and the score of the width, for pulls t within ±INFLUENCE_REACH.
 PSI, PSI_SLOPE, WIDTH_SCORE = range(3)
@@ -31,13 +31,17 @@ INFLUENCE_PULLS = (
 POWERS = 8
 
 
-@inline
-def influence_of(table: Floats, pull: Any) -> Any:
-    """ψ, its slope and the score of the width. Beyond the table, ψ keeps its last slope."""
-    position = (pull + INFLUENCE_REACH) * INFLUENCE_STEPS
-    row = np.uint64(min(max(position, 0.0), len(table) - 2.0))
-    psi = table[row, PSI] + (position - row) / INFLUENCE_STEPS * table[row, PSI_SLOPE]
-    return psi, table[row, PSI_SLOPE], table[row, WIDTH_SCORE]
+@kernel
+def look_up_influence(table: Floats, pulls: Floats, out: Floats) -> None:
+    """Fill in a row like the table's for each pull. Beyond the table, ψ keeps its last slope."""
+    for jet in range(len(pulls)):
+        position = (pulls[jet] + INFLUENCE_REACH) * INFLUENCE_STEPS
+        # Written so that even a NaN lands inside the table.
+        row = np.uint32(min(position, len(table) - 2.0) if position > 0 else 0.0)
+        slope = table[row, PSI_SLOPE]
+        out[PSI, jet] = table[row, PSI] + (position - row) / INFLUENCE_STEPS * slope
+        out[PSI_SLOPE, jet] = slope
+        out[WIDTH_SCORE, jet] = table[row, WIDTH_SCORE]
 
 
 @inline
@@ -52,51 +56,78 @@ def _cubic_powers(factor: Any, t: Any) -> Any:
     return factor, factor * t, factor * (t * t), factor * (t * t * t)
 
 
+@inline
+def _cell(shape: Any, ratio: Any, places: Places, jet: Any) -> Any:
+    """The flat number of a jet's cell, and its shares of that in x, a and b."""
+    cells_a, cells_b, octaves = shape[1], shape[2], shape[3]
+    interval, t = octave(ratio, octaves)
+    in_a, t_a = split_place(places.a[jet])
+    in_b, t_b = split_place(places.b[jet])
+    # The place of a missing value lies further out than its cell.
+    in_a = min(in_a, cells_a - 1)
+    in_b = min(in_b, cells_b - 1)
+    cell = ((places.region[jet] * cells_a + in_a) * cells_b + in_b) * octaves + interval
+    return cell, t, t_a, t_b
+
+
 @kernel
-def add_moments(
+def add_geometry(
     start: float,
-    influence: Floats,
     x: Floats,
-    a: Floats,
-    b: Floats,
-    region: NDArray[np.int32],
+    places: Places,
     weight: Floats,
-    pull: Floats,
     sensitivity: Floats,
+    influence: Floats,
     sums: Floats,
     geometry: Floats,
-    scores: Floats,
 ) -> None:
-    """Add the jets whose weight is not zero. `sensitivity` is minus d(pull) / df.
+    """Add the jets whose weight is not zero. `influence` is from `look_up_influence`.
 
     The first four indices of the outputs are the region and the intervals in a, b and x. The rest
-    are, for `geometry`, the powers of t in b, a and x, summed with |w| sensitivity². `scores` has
-    those powers with w ψ sensitivity for the centre, and then with the width's score.
+    are, for `geometry`, the powers of t in b, a and x, summed with SIZE. It may have no powers.
     """
-    _, cells_a, cells_b, octaves, _ = sums.shape
+    per_start = 1 / start
     for jet in range(len(x)):
         w = weight[jet]
         if w == 0:
             continue
-        interval, t = octave(x[jet] / start, octaves)
-        (j, t_a), (k, t_b) = split_place(a[jet]), split_place(b[jet])
-        # The place of a missing value lies further out than its cell.
-        in_a, in_b = min(np.int64(j), cells_a - 1), min(np.int64(k), cells_b - 1)
-        cell = ((region[jet] * cells_a + in_a) * cells_b + in_b) * octaves + interval
-        psi, psi_slope, width_score = influence_of(influence, pull[jet])
-        plain = (1.0, w, abs(w), w * w, w * psi_slope, (w * psi) ** 2)
-        add_to_row(sums, cell * CELL_SUMS, 1.0, plain)
-
-        of_x, of_a = _powers(t), _powers(t_a)
+        cell, t, t_a, t_b = _cell(sums.shape, x[jet] * per_start, places, jet)
+        psi = influence[PSI, jet]
         size = abs(w) * sensitivity[jet] ** 2
+        plain = (1.0, w, abs(w), w * w, w * influence[PSI_SLOPE, jet], (w * psi) ** 2, size, 0.0)
+        add_to_row(sums, cell * CELL_SUMS, 1.0, plain)
+        of_x = _powers(t)
+        of_a = _powers(t_a)
         for n in range(geometry.shape[4]):
             first = (cell * geometry.shape[4] + n) * (POWERS - 1)
             for m in range(POWERS - 1):
                 add_to_row(geometry, (first + m) * POWERS, size * of_a[m], of_x)
             size *= t_b
-        both = _cubic_powers(psi * sensitivity[jet], t) + _cubic_powers(width_score, t)
+
+
+@kernel
+def add_scores(
+    start: float,
+    x: Floats,
+    places: Places,
+    on_centre: Floats,
+    on_width: Floats,
+    scores: Floats,
+) -> None:
+    """As `add_geometry`, up to the third powers. The last index has those of x twice.
+
+    They are summed with `on_centre`, and then with `on_width`.
+    """
+    per_start = 1 / start
+    for jet in range(len(x)):
+        if on_centre[jet] == 0 and on_width[jet] == 0:
+            continue
+        cell, t, t_a, t_b = _cell(scores.shape, x[jet] * per_start, places, jet)
+        of_x = _cubic_powers(on_centre[jet], t) + _cubic_powers(on_width[jet], t)
+        of_a = _cubic_powers(1.0, t_a)
+        of_b = 1.0
         for n in range(scores.shape[4]):
             first = (cell * scores.shape[4] + n) * 4
             for m in range(4):
-                add_to_row(scores, (first + m) * len(both), w * of_a[m], both)
-            w *= t_b
+                add_to_row(scores, (first + m) * len(of_x), of_b * of_a[m], of_x)
+            of_b *= t_b

@@ -5,29 +5,29 @@ an x is the exponent of x / start. `coefficients[region, j, k, i]` goes with the
 a, the k-th in b and the i-th in x. A surface with no second feature has only k = 0.
 
 The features come as *places*: the number n of an interval plus the share t of it. There, B-spline
-n + m is the cubic `terms[n, m]` in t.
+n + m is the sum over p of `terms[n, p, m]` × t^p.
+
+Jets are taken in blocks. One loop over a block sums over the features, which leaves each jet with
+four coefficients in x: its *row*. The next does the same arithmetic on every row and has no branch,
+so it runs in vector registers.
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
-from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.bits import MANTISSA_BITS, bits_of, float_of
 from jetcal.kernels.jit import inline, kernel
-from jetcal.kernels.search import first_above
-from jetcal.kernels.vectors import plus_row
+from jetcal.kernels.locate import Indices
+from jetcal.kernels.vectors import plus_multiple, plus_row, set_row
 
-GUESS_SLOTS = 1024
 # Newton's method has doubled its digits for the last time when its step is this small.
-_SETTLED = 1e-7
-_USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 3, 30
-# The scratch of an inversion has a column for each jet of a block: its cubic, and then these rows.
-_BLOCK = 240
-_WIDTH, _SHARE, _STEP, _SCRATCH_ROWS = range(4, 8)
+_SETTLED = 1e-6
+_MOST_NEWTON_STEPS = 30
+_BLOCK = 256
 _EXPONENT_OF_ONE = 1023
 _ALMOST_ONE = 1 - 1e-12
 
@@ -48,10 +48,43 @@ OCTAVE_PIECES = np.array([[8, -24, 24, -8], [12, 18, -36, 14], [1, 6, 12, -7], [
 """The B-splines in x, which are alike in every interval."""
 
 
+class Spline(NamedTuple):
+    """A surface. Beyond the knots in x it keeps its slope if it `is_linear`, and else f / x."""
+
+    coefficients: Floats
+    terms_a: Floats
+    terms_b: Floats
+    start: float
+    is_linear: bool
+
+
+class Places(NamedTuple):
+    """Where each jet lies along the two features, and its region."""
+
+    a: Floats
+    b: Floats
+    region: Indices
+
+
+class Room(NamedTuple):
+    """What the kernels note about the jets of a block."""
+
+    rows: Floats
+    last_steps: Floats
+    intervals: Indices
+    moves: Indices
+    pending: Indices
+
+
+def room_for_a_block() -> Room:
+    return Room(np.empty(4 * _BLOCK), np.empty(_BLOCK), *np.empty((3, _BLOCK), np.int32))
+
+
 @kernel
 def find_places(
     breaks: Floats,
-    guesses: NDArray[np.int32],
+    slots_per_unit: float,
+    guesses: Indices,
     period: float,
     missing: float,
     values: Floats,
@@ -59,10 +92,11 @@ def find_places(
 ) -> None:
     """Fill in the place of each value, which is held within the breaks. NaN gets `missing`.
 
-    `guesses[s]` and `guesses[s + 2]` bracket the interval of any value in the s-th equal slot.
+    `slots_per_unit` and `guesses` are from `locate.first_guesses`.
     """
-    low, high = breaks[0], breaks[len(breaks) - 1]
-    slots_per_unit = (GUESS_SLOTS - 1) / (high - low)
+    low = breaks[0]
+    high = breaks[len(breaks) - 1]
+    one = np.uint64(1)
     for jet in range(len(values)):
         value = values[jet]
         if period > 0:
@@ -70,60 +104,81 @@ def find_places(
         if value != value:
             out[jet] = missing
             continue
-        value = min(max(value, low), high)
-        slot = np.uint32(np.int32((value - low) * slots_per_unit))
-        above = first_above(breaks, value, guesses[slot] + 1, guesses[slot + 2] + 1)
-        share = (value - breaks[above - 1]) / (breaks[above] - breaks[above - 1])
-        out[jet] = above - 1 + min(share, _ALMOST_ONE)
+        value = value if value > low else low
+        value = value if value < high else high
+        interval = np.uint64(guesses[np.uint32(np.int32((value - low) * slots_per_unit))])
+        while value > breaks[interval + one]:
+            interval += one
+        share = (value - breaks[interval]) / (breaks[interval + one] - breaks[interval])
+        out[jet] = np.int64(interval) + (share if share < _ALMOST_ONE else _ALMOST_ONE)
 
 
 @inline
 def split_place(place: Any) -> Any:
     interval = np.int32(place)
-    return np.uint64(interval), place - interval
+    return np.int64(interval), place - interval
 
 
 @inline
-def _halved(times: Any) -> Any:
-    """2 ** -times."""
-    return float_of((_EXPONENT_OF_ONE - times) << MANTISSA_BITS)
+def _power_of_two(exponent: Any) -> Any:
+    return float_of((_EXPONENT_OF_ONE + exponent) << MANTISSA_BITS)
 
 
 @inline
 def octave(ratio: Any, octaves: Any) -> Any:
     """The interval of x / start, held within the knots, and its share of that interval."""
-    exponent = (bits_of(max(ratio, 1.0)) >> MANTISSA_BITS) - _EXPONENT_OF_ONE
+    # The sign is the leading bit, so a negative ratio has a negative exponent here.
+    exponent = (bits_of(ratio) >> MANTISSA_BITS) - _EXPONENT_OF_ONE
     interval = min(max(exponent, 0), octaves - 1)
-    return interval, ratio * _halved(interval) - 1.0
+    return interval, ratio * _power_of_two(-interval) - 1.0
+
+
+@inline
+def _within_interval(t: Any) -> Any:
+    """NaN stays NaN."""
+    t = 0.0 if t < 0.0 else t
+    return 1.0 if t > 1.0 else t
+
+
+@inline
+def _weighted_rows(weights: Any, array: Floats, first: Any, stride: Any) -> Any:
+    """The sum of four runs of four numbers, which start `stride` apart, times their weights."""
+    row = (0.0, 0.0, 0.0, 0.0)
+    row = plus_row(row, weights[0], array, first)
+    row = plus_row(row, weights[1], array, first + stride)
+    row = plus_row(row, weights[2], array, first + 2 * stride)
+    return plus_row(row, weights[3], array, first + 3 * stride)
 
 
 @inline
 def _splines(terms: Floats, place: Any) -> Any:
     """The first of the four B-splines that are not zero at a place, and their values."""
-    if len(terms) == 1:  # The axis of no feature.
-        return 0, (1.0, 0.0, 0.0, 0.0)
     n, t = split_place(place)
-    first = terms[n, 0, 0] + t * (terms[n, 0, 1] + t * (terms[n, 0, 2] + t * terms[n, 0, 3]))
-    second = terms[n, 1, 0] + t * (terms[n, 1, 1] + t * (terms[n, 1, 2] + t * terms[n, 1, 3]))
-    last = t * t * t * terms[n, 3, 3]
-    return np.int64(n), (first, second, 1 - first - second - last, last)
+    return n, _weighted_rows((1.0, t, t * t, t * t * t), terms, 16 * n, 4)
 
 
 @inline
-def _cubic_in_x(coefficients: Floats, region: Any, interval: Any, in_a: Any, in_b: Any) -> Any:
-    """The cubic in t that f is in an interval of x, given the B-splines of the two features."""
+def _row(spline: Spline, places: Places, jet: Any, interval: Any) -> Any:
+    """The four coefficients of an interval in x, at a jet's region and features."""
+    coefficients = spline.coefficients
     _, size_a, size_b, size_x = coefficients.shape
-    first = ((region * size_a + in_a[0]) * size_b + in_b[0]) * size_x + interval
-    row = (0.0, 0.0, 0.0, 0.0)
+    first_a, in_a = _splines(spline.terms_a, places.a[jet])
+    first = (places.region[jet] * size_a + first_a) * size_b * size_x + interval
     if size_b == 1:
-        for m in range(4):
-            row = plus_row(row, in_a[1][m], coefficients, first + m * size_x)
-    else:
-        for m in range(4):
-            for n in range(4):
-                weight = in_a[1][m] * in_b[1][n]
-                row = plus_row(row, weight, coefficients, first + (m * size_b + n) * size_x)
-    c0, c1, c2, c3 = row
+        return _weighted_rows(in_a, coefficients, first, size_x)
+    first_b, in_b = _splines(spline.terms_b, places.b[jet])
+    first += first_b * size_x
+    row = (0.0, 0.0, 0.0, 0.0)
+    for m in range(4):
+        along_b = _weighted_rows(in_b, coefficients, first + m * size_b * size_x, size_x)
+        row = plus_multiple(row, in_a[m], along_b)
+    return row
+
+
+@inline
+def _cubic(rows: Floats, jet: Any) -> Any:
+    """The cubic in t that a jet's row makes of the B-splines in x."""
+    c0, c1, c2, c3 = rows[4 * jet], rows[4 * jet + 1], rows[4 * jet + 2], rows[4 * jet + 3]
     p = OCTAVE_PIECES
     return (
         c0 * p[0, 0] + c1 * p[1, 0] + c2 * p[2, 0],
@@ -139,165 +194,121 @@ def _value_and_slope(cubic: Any, t: Any) -> Any:
     return a + t * (b + t * (c + t * d)), b + t * (2 * c + 3 * t * d)
 
 
+@inline
+def _places_of(places: Places, block: Any) -> Places:
+    return Places(places.a[block], places.b[block], places.region[block])
+
+
+@inline
+def _evaluate_block(
+    spline: Spline, x: Floats, places: Places, rows: Floats, values: Floats, slopes: Floats
+) -> None:
+    octaves = spline.coefficients.shape[3] - 3
+    per_start = 1 / spline.start
+    for jet in range(len(x)):
+        interval = octave(x[jet] * per_start, octaves)[0]
+        set_row(rows, 4 * jet, _row(spline, places, jet, interval))
+    for jet in range(len(x)):
+        interval, share = octave(x[jet] * per_start, octaves)
+        t = _within_interval(share)
+        value, rise = _value_and_slope(_cubic(rows, jet), t)
+        is_frozen = (t != share) & (not spline.is_linear)
+        rise = value / (1 + t) if is_frozen else rise
+        slope = rise * per_start * _power_of_two(-interval)
+        values[jet] = slope * x[jet] if is_frozen else value + rise * (share - t)
+        slopes[jet] = slope
+
+
 @kernel
 def evaluate_surface(
-    coefficients: Floats,
-    start: float,
-    linear: bool,
-    terms_a: Floats,
-    terms_b: Floats,
-    x: Floats,
-    a: Floats,
-    b: Floats,
-    region: NDArray[np.int32],
-    values: Floats,
-    slopes: Floats,
+    spline: Spline, x: Floats, places: Places, room: Room, values: Floats, slopes: Floats
 ) -> None:
-    """Fill in f and df/dx. Beyond the knots f keeps its slope if `linear`, and else f / x."""
-    octaves = coefficients.shape[3] - 3
-    for jet in range(len(x)):
-        interval, share = octave(x[jet] / start, octaves)
-        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
-        cubic = _cubic_in_x(coefficients, region[jet], interval, in_a, in_b)
-        t, width = min(max(share, 0.0), 1.0), start * (1 << interval)
-        value, slope = _value_and_slope(cubic, t)
-        slope /= width
-        if t != share:
-            held = width * (1 + t)
-            slope = slope if linear else value / held
-            value = value + slope * (x[jet] - held) if linear else slope * x[jet]
-        values[jet], slopes[jet] = value, slope
-
-
-def room_for_inverting() -> Floats:
-    """The `scratch` of `invert_surface`."""
-    return np.empty((_SCRATCH_ROWS, _BLOCK))
+    """Fill in f and df/dx."""
+    for first in range(0, len(x), _BLOCK):
+        block = slice(first, first + _BLOCK)
+        own = _places_of(places, block)
+        _evaluate_block(spline, x[block], own, room.rows, values[block], slopes[block])
 
 
 @inline
-def _cubic_through(
-    coefficients: Floats, region: Any, ratio: Any, y: Any, in_a: Any, in_b: Any
-) -> Any:
-    """The interval of x in which f reaches y, or else the nearest, and the cubic there.
+def _newton_step(cubic: Any, y: Any, t: Any) -> Any:
+    """From t towards where the cubic is y, within 0 and 1."""
+    value, rise = _value_and_slope(cubic, t)
+    return _within_interval(t + (y - value) / rise)
 
-    f is near x, so that of `ratio`, y / start, is usually right. The search never turns back.
+
+@inline
+def _move(cubic: Any, y: Any, interval: Any, octaves: Any) -> Any:
+    """1 or -1 if f reaches y only in a later or an earlier interval, and else 0."""
+    is_later = (y > cubic[0] + cubic[1] + cubic[2] + cubic[3]) & (interval < octaves - 1)
+    is_earlier = (y < cubic[0]) & (interval > 0)
+    return np.int32(is_later) - np.int32(is_earlier)
+
+
+@inline
+def _find_intervals(spline: Spline, y: Floats, places: Places, room: Room) -> None:
+    """Note for each jet of a block the interval in which f reaches y, and its row there.
+
+    f is near x, so the interval of y itself is tried first. The jets for which that is wrong are
+    listed as `pending` and try the next. None turns back, which rounding could make endless.
     """
-    octaves = coefficients.shape[3] - 3
-    interval = octave(ratio, octaves)[0]
-    direction = 0
-    while True:
-        cubic = _cubic_in_x(coefficients, region, interval, in_a, in_b)
-        if y < cubic[0] and interval > 0 and direction <= 0:
-            direction = -1
-        elif (
-            y > cubic[0] + cubic[1] + cubic[2] + cubic[3]
-            and interval < octaves - 1
-            and direction >= 0
-        ):
-            direction = 1
-        else:
-            return interval, cubic
-        interval += direction
+    octaves = spline.coefficients.shape[3] - 3
+    rows, _, intervals, moves, pending = room
+    per_start = 1 / spline.start
+    for jet in range(len(y)):
+        intervals[jet] = octave(y[jet] * per_start, octaves)[0]
+    for jet in range(len(y)):
+        set_row(rows, 4 * jet, _row(spline, places, jet, intervals[jet]))
+    for jet in range(len(y)):
+        moves[jet] = _move(_cubic(rows, jet), y[jet], intervals[jet], octaves)
+    # Every jet is written to the list, and stays only if the list grows. That needs no branch.
+    waiting = 0
+    for jet in range(len(y)):
+        pending[np.uint64(waiting)] = jet
+        waiting += moves[jet] != 0
+    while waiting:
+        tried = pending[:waiting]
+        for jet in tried:
+            intervals[jet] += moves[jet]
+            set_row(rows, 4 * jet, _row(spline, places, jet, intervals[jet]))
+        waiting = 0
+        for jet in tried:
+            pending[np.uint64(waiting)] = jet
+            waiting += _move(_cubic(rows, jet), y[jet], intervals[jet], octaves) == moves[jet]
 
 
 @inline
-def _newton_step(scratch: Floats, slot: Any, t: Any) -> Any:
-    """The next t towards the root of the cubic in this slot, and the size of the step."""
-    cubic = scratch[0, slot], scratch[1, slot], scratch[2, slot], scratch[3, slot]
-    value, slope = _value_and_slope(cubic, t)
-    step = value / slope
-    return min(max(t - step, 0.0), 1.0), abs(step)
+def _invert_block(spline: Spline, y: Floats, places: Places, room: Room, out: Floats) -> None:
+    """All jets take three of Newton's steps from the secant, and the few that need it take more."""
+    _find_intervals(spline, y, places, room)
+    for jet in range(len(y)):
+        cubic = _cubic(room.rows, jet)
+        on_secant = (y[jet] - cubic[0]) / (cubic[1] + cubic[2] + cubic[3])
+        is_beyond = (on_secant < 0) | (on_secant > 1)
+        t = _newton_step(cubic, y[jet], _within_interval(on_secant))
+        t = _newton_step(cubic, y[jet], t)
+        value, rise = _value_and_slope(cubic, t)
+        # Beyond the knots t is at their end, so this step follows the slope there.
+        step = (y[jet] - value) / rise
+        is_frozen = is_beyond & (not spline.is_linear)
+        in_widths = y[jet] * (1 + t) / value if is_frozen else 1 + t + step
+        out[jet] = in_widths * spline.start * _power_of_two(room.intervals[jet])
+        room.last_steps[jet] = 0.0 if is_beyond else abs(step)
+    for jet in range(len(y)):
+        if room.last_steps[jet] >= _SETTLED:
+            width = spline.start * _power_of_two(room.intervals[jet])
+            t = _within_interval(out[jet] / width - 1)
+            for _ in range(_MOST_NEWTON_STEPS):
+                before = t
+                t = _newton_step(_cubic(room.rows, jet), y[jet], t)
+                if abs(t - before) < _SETTLED:
+                    break
+            out[jet] = width * (1 + t)
 
 
 @kernel
-def invert_surface(
-    coefficients: Floats,
-    start: float,
-    linear: bool,
-    terms_a: Floats,
-    terms_b: Floats,
-    y: Floats,
-    a: Floats,
-    b: Floats,
-    region: NDArray[np.int32],
-    scratch: Floats,
-    out: Floats,
-) -> None:
-    """Fill in the x at which `evaluate_surface` gives y. f must rise with x.
-
-    A block of jets goes through three loops. The first notes each one's cubic f - y, with x = `out`
-    + width × t. The second takes Newton steps for all alike, and so runs in vector registers. The
-    third goes on with the few that need more.
-    """
-    per_start = 1 / start
+def invert_surface(spline: Spline, y: Floats, places: Places, room: Room, out: Floats) -> None:
+    """Fill in the x at which `evaluate_surface` gives y. f must rise with x."""
     for first in range(0, len(y), _BLOCK):
-        jets = min(_BLOCK, len(y) - first)
-        for slot in range(jets):
-            jet = np.uint64(first + slot)
-            target = y[jet]
-            in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
-            interval, cubic = _cubic_through(
-                coefficients, region[jet], target * per_start, target, in_a, in_b
-            )
-            width = start * (1 << interval)
-            out[jet] = width
-            if not cubic[0] <= target <= cubic[0] + cubic[1] + cubic[2] + cubic[3]:
-                t = 0.0 if target < cubic[0] else 1.0
-                value, slope = _value_and_slope(cubic, t)
-                held = width * (1 + t)
-                along_slope = held + (target - value) * width / slope
-                out[jet] = along_slope if linear else target * held / value
-                # Nothing is left to solve.
-                cubic, target, width = (0.0, 1.0, 0.0, 0.0), 0.0, 0.0
-            scratch[0, slot] = cubic[0] - target
-            for power in range(1, 4):
-                scratch[power, slot] = cubic[power]
-            scratch[_WIDTH, slot] = width
-        for slot in range(jets):
-            t = -scratch[0, slot] / (scratch[1, slot] + scratch[2, slot] + scratch[3, slot])
-            for _ in range(_USUAL_NEWTON_STEPS):
-                t, step = _newton_step(scratch, slot, t)
-            scratch[_SHARE, slot], scratch[_STEP, slot] = t, step
-        for slot in range(jets):
-            t, step = scratch[_SHARE, slot], scratch[_STEP, slot]
-            steps = _USUAL_NEWTON_STEPS
-            while step >= _SETTLED and steps < _MOST_NEWTON_STEPS:
-                t, step = _newton_step(scratch, slot, t)
-                steps += 1
-            out[np.uint64(first + slot)] += scratch[_WIDTH, slot] * t
-
-
-@kernel
-def follow_surface(
-    coefficients: Floats,
-    log_widths: Floats,
-    start: float,
-    terms_a: Floats,
-    terms_b: Floats,
-    a: Floats,
-    b: Floats,
-    region: NDArray[np.int32],
-    x: Floats,
-    slope: Floats,
-    log_width: Floats,
-    weight: Floats,
-) -> None:
-    """Take jets through one surface of a chain that is being fitted, in place.
-
-    `x` becomes f(x), `slope` is multiplied by df/dx, and the surface `log_widths`, unless it is
-    empty, is added to `log_width`. A jet beyond the knots loses its `weight`.
-    """
-    octaves, per_start = coefficients.shape[3] - 3, 1 / start
-    for jet in range(len(x)):
-        ratio = x[jet] * per_start
-        interval, t = octave(ratio, octaves)
-        weight[jet] = weight[jet] if (t >= 0) & (t <= 1) else 0.0
-        in_a, in_b = _splines(terms_a, a[jet]), _splines(terms_b, b[jet])
-        t = min(max(t, 0.0), 1.0)
-        x[jet], rise = _value_and_slope(
-            _cubic_in_x(coefficients, region[jet], interval, in_a, in_b), t
-        )
-        slope[jet] *= rise * per_start * _halved(interval)
-        if len(log_widths):
-            cubic = _cubic_in_x(log_widths, region[jet], interval, in_a, in_b)
-            log_width[jet] += _value_and_slope(cubic, t)[0]
+        block = slice(first, first + _BLOCK)
+        _invert_block(spline, y[block], _places_of(places, block), room, out[block])

@@ -56,6 +56,30 @@ def add_to_row(context: Any, array: Any, start: Any, factor: Any, values: Any) -
 
 
 @_intrinsic  # type: ignore[untyped-decorator]
+def set_row(context: Any, array: Any, start: Any, values: Any) -> Any:
+    """Put the tuple `values` into the array, from the flat index `start` on."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        row = _vector_at(target, builder, array, arguments[0], arguments[1], len(values))
+        builder.store(_tuple_as_vector(builder, arguments[2]), row, align=8)
+
+    return types.void(array, types.int64, values), generate
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
+def plus_multiple(context: Any, values: Any, factor: Any, others: Any) -> Any:
+    """The tuple `values` plus `factor` times the tuple `others`."""
+
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        before, added = (_tuple_as_vector(builder, arguments[k]) for k in (0, 2))
+        total = _add_multiple(builder, before, arguments[1], added)
+        lanes = [builder.extract_element(total, ir.IntType(32)(k)) for k in range(len(values))]
+        return target.make_tuple(builder, values, lanes)
+
+    return values(values, types.float64, values), generate
+
+
+@_intrinsic  # type: ignore[untyped-decorator]
 def plus_row(context: Any, values: Any, factor: Any, array: Any, start: Any) -> Any:
     """The tuple `values` plus `factor` times the array, from the flat index `start` on."""
 

@@ -90,7 +90,10 @@ class HistogramSet:
 
     def add_profiles(self, profiles: Mapping[str, Floats]) -> None:
         for key, table in profiles.items():
-            self.profiles[key] = self.profiles[key] + table if key in self.profiles else table
+            if key in self.profiles:
+                self.profiles[key] += table
+            else:
+                self.profiles[key] = table.copy()
 
     def to_arrays(self) -> dict[str, NDArray[Any]]:
         arrays = {"notes": np.array(json.dumps([self.cutflow, self.skipped]))}

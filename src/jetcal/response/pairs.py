@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 
 _VARIABLE = "variable "
 
@@ -90,6 +90,10 @@ class Pairs:
             variables={name: function(values) for name, values in self.variables.items()},
             stored=None if self.stored is None else function(self.stored),
         )
+
+    def rows(self, kept: Bools) -> "Pairs":
+        numbers = np.flatnonzero(kept)
+        return self.map_columns(lambda column: column.take(numbers))
 
 
 def add_cutflow(total: CutFlow, part: CutFlow) -> None:

@@ -12,7 +12,9 @@ from functools import cached_property
 import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
-from jetcal.base.arrays import Bools, Floats, Ints, Variables
+from jetcal.base.arrays import Bools, Floats, Variables, flat_floats
+from jetcal.kernels.locate import Indices
+from jetcal.kernels.profiles import fill_map
 from jetcal.response.distributions import Distributions, ratio
 from jetcal.response.regions import Regions
 from jetcal.response.windows import Box, Scores, Search, sum_in_boxes
@@ -75,13 +77,13 @@ class MapAxis:
     def _grid(self) -> Regions:
         return Regions.from_edges({"value": [-math.inf, *self.edges.tolist(), math.inf]})
 
-    def bins(self, values: Floats) -> Ints:
+    def bins(self, values: Floats) -> Indices:
         if self.periodic:
             with np.errstate(invalid="ignore"):
                 values = self.edges[0] + (values - self.edges[0]) % np.ptp(self.edges)
         largest = np.finfo(np.float32).max
         found = self._grid.locate({"value": np.minimum(values, largest)}, len(values))
-        return np.minimum(found, self.size - 1).astype(np.intp)
+        return np.minimum(found, self.size - 1)
 
     def members_among(self, finer: "MapAxis") -> Floats:
         """A row for each bin, which is 1 for the bins of `finer` in it.
@@ -144,26 +146,26 @@ class MapLayout:
         """The first index of a table tells Σw from Σw²."""
         return {name: np.zeros((2, *self._shape(axes))) for name, axes in self.axes.items()}
 
-    def fill(
-        self, truth: Floats, response: Floats, weight: Floats, variables: Variables
-    ) -> dict[str, Floats]:
-        """The tables of those jets that lie between the edges in truth."""
-        truth_bin = self.truth.bins(truth) - 1
-        kept = (truth_bin >= 0) & (truth_bin < len(self.truth.edges) - 1) & ~np.isnan(response)
-        along = (np.arcsinh((response[kept] - 1) / _SCALE) / _REACH + 1) * (_RESPONSE_BINS / 2)
-        response_bin = np.clip(along, 0, _RESPONSE_BINS - 1).astype(np.intp)
-        truth_bin = truth_bin[kept]
-        weights = (weight[kept], weight[kept] ** 2)
+    def add(
+        self,
+        truth: Floats,
+        response: Floats,
+        weight: Floats,
+        variables: Variables,
+        tables: Mapping[str, Floats],
+    ) -> None:
+        """Add those jets that lie between the edges in truth to the tables of `empty`."""
+        truth_bin = self.truth.bins(truth) - np.int32(1)
+        along = (np.arcsinh((response - 1) / _SCALE) / _REACH + 1) * (_RESPONSE_BINS / 2)
+        along = np.clip(along, 0, _RESPONSE_BINS - 1)
+        weight = flat_floats(weight)
         every_axis = {axis for axes in self.axes.values() for axis in axes}
-        bins = {axis: axis.bins(variables[axis.name][kept]) for axis in every_axis}
-        tables = {}
+        bins = {axis: axis.bins(variables[axis.name]) for axis in every_axis}
+        only_bin = np.zeros(len(truth), np.int32)
         for name, axes in self.axes.items():
-            shape = self._shape(axes)
-            place = (truth_bin, *(bins[axis] for axis in axes), response_bin)
-            index = np.ravel_multi_index(place, shape)
-            sums = [np.bincount(index, own, math.prod(shape)) for own in weights]
-            tables[name] = np.reshape(np.asarray(sums, np.float64), (2, *shape))
-        return tables
+            table = tables[name].reshape(*tables[name].shape[:3], -1, _RESPONSE_BINS)
+            second = bins[axes[1]] if len(axes) == 2 else only_bin
+            fill_map(truth_bin, bins[axes[0]], second, along, weight, table)
 
     def maps(self, tables: Mapping[str, Floats]) -> list["ResponseMap"]:
         """Those that have jets."""

@@ -7,7 +7,6 @@ are counted once. The same search places the knots of a surface, widens its band
 verdict and measures the source NonClosure.
 """
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -61,18 +60,22 @@ class Windows:
         """Runs of the occupied bins, the widest last. All widths share the prior equally."""
         bins = np.flatnonzero(occupied)
         count = len(bins)
-        rows, prior = [], []
+        firsts, lengths, prior = [], [], []
         for width in np.unique(np.minimum(np.rint(widths), count)).astype(int):
             last = count - 1 if periodic and width < count else count - width
-            firsts = np.unique(np.append(np.arange(0, last, max(width // starts, 1)), last))
-            rows.append((np.arange(count) - firsts[:, None]) % max(count, 1) < width)
-            prior.append(np.full(len(firsts), 1 / len(firsts)))
-        members = np.zeros((sum(map(len, rows)), len(occupied)))
-        members[:, bins] = np.vstack(rows)
-        # An empty bin between two of a window's bins belongs to it too, and splits no range.
-        for before, after in itertools.pairwise(bins):
-            members[:, before + 1 : after] = (members[:, before] * members[:, after])[:, None]
-        return cls(members, np.concatenate(prior) / len(prior))
+            own = np.append(np.arange(0, last, max(width // starts, 1)), last)
+            firsts.append(own)
+            lengths.append(np.full(len(own), width))
+            prior.append(np.full(len(own), 1 / len(own)))
+        first = np.concatenate(firsts)[:, None]
+        last = first + np.concatenate(lengths)[:, None] - 1
+        # An empty bin lies half way between two occupied ones. A window that holds both holds it
+        # too, and so has no split in its range.
+        position: Floats = np.cumsum(occupied) - np.where(occupied, 1, 0.5)
+        # Only a periodic window runs beyond the last bin, and then goes on with the first.
+        members = (position >= first) & (position <= last) | (position <= last - count)
+        members &= (position >= 0) & (position <= count - 1)
+        return cls(members.astype(np.float64), np.concatenate(prior) / len(prior))
 
 
 def sum_in_boxes(values: Floats, members: list[Floats]) -> Floats:
@@ -177,10 +180,13 @@ class Search:
         A priori the shift is normal.
         """
         score, slope, variance = scores.summed(self._members)
-        precision = np.nan_to_num(ratio(np.maximum(slope, 0) ** 2, variance))
-        size_variance = 1 / (precision + _TYPICAL_MISS**-2)
-        size = np.nan_to_num(ratio(score, slope)) * precision * size_variance
-        log_bayes_factor = (size**2 / size_variance + np.log(size_variance / _TYPICAL_MISS**2)) / 2
+        gain = np.divide(
+            slope, variance, out=np.zeros_like(slope), where=(slope > 0) & (variance > 0)
+        )
+        size_variance = 1 / (gain * slope + _TYPICAL_MISS**-2)
+        evidence = gain * score
+        size = evidence * size_variance
+        log_bayes_factor = (size * evidence + np.log(size_variance / _TYPICAL_MISS**2)) / 2
         return self._log_prior + log_bayes_factor, size, size_variance
 
     def _in_cells(self, of_windows: Floats) -> Floats:
@@ -204,8 +210,10 @@ class Search:
         for _ in range(_MOST_MISSES):
             log_support, size, size_variance = self._posterior(scores_without(mean))
             log_odds = math.log(odds) + log_support
-            total = scipy.special.logsumexp(log_odds)
-            mean += self._in_cells(np.exp(log_odds - np.logaddexp(0, total)) * size)
+            largest = log_odds.max()
+            relative = np.exp(log_odds - largest)
+            total = largest + math.log(relative.sum())
+            mean += self._in_cells(relative * size) * math.exp(largest - np.logaddexp(0, total))
             if total < 0:
                 break
             is_certain |= total > math.log(odds / _ODDS_OF_A_MISS)

@@ -82,7 +82,7 @@ class Veto:
         cutflow: CutFlow = {}
         add_cutflow(cutflow, pairs.cutflow)
         add_cutflow(cutflow, {"pairs": {VETOED: int((hits & ~np.isnan(pairs.reco)).sum())}})
-        return replace(pairs.map_columns(lambda column: column[~hits]), cutflow=cutflow)
+        return replace(pairs.rows(~hits), cutflow=cutflow)
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class _AsMassRatio:
         seen = Pairs(ratio, mass / jets.truth, jets.weight, jets.event, variables)
         # A negative raw mass marks a jet that has none.
         usable = np.isfinite(ratio) & (ratio > 0) & np.isfinite(mass) & (mass >= 0)
-        return seen.map_columns(lambda column: column[usable])
+        return seen.rows(usable)
 
 
 def with_mass_step(fit: FeatureFit, steps: Sequence[Step]) -> tuple[tuple[Step, ...], list[str]]:
@@ -120,7 +120,7 @@ class _AsEtaShift:
         reco = pairs.truth * shift_as_response(pairs.variables["eta"], eta)
         seen = Pairs(pairs.truth, reco, pairs.weight, pairs.event, {TRUTH_ETA: eta})
         usable = np.isfinite(reco) & ~np.isnan(pairs.reco) & (eta >= self.low) & (eta <= self.high)
-        return seen.map_columns(lambda column: column[usable])
+        return seen.rows(usable)
 
 
 def _clear_of_the_ends(sample: Pairs) -> _AsEtaShift:

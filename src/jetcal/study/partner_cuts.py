@@ -30,14 +30,14 @@ _RANGE = (0.1, 9e6)
 def _in_pt(pairs: Pairs) -> Pairs:
     reco = pairs.variables[RECO_PT]
     seen = Pairs(pairs.variables[TRUTH_PT], reco, pairs.weight, pairs.event, stored=reco)
-    return seen.map_columns(lambda column: column[seen.truth > 0])
+    return seen.rows(seen.truth > 0)
 
 
 def _in_mass(pairs: Pairs) -> Pairs:
     with np.errstate(invalid="ignore"):
         reco = pairs.variables[MASS_RATIO] * pairs.reco
     seen = Pairs(pairs.variables[TRUTH_MASS], reco, pairs.weight, pairs.event)
-    return seen.map_columns(lambda column: column[(seen.truth > 0) & (seen.reco > 0)])
+    return seen.rows((seen.truth > 0) & (seen.reco > 0))
 
 
 @dataclass(frozen=True)

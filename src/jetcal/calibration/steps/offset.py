@@ -53,10 +53,12 @@ class OffsetStep(Step):
         return self.fit.surface.at_first(0.0)
 
     def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
-        variables = with_pileup_in_jet(variables)
-        region = np.zeros(len(y), np.int32)
-        typical = self.fit.surface.inverse(y, variables, region, out)
-        out[:] = self._without_pileup(typical, variables, region)[0]
+        surface = self.fit.surface
+        places = surface.grid.places(with_pileup_in_jet(variables), np.zeros(len(y), np.int32))
+        typical = surface.inverse_at(y, places, out)
+        # Without pileup, eta is the first feature.
+        eta = places.b if surface.grid.second.intervals else np.zeros(len(y))
+        out[:] = self._without_pileup.at(typical, places._replace(a=eta))[0]
         return out
 
     def _with_pileup(self, x: Floats, variables: Variables) -> tuple[Floats, Floats, Floats]:

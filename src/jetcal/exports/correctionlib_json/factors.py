@@ -101,8 +101,11 @@ def _curve_node(curve: Curve, reco: str, through_zero: bool) -> nodes.Node:
         nodes.formula_reference(0, [z, y, *higher])
         for y, (z, *higher) in zip(knots, pieces.terms.tolist(), strict=False)
     ]
-    node = nodes.binning(reco, knots, cubics)
-    return node if through_zero else nodes.clipped(reco, knots[0], knots[-1], node)
+    if through_zero:
+        return nodes.binning(reco, knots, cubics)
+    # The outer bins hold the frozen factors, and serve all values beyond.
+    first, last = (curve.inverse(pieces.knots[[0, -1]]) / pieces.knots[[0, -1]]).tolist()
+    return nodes.binning(reco, [0.0, *knots, 2 * knots[-1]], [first, *cubics, last])
 
 
 def own_inputs(request: ExportRequest, step: Step) -> dict[str, str]:

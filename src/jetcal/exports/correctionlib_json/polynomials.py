@@ -27,6 +27,9 @@ _CHEBYSHEV_TO_POWERS: Floats = np.column_stack(
 )
 # Rounding all terms takes this share of the error that is allowed.
 _SHARE_FOR_ROUNDING = 0.2
+# In a box that lies this many of its widths from zero, powers of an input would cancel in too many
+# digits. It is then counted from an origin, which takes time.
+_FAR_FROM_ZERO = 100
 _ORIGIN_DECIMALS = 4
 
 
@@ -45,18 +48,22 @@ def _patterns(sides: int) -> Bools:
     return np.asarray(distinct[np.argsort(distinct.sum(axis=1), kind="stable")])
 
 
-def _horner(kept: Bools, side: int, numbers: "itertools.count[int]") -> str:
-    """The formula for the terms that are `kept`, whose first index is the power along `side`.
+def _terms_needed(terms: Floats, allowed: Floats) -> Bools:
+    """For each box, the smallest set of its Chebyshev terms that stays within `allowed`."""
+    sides = terms.ndim - 1
+    patterns = _patterns(sides)
+    lost = np.abs(terms.reshape(len(terms), 4**sides)) @ ~patterns.T
+    is_enough = lost <= (1 - _SHARE_FOR_ROUNDING) * allowed[:, None]
+    return np.asarray(patterns[np.argmax(is_enough, axis=1)])
 
-    The first input is innermost and used most often, so it is taken as it is. Every other is
-    counted from an origin, which is parameter `side` - 1.
-    """
-    if side < 0:
+
+def _horner(kept: Bools, variables: Sequence[str], numbers: "itertools.count[int]") -> str:
+    """The formula for the terms that are `kept`, whose first index is the last variable's power."""
+    if not variables:
         return f"[{next(numbers)}]"
-    variable = f"({_LETTERS[side]}-[{side - 1}])" if side else _LETTERS[0]
-    *lower, formula = (_horner(own, side - 1, numbers) for own in kept if own.any())
+    *lower, formula = (_horner(own, variables[:-1], numbers) for own in kept if own.any())
     for term in reversed(lower):
-        formula = f"({term}+{variable}*{formula})"
+        formula = f"({term}+{variables[-1]}*{formula})"
     return formula
 
 
@@ -81,9 +88,14 @@ class PolynomialWriter:
     template: str
     formulas: list[nodes.Node]
 
-    def _formula(self, kept: Bools) -> int:
-        sides = len(self.inputs)
-        polynomial = _horner(kept.reshape((4,) * sides).T, sides - 1, itertools.count(sides - 1))
+    def _formula(self, kept: Bools, has_origin: Bools) -> int:
+        """The origins are its first parameters."""
+        numbers = itertools.count()
+        variables = [
+            f"({letter}-[{next(numbers)}])" if is_shifted else letter
+            for letter, is_shifted in zip(_LETTERS, has_origin, strict=False)
+        ]
+        polynomial = _horner(kept.T, variables, numbers)
         node = nodes.formula(self.template.format(polynomial), *self.inputs)
         if node not in self.formulas:
             self.formulas.append(node)
@@ -91,23 +103,24 @@ class PolynomialWriter:
 
     def leaves(self, terms: Floats, low: Floats, high: Floats, allowed: Floats) -> list[nodes.Node]:
         """One for each box, which is within `allowed` of its Chebyshev `terms`."""
-        boxes, sides = low.shape
-        patterns = _patterns(sides)
-        lost = np.abs(terms.reshape(boxes, 4**sides)) @ ~patterns.T
-        choices = np.argmax(lost <= (1 - _SHARE_FOR_ROUNDING) * allowed[:, None], axis=1)
-        origins = low.round(_ORIGIN_DECIMALS) * (np.arange(sides) > 0)
-        kept = patterns[choices].reshape(terms.shape)
+        has_origin = np.abs(low) > _FAR_FROM_ZERO * (high - low)
+        origins = low.round(_ORIGIN_DECIMALS) * has_origin
+        needed = _terms_needed(terms, allowed)
+        kept = needed.reshape(terms.shape)
         powers = _in_inputs(terms * kept, low, high, origins)
         reach = np.log10(np.maximum(np.abs(low - origins), np.abs(high - origins)))
-        step = _SHARE_FOR_ROUNDING * allowed / patterns[choices].sum(axis=1)
+        step = _SHARE_FOR_ROUNDING * allowed / needed.sum(axis=1)
         log_sizes = np.tensordot(reach, np.indices(terms.shape[1:]), 1)
         decimals = np.ceil(log_sizes.T - np.log10(step)).T.astype(int)
-        numbers = {choice: self._formula(patterns[choice]) for choice in np.unique(choices)}
+        numbers: dict[bytes, int] = {}
         leaves = []
-        for box, choice in enumerate(choices):
+        for box in range(len(terms)):
+            form = kept[box].tobytes() + has_origin[box].tobytes()
+            if form not in numbers:
+                numbers[form] = self._formula(kept[box], has_origin[box])
             # The formula takes its terms with the first side running fastest.
             values, digits = (array[box].T[kept[box].T].tolist() for array in (powers, decimals))
             rounded = [round(value, own) or 0 for value, own in zip(values, digits, strict=True)]
-            parameters = [*origins[box, 1:].tolist(), *rounded]
-            leaves.append(nodes.formula_reference(numbers[choice], parameters))
+            parameters = [*origins[box, has_origin[box]].tolist(), *rounded]
+            leaves.append(nodes.formula_reference(numbers[form], parameters))
         return leaves
