@@ -65,17 +65,22 @@ class TermStep:
             solver = term.width_smoothers[region].learn(equations, target, updates + 1)
             log_width, self._common_width[region] = solver.solve(target)
             self._log_width[region] = _limited(log_width)
-        self.solve(moved)
+        self.solve(moved, keeps_common=False)
 
     def _target(self, region: int, moved: Floats) -> Floats:
         return self._centre[region].scores_after(moved[region, ..., :4]) + self._at_start[region]
 
-    def solve(self, moved: Floats) -> None:
-        """Given how the other steps have `moved` the jets."""
+    def solve(self, moved: Floats, keeps_common: bool) -> None:
+        """Given how the other steps have `moved` the jets.
+
+        If it `keeps_common`, any further change in x alone is left for another term to take.
+        """
         term = self.term
         positions = term.grid.positions
         for region, equations in self._centre.items():
             wanted, common = term.solvers[region].solve(self._target(region, moved))
+            if keeps_common:
+                common = self._common[region, 0, 0]
             if term.shared is None:
                 # The equations add the common change to the surface, but the model multiplies the
                 # two. Far from the average response, that difference would make the fit swing.
@@ -185,6 +190,8 @@ def solve_together(steps: Sequence[TermStep], sample: SampleResiduals) -> float:
         for number, step in enumerate(steps):
             # Its own step is taken back first, since its equations know that part from all jets.
             tell_sample(number, np.zeros_like(step.term.effect))
-            step.solve(moved(number))
+            # Each term weights the jets a little differently. If several took the common change,
+            # they would push it back and forth without end.
+            step.solve(moved(number), keeps_common=step is not steps[-1])
             tell_sample(number, step.change())
     return sum(step.chi2() for step in steps)
