@@ -150,7 +150,8 @@ def derive(
     values, edges = split_by({} if by is None else by)
     if without_edges := [name for name in values if name not in edges]:
         raise JetcalError(f"by: {without_edges[0]} needs its edges, as (values, edges)")
-    features, existing = _named_arrays("feature", feature), ExistingCorrection.named(after)
+    features = _named_arrays("feature", feature)
+    existing = ExistingCorrection.named(after)
     if offset is not None and not {"rho", "area"} <= set(_named_arrays("offset", offset)):
         raise JetcalError("offset needs the values of rho and area: {'rho': rho, 'area': area}")
     values = _merged(

@@ -76,7 +76,8 @@ def fill(
 ) -> HistogramFile:
     """Histogram one shard of the files, or of toy jets if a model is given instead."""
     values, execution = split_execution(read_settings(config, given))
-    part, (calibrations, paths) = parse_shard(shard), load_all(list(calibration))
+    part = parse_shard(shard)
+    calibrations, paths = load_all(list(calibration))
     found = FoundFiles([], []) if "model" in values else find_files(values.get("files", []))
     with (
         claimed_file(output, HISTOGRAMS, force, [*paths, *found.paths]) as path,

@@ -28,8 +28,10 @@ from jetcal.study.result import Study
 
 MAX_ITEMS = 12
 
-_USUAL_RANGE, _USUAL_ETA = (15.0, 3000.0), 4.7
-_RAW_VALUES, _ETA_STEP = 40, 0.05
+_USUAL_RANGE = (15.0, 3000.0)
+_USUAL_ETA = 4.7
+_RAW_VALUES = 40
+_ETA_STEP = 0.05
 
 
 def _read_closure(path: Path) -> Table:
@@ -48,7 +50,8 @@ def _of_study(
     name: str, calibrations: Sequence[Calibration], closure: Table | None
 ) -> Iterator[Compared]:
     for calibration in calibrations:
-        chain, estimator = chain_of(calibration), calibration.estimator
+        chain = chain_of(calibration)
+        estimator = calibration.estimator
         own = None if closure is None else closure.where(estimator=estimator)
         yield Compared(
             f"{name} {estimator}" if len(calibrations) > 1 else name, chain.steps, chain, own

@@ -67,7 +67,8 @@ def _correction(path: str) -> list[Printout | Displayed]:
 
 
 def histogram_summary(stored: HistogramFile) -> dict[str, Any]:
-    record, histograms = stored.record, stored.packed.histograms.items()
+    record = stored.record
+    histograms = stored.packed.histograms.items()
     return {
         "jets": {
             name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms
@@ -79,7 +80,8 @@ def histogram_summary(stored: HistogramFile) -> dict[str, Any]:
 
 
 def histogram_printout(title: str, stored: HistogramFile) -> Printout:
-    summary, binning = histogram_summary(stored), stored.binning
+    summary = histogram_summary(stored)
+    binning = stored.binning
     low, high = binning.bounds((0, binning.cells))
     cells = (
         f"{binning.cells} truth cells from {low:g} to {high:g}, {binning.regions.count} region(s)"
@@ -132,9 +134,11 @@ def _user_histogram(
     chosen = path if item.tree or "tree" in given or len(names) == 1 else f"{path}:{names[0]}"
     words = ["jetcal", "derive", without_credentials(chosen), *flags_for(given), "-o", "out"]
     try:
-        notes, command = derive_files(chosen, **given).warnings[:1], shlex.join(words)
+        notes = derive_files(chosen, **given).warnings[:1]
+        command = shlex.join(words)
     except JetcalError as error:
-        notes, command = [str(error)], None
+        notes = [str(error)]
+        command = None
     return [_listing(item.path, ("histogram", "bins"), shapes, notes)], command
 
 

@@ -35,7 +35,8 @@ from jetcal.toy.events import Batch, simulate_events
 from jetcal.toy.model import resolve_model
 
 # Raw values are suspected of being in another unit if most lie these factors beyond the range.
-_FAR_BELOW, _FAR_ABOVE = 10, 3
+_FAR_BELOW = 10
+_FAR_ABOVE = 3
 
 
 class _Kept(Options):
@@ -100,7 +101,8 @@ def apply_to_files(
     chain = chain_of(calibration)
     step = chain.last
     ends = np.array([part.curve.y_range for part in step.parts])
-    low, high = ends[:, 0].min(), ends[:, 1].max()
+    low = ends[:, 0].min()
+    high = ends[:, 1].max()
     jets: Counter[str] = Counter()
     by_validity: Counter[str] = Counter()
     by_range: CutFlow = {}

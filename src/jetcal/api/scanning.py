@@ -111,7 +111,8 @@ def scan(
 def _scan_into(
     directory: OutputDirectory, plan: ScanPlan, file: PathLike, engine: Engine, report: bool
 ) -> Table:
-    points, paths = plan.points(), []
+    points = plan.points()
+    paths = []
     for point in points:
         try:
             paths.append(

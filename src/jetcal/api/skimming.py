@@ -73,10 +73,12 @@ def _write_trees(
 ) -> tuple[CutFlow, list[str]]:
     cutflow: CutFlow = {}
     skipped = list(dataset.skipped)
-    done, total = 0, sum(chunk.entries for chunk in dataset.chunks)
+    done = 0
+    total = sum(chunk.entries for chunk in dataset.chunks)
     for chunk in dataset.chunks:
         pairs = dataset.read(chunk)
-        columns, matched = _columns(pairs), ~np.isnan(pairs.reco)
+        columns = _columns(pairs)
+        matched = ~np.isnan(pairs.reco)
         for tree, rows in ((PAIRS_TREE, matched), (UNMATCHED_TREE, ~matched)):
             append(directory, tree, {name: values[rows] for name, values in columns.items()})
         add_cutflow(cutflow, pairs.cutflow)

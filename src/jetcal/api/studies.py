@@ -56,7 +56,8 @@ class _Run:
         **given: Any,
     ) -> None:
         self._output = None if output is None else as_path(output, "output")
-        self._client, self._progress = client, progress
+        self._client = client
+        self._progress = progress
         self._config = [] if config is None else [as_path(config, "config")]
         self._execution: Execution
         self.values, self._execution = split_execution(read_settings(config, given))
@@ -91,7 +92,8 @@ class _Run:
             ):
                 if path:
                     directory = self._claim(path, source, fingerprint(source, calibrations), inputs)
-                    prefix, seconds = directory.checkpoint_prefix, self._execution.checkpoint_every
+                    prefix = directory.checkpoint_prefix
+                    seconds = self._execution.checkpoint_every
                     engine = replace(
                         engine, checkpoints=Checkpoints(prefix, self._flags.resume, seconds)
                     )

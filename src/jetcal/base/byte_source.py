@@ -67,7 +67,8 @@ class LocalBytes(ByteSource):
 
 class _Stream(io.RawIOBase):
     def __init__(self, source: ByteSource) -> None:
-        self._source, self._position = source, 0
+        self._source = source
+        self._position = 0
 
     def readable(self) -> bool:
         return True

@@ -18,7 +18,8 @@ from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.typed_text import as_list
 
 MAX_EDGES = 1001
-_LEAST_TRUTH, _MOST_TRUTH = 1e-12, 1e15
+_LEAST_TRUTH = 1e-12
+_MOST_TRUTH = 1e15
 
 _CMS_ABS_ETA = (
     *(0.0, 0.087, 0.174, 0.261, 0.348, 0.435, 0.522, 0.609, 0.696, 0.783, 0.879, 0.957, 1.044),
@@ -57,11 +58,13 @@ def check_truth_values(values: list[float]) -> list[float]:
 def _read_variables(by: Any) -> Any:
     """Take ``name=edges`` texts or a mapping, and spell out named edges."""
     if isinstance(by, str | list | tuple):
-        texts, by = [by] if isinstance(by, str) else by, {}
+        texts = [by] if isinstance(by, str) else by
+        by = {}
         for text in texts:
             name, _, edges = (part.strip() for part in str(text).rpartition("="))
             if not name and edges == FLAVOUR:
-                name, edges = FLAVOUR, ",".join(FLAVOUR_GROUPS)
+                name = FLAVOUR
+                edges = ",".join(FLAVOUR_GROUPS)
             if not name:
                 raise ValueError(f"{text!r} is not NAME=EDGES, such as eta=-2.5,0,2.5 or eta=cms")
             if name in by:

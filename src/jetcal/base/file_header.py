@@ -55,7 +55,8 @@ def parse_versioned(
         ) from error
     if not isinstance(stored, dict) or stored.pop("format", None) != f"jetcal {kind}":
         raise JetcalError(f"{source} is not a jetcal {kind} file")
-    version, writer = stored.pop("format_version", None), stored.pop("written_by", "?")
+    version = stored.pop("format_version", None)
+    writer = stored.pop("written_by", "?")
     if not isinstance(version, int) or version < 1:
         raise JetcalError(f"{source} has no valid format version, but {version!r}")
     if version > newest:

@@ -61,7 +61,8 @@ _KINDS = {
 
 
 def _problem(details: ErrorDetails) -> str:
-    kind, context = details["type"], details.get("ctx", {})
+    kind = details["type"]
+    context = details.get("ctx", {})
     if kind == "value_error":
         return str(context["error"])
     if kind == "string_too_short":
@@ -85,7 +86,8 @@ def describe_error(details: ErrorDetails, known: Iterable[str]) -> str:
         return f"unknown key {key!r}{suggest(key, known)}"
     if details["type"] == "missing":
         return f"{key} is missing"
-    problem, example = _problem(details), _EXAMPLES.get(key.partition(".")[0])
+    problem = _problem(details)
+    example = _EXAMPLES.get(key.partition(".")[0])
     if example and not any(words in problem for words in ("such as", "as in")):
         problem += f" (for example: {example})"
     return f"{key}: {problem}" if key else problem

@@ -37,9 +37,11 @@ def borrow_curve(
     alike = {k: part for k, part in own.items() if regions[k].flavour == regions[region].flavour}
     if not alike:
         return uncalibrated(next(iter(own.values())))
-    own, source = alike, regions.nearest(region, list(alike))
+    own = alike
+    source = regions.nearest(region, list(alike))
     fit = own[source].fit
-    x, response = fit.band_x, fit.curve(fit.band_x) / fit.band_x
+    x = fit.band_x
+    response = fit.curve(fit.band_x) / fit.band_x
     others = [part.fit.curve for index, part in own.items() if index != source]
     scatter = np.sqrt(np.mean([(f(x) / x - response) ** 2 for f in others or [fit.curve]], axis=0))
 

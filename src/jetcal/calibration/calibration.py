@@ -114,14 +114,16 @@ class Calibration(Displayed):
         chain = self._chain
 
         def calibrate(values: Flat, columns: Variables) -> Flat:
-            is_single, left_raw = values.dtype == np.float32, 0
+            is_single = values.dtype == np.float32
+            left_raw = 0
             out: Flat = np.empty(len(values), np.float32 if is_single else np.float64)
             size = _BATCH if columns or values.dtype != np.float64 else max(len(values), 1)
             buffer = np.empty(min(len(values), size) if is_single else 0)
             by_range: CutFlow = {}
             for start in range(0, len(values), size):
                 batch = slice(start, start + size)
-                result, own = out[batch], {name: column[batch] for name, column in columns.items()}
+                result = out[batch]
+                own = {name: column[batch] for name, column in columns.items()}
                 left_raw += validity.count_outside_unexpectedly(chain.last, own, len(result))
                 add_cutflow(by_range, validity.count_by_feature_range(chain, values[batch], own))
                 if is_single:
@@ -391,7 +393,9 @@ class Calibration(Displayed):
         return map_jets(evaluate, arrays)
 
     def _printout(self) -> Printout:
-        step, rows, troubled = self._chain.last, [], set()
+        step = self._chain.last
+        rows = []
+        troubled = set()
         for index, part in enumerate(step.parts):
             low, high = part.fit.curve.x_range
             ends = part.fit.curve.y_range / part.fit.curve.x_range

@@ -53,9 +53,11 @@ class Curve:
         self.extrapolation = extrapolation
         self._check()
         spline = scipy.interpolate.BSpline(clamped_knots(self.breaks), self.coefficients, DEGREE)
-        self.x_range, self.y_range = self.breaks[[0, -1]], self.coefficients[[0, -1]]
+        self.x_range = self.breaks[[0, -1]]
+        self.y_range = self.coefficients[[0, -1]]
         if extrapolation == "constant":
-            self.slopes, self.intercepts = self.y_range / self.x_range, np.zeros(2)
+            self.slopes = self.y_range / self.x_range
+            self.intercepts = np.zeros(2)
         else:
             self.slopes = spline(self.x_range, 1)
             self.intercepts = self.y_range - self.slopes * self.x_range
@@ -106,6 +108,7 @@ class Curve:
 
     def inverse(self, y: ArrayLike) -> Floats:
         """The x at which the curve is y, to rounding error."""
-        out, values = np.empty(np.size(y)), flat_floats(y).ravel()
+        out = np.empty(np.size(y))
+        values = flat_floats(y).ravel()
         piecewise.invert(self.breaks, self._levels, self._origins, self._terms, values, out)
         return out.reshape(np.shape(y))

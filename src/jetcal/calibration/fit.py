@@ -26,7 +26,8 @@ REACH = 1.3
 
 # Nearly one interval to a cell: the penalty, and not the knots, decides how smooth the curve is.
 _BREAKS_PER_E_FOLD = 7
-_FEWEST_INTERVALS, _MOST_INTERVALS = 6, 60
+_FEWEST_INTERVALS = 6
+_MOST_INTERVALS = 60
 # Priors, as fractions of the mean slope, on the slope's first and second derivative in u.
 _TYPICAL_DRIFT = 1.0
 _TYPICAL_BEND = 0.3
@@ -38,7 +39,8 @@ _FALL_SIGNIFICANCE = 5
 _LINE_CHANCE = 0.01
 # Keep the units of the penalty sane for a nearly flat response: the mean slope is at least this
 # share of the response, and x0 at most this many times the lowest x.
-_LEAST_MEAN_SLOPE, _LARGEST_OFFSET = 0.1, 5
+_LEAST_MEAN_SLOPE = 0.1
+_LARGEST_OFFSET = 5
 # The band is stored at this many x or more, between which it is linear to a few percent.
 _BAND_POINTS = 48
 
@@ -88,11 +90,13 @@ class Fit:
 
 def _refuse_falling(points: Points) -> None:
     """Raise if the measured reco value falls significantly as truth rises."""
-    y, error = points.response * points.x, points.response_error * points.x
+    y = points.response * points.x
+    error = points.response_error * points.x
     fall = np.triu((y[:, None] - y) / np.hypot(error[:, None], error))
     if fall.max() > _FALL_SIGNIFICANCE:
         higher, lower = np.nonzero(fall > _FALL_SIGNIFICANCE)
-        first, last = higher[np.argmax(y[higher])], lower[np.argmin(y[lower])]
+        first = higher[np.argmax(y[higher])]
+        last = lower[np.argmin(y[lower])]
         if last < first:
             first, last = np.unravel_index(np.argmax(fall), fall.shape)
         raise NotIncreasingError(
@@ -186,7 +190,8 @@ def fit_response(points: Points, extrapolation: str) -> Fit | None:
         _refuse_falling(points)
     for first in range(len(points)):
         kept = points[first:]
-        low, high = max(kept.x_low[0], kept.x[0] / REACH), min(kept.x_high[-1], kept.x[-1] * REACH)
+        low = max(kept.x_low[0], kept.x[0] / REACH)
+        high = min(kept.x_high[-1], kept.x[-1] * REACH)
         ends = np.array([min(low, kept.x[0]), max(high, kept.x[-1])])
         kind, breaks, coefficients, spread = _fit_simplest(kept, ends)
         positive = coefficients[0] > 2 * np.linalg.norm(spread[0])

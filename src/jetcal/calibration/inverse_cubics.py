@@ -28,7 +28,8 @@ class InverseCubics:
     def fitted(
         cls, inverse: Callable[[Floats], Floats], starts: Floats, widths: Floats
     ) -> "InverseCubics":
-        starts, widths = starts[:, None], widths[:, None]
+        starts = starts[:, None]
+        widths = widths[:, None]
         return cls(inverse, starts, widths, inverse(starts + widths * _NODES) @ _TO_CUBIC)
 
     def check(self, shares: Floats) -> tuple[Floats, Floats, Floats]:

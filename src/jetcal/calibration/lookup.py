@@ -61,13 +61,16 @@ def inverse_lookup(curve: Curve) -> InverseLookup:
         inverse = InverseCubics.fitted(
             curve.inverse, starts, np.minimum(np.diff(grid), high - starts)
         )
-        cubics, widths, (_, exact, error) = inverse.terms, inverse.widths, inverse.check(_CHECKS)
+        cubics = inverse.terms
+        widths = inverse.widths
+        _, exact, error = inverse.check(_CHECKS)
         if (error <= TOLERANCE * np.maximum(np.abs(exact), smallest)).all():
             # The last piece may be a sliver, whose higher terms would be rounding noise.
             sliver = widths < 1e-9 * np.diff(grid)[:, None]
             scales = np.where(sliver, np.inf, widths) ** np.arange(4)
             outer = np.zeros((2, 4))
-            outer[:, 0], outer[:, 1] = -curve.intercepts / curve.slopes, 1 / curve.slopes
+            outer[:, 0] = -curve.intercepts / curve.slopes
+            outer[:, 1] = 1 / curve.slopes
             first_step = int(np.float64(pivot).view(np.int64)) >> shift
             layout = np.array([[shift, -first_step, len(cubics)]], dtype=np.int64)
             pieces = np.concatenate([cubics / scales, outer, [_KEEP_INFINITY]]).ravel()

@@ -21,7 +21,8 @@ _ROUNDING_ERROR = 1e-7
 _WIDTH_TRENDS = (-1.5, 0.5)
 # A point has this many times the jets that its estimator needs, so that its error is Gaussian.
 # Beyond `_PLENTY` times that, finer points gain more than preciser ones.
-POINT_JETS, _PLENTY = 3, 15
+POINT_JETS = 3
+_PLENTY = 15
 
 
 @dataclass(frozen=True)
@@ -60,7 +61,8 @@ def measure_points(response: "RegionResponse") -> tuple[Points, list[Span]]:
     found = response.measure(spans)
     usable = found.usable & (np.hypot(found.centre, found.width) > 0)
     spans = [span for span, keep in zip(spans, usable, strict=True) if keep]
-    centre, width = found.centre[usable], found.width[usable]
+    centre = found.centre[usable]
+    width = found.width[usable]
     log_truth, log_variance = response.log_truth(spans)
     # Except for the mean, the side of a run where the response is narrower counts for more.
     lean = -response.estimator.preference_for_narrow * _width_trend(log_truth, width)

@@ -17,7 +17,8 @@ from jetcal.kernels.locate import Indices
 NOISE, PILEUP, STOCHASTIC, CONSTANT, POWER = range(5)
 TERMS = 4
 # A misfit is named if it is this large, which is the usual aim, and this unlikely by chance.
-_NOTABLE_MISFIT, _CHANCE = 0.02, 1e-3
+_NOTABLE_MISFIT = 0.02
+_CHANCE = 1e-3
 
 
 def term_shapes(x: Floats, pileup: Floats | float, power: float) -> Floats:
@@ -98,7 +99,8 @@ class JetResolution(Options):
             np.asarray(variables[name], np.float64) if name else np.zeros(len(x))
             for name in (self.eta, self.pileup)
         )
-        pileup, found = np.clip(pileup, 0, self.most_pileup), np.full((2, len(x)), np.nan)
+        pileup = np.clip(pileup, 0, self.most_pileup)
+        found = np.full((2, len(x)), np.nan)
         known = (x > 0) & np.isfinite(x) & ~np.isnan(eta) & (region < len(self.regions))
         for index in np.unique(region[known]):
             own = known & (region == index)

@@ -18,7 +18,8 @@ _KEPT = 1500
 _DIGITS = 4
 _QUANTILES = 101
 # Jets count as neighbours if they are about this near in ln x, and in |eta|.
-_NEAR_IN_LOG_X, _NEAR_IN_ETA = 0.3, 0.5
+_NEAR_IN_LOG_X = 0.3
+_NEAR_IN_ETA = 0.5
 
 
 class TypicalJets(Options):

@@ -18,11 +18,15 @@ BELOW = "below the fitted range"
 ABOVE = "above the fitted range"
 OUTSIDE_BY = "outside the by bins"
 
-_WITHIN, _JUST_BEYOND, _FAR_BEYOND = "within the fitted range", "just beyond it", "far beyond it"
+_WITHIN = "within the fitted range"
+_JUST_BEYOND = "just beyond it"
+_FAR_BEYOND = "far beyond it"
 # Any large sample has a few jets beyond the range of another. So there is a warning only if they
 # are more than this share, or if one lies beyond by more than this share of the range. In a
 # thin tail, where the outer bin of the closure is wide, it takes that many of those too.
-_NOTABLE_SHARE, _FAR, _FAR_IN_A_TAIL = 0.01, 0.25, 3
+_NOTABLE_SHARE = 0.01
+_FAR = 0.25
+_FAR_IN_A_TAIL = 3
 
 
 def count_raw_values(
@@ -98,7 +102,8 @@ def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[str]:
     for name, (low, high) in chain.feature_ranges.items():
         if not (own := counts.get(_kind(chain, name))):
             continue
-        beyond, jets = own[_JUST_BEYOND] + own[_FAR_BEYOND], sum(own.values())
+        beyond = own[_JUST_BEYOND] + own[_FAR_BEYOND]
+        jets = sum(own.values())
         if own[_FAR_BEYOND] or beyond > _NOTABLE_SHARE * jets:
             found.append(
                 f"{beyond:,} of {jets:,} jets ({100 * beyond / jets:.3g}%) have {name} outside the "
@@ -109,7 +114,8 @@ def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[str]:
 
 
 def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:
-    regions, share = step.regions, f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%)"
+    regions = step.regions
+    share = f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%)"
     ends = {
         name: f"{edges[0]:g} to {edges[-1]:g}"
         for name, edges in zip(regions.names, regions.edges, strict=True)

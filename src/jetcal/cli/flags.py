@@ -100,7 +100,8 @@ _METAVARS = {
 
 def _parameter(name: str, field: FieldInfo) -> inspect.Parameter:
     """The flag for a setting. Its value stays text, or None, for `Options` to check."""
-    flag, text = "--" + name.replace("_", "-"), field.description or ""
+    flag = "--" + name.replace("_", "-")
+    text = field.description or ""
     default = field.get_default()
     if field.annotation is bool:
         names = flag if name in ("force", "resume") else f"{flag}/--no-{flag[2:]}"

@@ -15,7 +15,8 @@ from jetcal.base.progress import COMPILING, Progress, announcing_compilation, no
 
 is_quiet: ContextVar[bool] = ContextVar("is_quiet", default=False)
 
-_SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_REFRESHES = 10, 0.1
+_SECONDS_BETWEEN_LINES = 10
+_SECONDS_BETWEEN_REFRESHES = 0.1
 
 
 @dataclass(frozen=True)
@@ -71,11 +72,13 @@ def present(outcome: Outcome, as_json: bool, quiet: bool) -> None:
 
 class _LogLines:
     def __init__(self) -> None:
-        self._stage, self._time = "", 0.0
+        self._stage = ""
+        self._time = 0.0
 
     def __call__(self, stage: str, done: int, total: int) -> None:
         if stage != self._stage or time.monotonic() - self._time > _SECONDS_BETWEEN_LINES:
-            self._stage, self._time = stage, time.monotonic()
+            self._stage = stage
+            self._time = time.monotonic()
             share = f": {done:,} of {total:,}" if total > 1 else ""
             print(f"{time.strftime('%H:%M:%S')} {stage}{share}", file=sys.stderr, flush=True)
 
@@ -87,12 +90,15 @@ def _progress_bar() -> Iterator[Progress]:
 
     # With no thread of its own to refresh it, which would keep the process from forking.
     with Bar(console=Console(stderr=True), transient=True, auto_refresh=False) as bar:
-        task, current, shown = bar.add_task("starting", total=None), "", 0.0
+        task = bar.add_task("starting", total=None)
+        current = ""
+        shown = 0.0
 
         def update(stage: str, done: int, total: int) -> None:
             nonlocal current, shown
             if stage != current:
-                current, shown = stage, 0.0
+                current = stage
+                shown = 0.0
                 bar.reset(task, description=stage, total=total)
             if time.monotonic() - shown > _SECONDS_BETWEEN_REFRESHES:
                 bar.update(task, completed=done, refresh=True)

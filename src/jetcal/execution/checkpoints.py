@@ -42,7 +42,8 @@ class Checkpoints:
         try:
             with path.open("rb") as file, np.load(file) as stored:
                 arrays = dict(stored)
-            version, tasks = str(arrays.pop("version")), int(arrays.pop("tasks"))
+            version = str(arrays.pop("version"))
+            tasks = int(arrays.pop("tasks"))
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             return _start_again(stage, f"is damaged ({reason(error)})")
         # Another version may divide the work, or fill the sums, in another way.

@@ -116,7 +116,8 @@ def map_in_batches(
     client: Any, function: Callable[[Any], Any], items: Sequence[Any]
 ) -> Iterator[Any]:
     """Like `map`, for calls that are each too short to be a task of their own."""
-    shared, size = client.submit(_keep, function, pure=False), len(items) // _MOST_BATCHES + 1
+    shared = client.submit(_keep, function, pure=False)
+    size = len(items) // _MOST_BATCHES + 1
     batches = (items[start : start + size] for start in range(0, len(items), size))
     futures = [client.submit(_map, shared, batch, pure=False) for batch in batches]
     for future in futures:
@@ -153,12 +154,14 @@ def _fill(job: Job[Any], tasks: Sequence[Task]) -> Any:
 
 
 def _batches(tasks: Sequence[Task], entries: float) -> Iterator[tuple[Task, ...]]:
-    start, gathered = 0, 0
+    start = 0
+    gathered = 0
     for stop, task in enumerate(tasks, start=1):
         gathered += task.entries
         if gathered >= entries or stop == len(tasks):
             yield tuple(tasks[start:stop])
-            start, gathered = stop, 0
+            start = stop
+            gathered = 0
 
 
 def _sum_as_tree(client: Any, futures: list[Any]) -> Any:

@@ -39,7 +39,8 @@ def may_fork() -> bool:
 @contextmanager
 def in_forks(calls: Sequence[Callable[[], Any]], processes: int) -> Iterator[Iterator[Any]]:
     """Start the calls, and yield their results in order."""
-    _calls[:], context = calls, multiprocessing.get_context("fork")
+    _calls[:] = calls
+    context = multiprocessing.get_context("fork")
     pool = ProcessPoolExecutor(min(processes, len(calls)), context, _leave_signals_to_the_parent)
     try:
         yield pool.map(_call, range(len(calls)), chunksize=len(calls) // (16 * processes) + 1)

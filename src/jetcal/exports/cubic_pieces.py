@@ -11,7 +11,8 @@ from jetcal.calibration.curve import Curve
 from jetcal.calibration.inverse_cubics import InverseCubics
 
 # A factor on the reco value can follow a linear continuation only between these.
-LOWEST_RECO, HIGHEST_RECO = 1e-3, 1e12
+LOWEST_RECO = 1e-3
+HIGHEST_RECO = 1e12
 
 FORMULA = "([0]+((x-[1])*([2]+((x-[1])*([3]+((x-[1])*[4]))))))/x"
 """The factor on x for one piece, whose parameters are z, y and the three higher terms."""
@@ -59,7 +60,8 @@ def pieces_of_function(
     knots = np.unique(to_single(ends))
     while 1 < len(knots) <= _MOST_PIECES:
         cubics = InverseCubics.fitted(function, knots[:-1], np.diff(knots))
-        terms, middles = cubics.terms, (knots[1:] + knots[:-1]) / 2
+        terms = cubics.terms
+        middles = (knots[1:] + knots[:-1]) / 2
         if straight_beyond is not None:  # The higher terms would be rounding noise.
             straight = (middles < straight_beyond[0]) | (middles > straight_beyond[1])
             terms[straight, 1:] = np.diff(function(knots))[straight, None] * [1, 0, 0]

@@ -69,7 +69,9 @@ class _Friend:
         options = apply_preset(tree, options)
         reco = parse_jets(tree, options, "reco")
         named = named_quantities(tree, options, {"reco": reco}, reco.eta)
-        self._table, self._calibrate, self._reco = tree, calibrate, reco.value
+        self._table = tree
+        self._calibrate = calibrate
+        self._reco = reco.value
         self._variables = parse_variables(tree, variables, named)
         self.expression = options.reco
         self._branches = branches_in(reco.value, *self._variables.values())
@@ -127,7 +129,8 @@ def write_friends(
         refuse_existing(output, force)
     reco_options = InputOptions.parse(options.model_dump(include=_RECO_OPTIONS))
 
-    written, failures = [], []
+    written = []
+    failures = []
     for done, (item, output) in enumerate(zip(inputs, outputs, strict=True), start=1):
         try:
             with errors_name_file(item.path):

@@ -27,12 +27,15 @@ from jetcal.exports.eta_bins import (
 from jetcal.exports.request import ExportRequest
 from jetcal.response.distributions import ratio
 
-_KNOTS_PER_DECADE, _JETS = 10, 24
+_KNOTS_PER_DECADE = 10
+_JETS = 24
 # The table reaches this factor beyond the fitted range, where the band keeps growing.
 _REACH = 2.0
 # A smooth dependence on eta gets up to this many bins, which follow its knots. Beyond them the
 # band grows, in bins of the second number out to the third, where no detector reaches.
-_SMOOTH_ETA_BINS, _OUTER_ETA_BIN, _WIDEST_ETA = 120, 0.2, 6.0
+_SMOOTH_ETA_BINS = 120
+_OUTER_ETA_BIN = 0.2
+_WIDEST_ETA = 6.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,8 @@ def sources_at(
 
     Where the calibration leaves jets raw it knows nothing of them, and the sources are zero.
     """
-    truth, variables = np.repeat(x, jets), chain.typical_variables(x, eta, jets)
+    truth = np.repeat(x, jets)
+    variables = chain.typical_variables(x, eta, jets)
     raw = truth * chain.response(truth, variables)
     found = {STATISTICAL: _rms_over_jets(chain.error(raw, variables) / truth, len(x))}
     is_calibrated = np.isfinite(found[STATISTICAL])
@@ -93,11 +97,13 @@ def sources_at(
 
 
 def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
-    chain, others = request.chain, request.differences
+    chain = request.chain
+    others = request.differences
     ranges = np.array(
         [part.fit.points.x[[0, -1]] for part in chain.last.parts if len(part.fit.points)]
     )
-    low, high = ranges.min() / _REACH, ranges.max() * _REACH
+    low = ranges.min() / _REACH
+    high = ranges.max() * _REACH
     knots = np.geomspace(low, high, math.ceil(_KNOTS_PER_DECADE * math.log10(high / low)) + 1)
     x = np.array([float(f"{knot:.4g}") for knot in knots])
     edges = _eta_edges([chain, *others.values()])

@@ -26,7 +26,9 @@ _PAIR_COARSENESS = 5
 MOST_PAIRS = 6
 # The most intervals along a single feature and along each of a pair, and those of all regions
 # together, which bounds the memory.
-_MOST_INTERVALS, _MOST_IN_A_PAIR, _MOST_IN_ALL_REGIONS = 400, 44, 4000
+_MOST_INTERVALS = 400
+_MOST_IN_A_PAIR = 44
+_MOST_IN_ALL_REGIONS = 4000
 # The surfaces reach this factor beyond the centres of the first fit, as features move the jets.
 _MARGIN = 1.2
 
@@ -148,10 +150,8 @@ class Backfit:
             known = (weights > 0) & (size > 0)
             if known.sum() < 2:
                 return 0.0
-            log_x, log_size = (
-                np.log(term.grid.positions[known]),
-                np.log(size[known] / weights[known]),
-            )
+            log_x = np.log(term.grid.positions[known])
+            log_size = np.log(size[known] / weights[known])
             return float(np.polyfit(log_x, log_size, 1, w=np.sqrt(size[known]))[0])
 
         self.terms.sort(key=lambda term: (self._is_true(term), growth(term)))

@@ -18,7 +18,8 @@ from jetcal.response.distributions import ratio
 
 # Quantities of a cell or an octave are drawn towards their usual value as if by this many jets,
 # so that a few jets do not set their own weight.
-_PRIOR_JETS_FOR_WEIGHTS, _PRIOR_JETS_FOR_SHAPE = 20, 200
+_PRIOR_JETS_FOR_WEIGHTS = 20
+_PRIOR_JETS_FOR_SHAPE = 200
 # Far from the solution few jets lie where ψ has a slope, and a full Newton step would overshoot.
 _LEAST_SLOPE_SHARE = 0.3
 
@@ -268,7 +269,8 @@ def _weight_scales(sums: Floats) -> tuple[Floats, Floats]:
 def _slope_and_variance(sums: Floats, influence: Influence) -> tuple[Floats, Floats]:
     """The means of dψ/dt and of ψ² in each octave."""
     of_octave = sums.sum(axis=(0, 1)).T
-    weights, squares = of_octave[kernels.W], of_octave[kernels.W2]
+    weights = of_octave[kernels.W]
+    squares = of_octave[kernels.W2]
     effective = np.nan_to_num(ratio(weights**2, squares))
     trust = effective / (effective + _PRIOR_JETS_FOR_SHAPE)
     own_slope = np.nan_to_num(ratio(of_octave[kernels.W_SLOPE], weights))

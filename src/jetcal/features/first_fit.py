@@ -51,7 +51,8 @@ class FirstFit:
         cls, sample: Pairs, selection: JetSelection, fixed: Sequence[Step], binning: Binning
     ) -> "FirstFit":
         """`binning` has the cells of the selection, and its regions or none."""
-        histogram, edges = ResponseHistogram(binning), np.array(binning.edges)
+        histogram = ResponseHistogram(binning)
+        edges = np.array(binning.edges)
         reco = apply_steps(fixed, sample.reco, sample.variables)
         histogram.fill(
             sample.truth, reco, sample.weight, _regions_of(sample, binning.regions.count)
@@ -60,7 +61,8 @@ class FirstFit:
         for region in range(binning.regions.count):
             response = RegionResponse(histogram.cells(region), binning, estimator_named("median"))
             if fit := fit_response(measure_points(response)[0], "linear"):
-                points, (low, high) = fit.points, fit.curve.x_range
+                points = fit.points
+                low, high = fit.curve.x_range
                 inside = slice(
                     max(np.searchsorted(edges, low, "right") - 1, 0),
                     np.searchsorted(edges, high) + 1,
@@ -76,14 +78,16 @@ class FirstFit:
     def with_mean_areas(self, sample: Pairs) -> "FirstFit":
         area = sample.variables["area"]
         known = np.isfinite(area)
-        cell, cells = self.selection.cells_of(sample.truth)[known], self.selection.binning.cells
+        cell = self.selection.cells_of(sample.truth)[known]
+        cells = self.selection.binning.cells
         jets = np.bincount(cell, minlength=cells).astype(np.float64)
         return replace(
             self, areas=ratio(np.bincount(cell, area[known], cells).astype(np.float64), jets)
         )
 
     def jets(self, selected: Pairs) -> FitJets:
-        selection, variables = self.selection, selected.variables
+        selection = self.selection
+        variables = selected.variables
         region = _regions_of(selected, len(self.centres))
         cell = selection.cells_of(selected.truth)
         edges = np.array(selection.binning.edges)

@@ -31,7 +31,8 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import PairSource
 
 # How often the surfaces are given more knots and pairs, on the sample and then on all jets.
-_ROUNDS_ON_SAMPLE, _ROUNDS_ON_ALL_JETS = 4, 1
+_ROUNDS_ON_SAMPLE = 4
+_ROUNDS_ON_ALL_JETS = 1
 # The offset's sweeps over all jets, which start from the solution on the sample and so need few.
 _MOST_FULL_SWEEPS = 4
 # The offset changes slowly with eta, so it has this many times fewer knots than a feature.
@@ -56,7 +57,8 @@ class FeatureFit:
 
     def steps(self) -> tuple[Step, ...]:
         """All the steps before the binned one. That of the `true_feature` comes last."""
-        steps, settings = self.source.after.steps, self.source.settings
+        steps = self.source.after.steps
+        settings = self.source.settings
         if settings.offset or self._features:
             self.warnings += repetition_warnings(self.sample)
         if settings.offset:
@@ -82,10 +84,8 @@ class FeatureFit:
 
     @cached_property
     def sample(self) -> Pairs:
-        stage, taker = (
-            f"sampling for the {self.estimator.name}",
-            SampleTaker(self.selection, self._shares),
-        )
+        stage = f"sampling for the {self.estimator.name}"
+        taker = SampleTaker(self.selection, self._shares)
         return Pairs.from_columns(
             self.source.stream.run_pass(self.engine, stage, taker).to_arrays()
         )
@@ -193,7 +193,8 @@ class FeatureFit:
         return OffsetStep(replace(fit, surface=surface, errors=errors))
 
     def _smooth_steps(self, fixed: Sequence[Step]) -> list[SmoothStep]:
-        settings, regions = self.source.settings, self.source.binning.regions
+        settings = self.source.settings
+        regions = self.source.binning.regions
         first_fit = self._first_fit(fixed, regions)
         backfit = self._backfit(first_fit, regions)
         # Features that follow pileup bring back a dependence on rho that the offset had removed.

@@ -33,7 +33,8 @@ class Influence:
         density = np.exp(-(t**2) / 2) / np.exp(-(t**2) / 2).sum()
         psi, on_width = estimator.influence(t)
         on_width = on_width - density @ on_width
-        gain, noise = density @ (on_width * t**2), density @ on_width**2
+        gain = density @ (on_width * t**2)
+        noise = density @ on_width**2
         slope = np.append(np.diff(psi) / np.diff(t), 0)
         table = np.column_stack([psi, slope, on_width * gain / noise])
         return cls(table, density @ (psi * t), density @ psi**2, gain**2 / noise)

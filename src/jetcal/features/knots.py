@@ -14,15 +14,19 @@ from jetcal.response.response_map import FINE_BINS, MapAxis
 # The knots only have to be fine enough, since the penalty decides how smooth the result is. The
 # narrowest structure that N jets can show shrinks about as this power of N.
 _GROWTH_WITH_JETS = 1 / 3
-_FEWEST_INTERVALS, _MOST_INTERVALS = 4, 100
+_FEWEST_INTERVALS = 4
+_MOST_INTERVALS = 100
 # A detector has cracks, which a few jets can show. So a position in it gets an interval for this
 # many jets, up to this number. They are then a tenth of a jet wide.
-_JETS_PER_POSITION, _MOST_POSITIONS = 25, 200
+_JETS_PER_POSITION = 25
+_MOST_POSITIONS = 200
 # Knots are added at these steps from each end of a miss. A step is a quarter of its width, and at
 # most the second share of the whole range, since a wide miss can have sharp edges too.
-_AROUND_AN_END, _LONGEST_STEP = np.array([0, -1, 1, -2, 2]), 1 / 64
+_AROUND_AN_END = np.array([0, -1, 1, -2, 2])
+_LONGEST_STEP = 1 / 64
 # Closure is shown in a bin for every so many jets, within these numbers of bins.
-_JETS_PER_CLOSURE_BIN, _CLOSURE_BINS = 300, (10, 64)
+_JETS_PER_CLOSURE_BIN = 300
+_CLOSURE_BINS = (10, 64)
 # A surface that rises and falls by this much in all draws half of those bins to where it does.
 _LARGE_VARIATION = 0.3
 # The outer intervals cover this share of the jets on each side, as far as that triples the range.
@@ -106,7 +110,9 @@ def with_knots_around(
 
     They lie at `values` that occur.
     """
-    breaks, low, high = axis.breaks, axis.breaks[0], axis.breaks[-1]
+    breaks = axis.breaks
+    low = axis.breaks[0]
+    high = axis.breaks[-1]
 
     def wrapped(places: Floats) -> Floats:
         return low + (places - low) % axis.period if axis.periodic else places
@@ -132,7 +138,8 @@ def closure_edges(
     values = values[np.isfinite(values)]
     if not len(values):
         return [-math.inf, math.inf]
-    low, high = values.min(), values.max()
+    low = values.min()
+    high = values.max()
     fine = choose_axis("", values, FINE_BINS).breaks
     changes = np.abs(np.diff(effect(fine)))
     along = np.cumsum(changes / max(changes.sum(), _LARGE_VARIATION) + 1 / len(changes))

@@ -12,14 +12,16 @@ from jetcal.features.moments import SampleResiduals
 from jetcal.features.term import LEAST_SLOPE, BaseTerm, Term, make_invertible
 
 # The smoothness is adjusted up to this often in a surface's first step, and in each later one.
-_FIRST_UPDATES, _LATER_UPDATES = 12, 4
+_FIRST_UPDATES = 12
+_LATER_UPDATES = 4
 # The width only weights the jets, so it gets this many times fewer.
 _WIDTH_THRIFT = 3
 # A width stays within this factor of the first fit's, whatever a few jets may ask for.
 _WIDTH_FACTOR = 30
 # The surfaces are solved in turn until they are within a quarter of an error of their joint
 # solution, which is this χ² for each degree of freedom.
-_SOLVED, _MOST_ROUNDS = 1 / 16, 20
+_SOLVED = 1 / 16
+_MOST_ROUNDS = 20
 
 
 class TermStep:

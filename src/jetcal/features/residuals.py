@@ -26,7 +26,8 @@ from jetcal.response.windows import Miss, Scores
 
 # A faint pattern that spreads over a whole pair shows in no one window. It is sought in this many
 # classes of truth and of each feature, among the cosine terms up to each of these orders.
-_TRUTH_CLASSES, _FEATURE_CLASSES = 4, 8
+_TRUTH_CLASSES = 4
+_FEATURE_CLASSES = 8
 _ORDERS = (1, 2, 4, 7)
 # The chance that any pair gets a surface for such a pattern without need. That would cost little.
 _FALSE_ALARM = 0.01
@@ -38,7 +39,8 @@ _MARGIN_ROUNDS = 4
 _NOTABLE_MISS = 0.01
 # Real detectors have cracks and patches this deep. One is found from five errors on, but the
 # resolution is worse inside it, so it takes this many of the errors beside it.
-_DEEP_CRACK, _ERRORS_TO_SHOW = 0.1, 7
+_DEEP_CRACK = 0.1
+_ERRORS_TO_SHOW = 7
 # For one variable and for two: the name of such a place, and how many would span the detector.
 _NARROW = {1: ("narrow crack", 64), 2: ("dead patch", 24)}
 
@@ -87,7 +89,8 @@ class Leftover:
         """
         truth = self.residuals.truth
         in_x = np.clip(truth.bins(grid.positions) - 1, 0, len(self.miss.mean) - 1)
-        found, hidden = np.abs(self.miss.mean)[in_x], self.miss.hidden[in_x]
+        found = np.abs(self.miss.mean)[in_x]
+        hidden = self.miss.hidden[in_x]
         for number, along in enumerate(self.residuals.axes, start=1):
             if along.regions:
                 own = along.bins(np.arange(float(along.regions.count)))
@@ -156,7 +159,8 @@ def _smooth_excess(scores: Scores, chance: float) -> float:
 
 def layout_for(sample: FitJets, names: Sequence[str], regions: Regions) -> MapLayout:
     """In place of truth, the maps have the centre that the first fit gives it."""
-    low, high = sample.centre.min(), sample.centre.max()
+    low = sample.centre.min()
+    high = sample.centre.max()
     axes = [map_axis(name, sample.ascending(name)) for name in sorted(names)]
     return MapLayout(MapAxis.of_truth(low, high * (1 + 1e-9)), axes, regions)
 

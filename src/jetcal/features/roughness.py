@@ -47,10 +47,12 @@ class Roughness:
     @classmethod
     def along_feature(cls, axis: FeatureAxis) -> "Roughness":
         """It starts loose enough for a bump that is a few knots wide."""
-        count, identity = axis.splines, np.eye(axis.size)
+        count = axis.splines
+        identity = np.eye(axis.size)
         if not count:
             return cls._of(identity, identity[:0], identity[:0], identity[:0])
-        values, positions = identity[:count], axis.positions
+        values = identity[:count]
+        positions = axis.positions
         if axis.periodic:
             values = np.vstack([values, values[:2]])
             positions = np.append(positions, positions[:2] + axis.period)
@@ -87,7 +89,8 @@ class Roughness:
     def _hyperprior(self) -> Floats:
         """The inverse covariance of `log_precisions`."""
         identity = np.eye(len(self.log_precisions))
-        shared, curvature = identity[:3], identity[3:]
+        shared = identity[:3]
+        curvature = identity[3:]
         level = curvature.sum(axis=0, keepdims=True) / max(len(curvature), 1)
         rows = np.vstack(
             [shared / _LEVEL_FREEDOM, level / _LEVEL_FREEDOM, np.diff(curvature, axis=0) / _WALK]
@@ -105,7 +108,8 @@ class Roughness:
         """
         size = len(self.log_precisions)
         members = np.arange(size)[:, None] == self.groups
-        expected, found = members @ expected, members @ found
+        expected = members @ expected
+        found = members @ found
         step = np.zeros(size)
         for _ in range(_NEWTON_STEPS):
             moved = found * np.exp(step)

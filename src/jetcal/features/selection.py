@@ -81,9 +81,11 @@ class JetSelection:
         estimator: Estimator,
         settings: SampleSettings,
     ) -> "JetSelection":
-        binning, weights = histogram.binning, histogram.truth_weights()
+        binning = histogram.binning
+        weights = histogram.truth_weights()
         is_unbiased = np.zeros((len(thresholds), binning.cells), dtype=bool)
-        floor, ceiling = np.full(len(thresholds), -np.inf), np.full(len(thresholds), np.inf)
+        floor = np.full(len(thresholds), -np.inf)
+        ceiling = np.full(len(thresholds), np.inf)
         clearance = np.full(len(thresholds), _AMPLE_CLEARANCE)
         for region, own in enumerate(thresholds):
             first, stop = own.sound_cells(estimator, binning.cells)

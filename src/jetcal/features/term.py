@@ -15,7 +15,8 @@ from jetcal.kernels.surfaces import OCTAVE_PIECES
 from jetcal.response.distributions import ratio
 
 # The sizes that f / x - 1 and the logarithm of the width are first expected to have.
-_TYPICAL_EFFECT, TYPICAL_WIDTH_EFFECT = 0.05, 0.3
+_TYPICAL_EFFECT = 0.05
+TYPICAL_WIDTH_EFFECT = 0.3
 # A flatter surface would multiply the resolution by more than five. At the lowest x, f / x has to
 # stay above this too if it is frozen there.
 LEAST_SLOPE = 0.2
@@ -45,7 +46,8 @@ class BaseTerm:
     """
 
     def __init__(self, grid: SurfaceGrid, regions: int, with_width: bool = True) -> None:
-        self.grid, self.with_width = grid, with_width
+        self.grid = grid
+        self.with_width = with_width
         self.effect, self.log_width = np.zeros((2, regions, *grid.shape))
 
     @property
@@ -137,14 +139,17 @@ class Term(BaseTerm):
         If no jet had a feature missing, such jets are treated as average ones, and their error is
         the spread among the others. A region with no jets gets the error of the prior.
         """
-        effect, errors = self.effect.copy(), np.full_like(self.effect, _TYPICAL_EFFECT)
+        effect = self.effect.copy()
+        errors = np.full_like(self.effect, _TYPICAL_EFFECT)
         for region, found in self.solvers.items():
-            errors[region], information = found.errors(self.grid), self.information[region]
+            errors[region] = found.errors(self.grid)
+            information = self.information[region]
             squares = (information * effect[region] ** 2).sum(axis=(0, 1))
             spread = np.nan_to_num(
                 np.sqrt(ratio(squares, information.sum(axis=(0, 1)))), nan=_TYPICAL_EFFECT
             )
             for axis, missing in zip(self.grid.axes, (np.s_[-1], np.s_[:, -1]), strict=True):
                 if axis.name and not information[missing].any():
-                    effect[region][missing], errors[region][missing] = 0, spread
+                    effect[region][missing] = 0
+                    errors[region][missing] = spread
         return self._coefficients_with(effect), errors

@@ -34,9 +34,12 @@ from jetcal.sources.stream import Veto, locate_slices
 
 # A slice has this many jets or more. There are up to the second number in a region, and up to the
 # third in all regions together, which bounds the time and the memory.
-_SLICE_JETS, _MOST_SLICES, _MOST_IN_ALL_REGIONS = 1000, 16, 64
+_SLICE_JETS = 1000
+_MOST_SLICES = 16
+_MOST_IN_ALL_REGIONS = 64
 # Soft jets are compared with those in this many cells above them, which is a factor of three.
-_CELLS_TO_COMPARE, _DESERTED_BY_CHANCE = 12, 1e-3
+_CELLS_TO_COMPARE = 12
+_DESERTED_BY_CHANCE = 1e-3
 # Nearly all jets pass at this factor above where half do: two widths of a soft jet.
 _END_OF_TURN_ON = 1.5
 
@@ -95,7 +98,8 @@ def _sound_cells(
 ) -> Ints:
     """For each region, the first and one past the last cell that no estimator has to doubt."""
     spans = np.array([[own.sound_cells(e, cells) for e in estimators] for own in thresholds])
-    first, stop = spans[..., 0].max(axis=1), spans[..., 1].min(axis=1)
+    first = spans[..., 0].max(axis=1)
+    stop = spans[..., 1].min(axis=1)
     for region, own in enumerate(thresholds):
         feared = np.flatnonzero(sum(own.feared_bias(each, cells) for each in estimators))
         first[region] = max(first[region], feared.max(initial=-1) + 1)
@@ -180,7 +184,8 @@ class FeatureThresholdSearch:
         if slices is None:
             return False
         histogram = _histogram(self.sample, replace(self.binning, regions=slices), is_folded)
-        cells, regions = self.binning.cells, self.binning.regions.count
+        cells = self.binning.cells
+        regions = self.binning.regions.count
         jets = histogram.sums[..., fill.JETS].reshape(regions, -1, cells)
         found = find_thresholds(histogram, self.setting, self.known, self.odd, sharp_only)
         first, stop = _sound_cells(found, self.estimators, cells).reshape(2, regions, -1)

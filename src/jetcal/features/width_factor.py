@@ -15,7 +15,8 @@ from jetcal.features.roughness import Roughness
 from jetcal.features.term import TYPICAL_WIDTH_EFFECT
 
 # The jets are read this often, and the smoothness is adjusted this often in between.
-_STEPS, _UPDATES = 4, 4
+_STEPS = 4
+_UPDATES = 4
 
 
 @dataclass(frozen=True)

@@ -122,7 +122,8 @@ class CellLayout:
             quantity: self._responses(quantity, truth, reco, calibrated, variables)
             for quantity in {panel.quantity for panel in panels}
         }
-        truth, weight = flat_floats(truth), flat_floats(weight)
+        truth = flat_floats(truth)
+        weight = flat_floats(weight)
         tables = {}
         for panel in panels:
             own_bin = _bins(variables[panel.variable], panel.edges)

@@ -89,12 +89,15 @@ class HistogramFiller:
     def prepare(self, pairs: Pairs) -> _Sorted:
         region = self.binning.regions.locate(pairs.variables, len(pairs.truth))
         shown = _Jets(pairs.truth, pairs.reco, pairs.weight, region, pairs.stored)
-        jets, variables, cutflow = {}, pairs.variables, dict(pairs.cutflow)
+        jets = {}
+        variables = pairs.variables
+        cutflow = dict(pairs.cutflow)
         if self.holdout:
             held = is_held_out(pairs.event, self.holdout, self.seed)
             if self.raw:
                 jets[FIT] = shown[~held]
-            shown, variables = shown[held], {name: v[held] for name, v in variables.items()}
+            shown = shown[held]
+            variables = {name: v[held] for name, v in variables.items()}
         if self.raw:
             jets[RAW] = shown
         profiles: dict[str, Floats] = {}

@@ -114,7 +114,8 @@ def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistog
     def column(path: str) -> Any:
         return directory[path].array(library="np")
 
-    index, contents = column("bins/index"), np.column_stack([column("bins/w"), column("bins/w2")])
+    index = column("bins/index")
+    contents = np.column_stack([column("bins/w"), column("bins/w2")])
     if version == 1:
         old_tables = (column("sums/value"), column("spectrum/value"))
         return _from_format_1(binning, index, contents, *old_tables)
@@ -128,7 +129,8 @@ def _read_packed(directory: Any, binning: Binning, version: int) -> PackedHistog
 
 def _is_consistent(packed: PackedHistogram, binning: Binning) -> bool:
     """Format 1 has no checksum, but stores each cell's weights twice: in bins and as a sum."""
-    sums, index = packed.tables["sums"].reshape(-1, fill.SUMS), packed.index
+    sums = packed.tables["sums"].reshape(-1, fill.SUMS)
+    index = packed.index
     if (np.diff(index, prepend=-1) <= 0).any() or index.max(initial=0) >= len(sums) * BINS:
         return False
     in_bins = [np.bincount(index // BINS, own, len(sums)) for own in packed.contents.T[:2]]
@@ -177,7 +179,8 @@ def _from_format_1(
         packed = np.column_stack([contents, np.zeros(len(index))])
         return PackedHistogram(index, packed, {"sums": tables["sums"]})
 
-    cell, sizes = index // BINS, np.abs(contents[:, 0])
+    cell = index // BINS
+    sizes = np.abs(contents[:, 0])
     total_size = np.bincount(cell, sizes, len(sums)).astype(np.float64)
     per_weight = np.nan_to_num(ratio(total_size, sums[:, fill.W2]))
     # Rounding the running total keeps the quantiles, where rounding each bin would not.
@@ -209,7 +212,8 @@ def _write_pairs(file: Any, chunks: Iterable[Pairs]) -> None:
     for pairs in chunks:
         columns = pairs.columns()
         if not names:
-            names, file[STORED_PAIR_COLUMNS] = list(columns), json.dumps(list(columns))
+            names = list(columns)
+            file[STORED_PAIR_COLUMNS] = json.dumps(list(columns))
             file.mktree(
                 STORED_PAIRS, {f"column{k}": columns[name].dtype for k, name in enumerate(names)}
             )

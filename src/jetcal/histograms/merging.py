@@ -24,7 +24,8 @@ def _has_jets(record: FillRecord) -> bool:
 
 
 def _check_alike(first: HistogramFile, other: HistogramFile, names: str) -> None:
-    ours, theirs = first.record.settings.as_dict(), other.record.settings.as_dict()
+    ours = first.record.settings.as_dict()
+    theirs = other.record.settings.as_dict()
     keys = sorted((set(ours) | set(theirs)) - _FREE_KEYS)
     if not (_has_jets(first.record) and _has_jets(other.record)):
         keys = [key for key in keys if key in _KNOWN_WITHOUT_JETS]
@@ -81,7 +82,8 @@ def _check_normalisation(inputs: Sequence[tuple[PathLike, InputRecord]]) -> None
 
 def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> HistogramFile:
     """The sum of the files, read one at a time."""
-    reference_path, reference = paths[0], HistogramFile.read(paths[0])
+    reference_path = paths[0]
+    reference = HistogramFile.read(paths[0])
     total = reference.unpack()
     shards: list[tuple[PathLike, ShardRecord]] = []
     inputs: list[tuple[PathLike, InputRecord]] = []
@@ -103,7 +105,8 @@ def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> Histo
         if isinstance(file.record.settings, FileSettings):
             ntuples |= dict.fromkeys(file.record.settings.files)
         if not _has_jets(reference.record):
-            reference_path, reference = path, file
+            reference_path = path
+            reference = file
     _check_shards(shards)
     _check_entries(inputs)
     _check_normalisation(inputs)

@@ -65,7 +65,8 @@ class ProfileLayout:
     @cached_property
     def stages(self) -> list[tuple[str, int]]:
         """After the raw jets: each stage's name, and how many earlier steps it includes."""
-        earlier, inherited = self.chain.earlier, self.chain.inherited
+        earlier = self.chain.earlier
+        inherited = self.chain.inherited
         stages = [("after" if inherited else "curve", inherited)]
         for count, step in enumerate(earlier[inherited:], start=inherited + 1):
             is_pair = isinstance(step, SmoothStep) and len(step.features) > 1
@@ -155,19 +156,20 @@ class ProfileLayout:
         stored: Floats | None,
     ) -> tuple[Floats, dict[str, Floats]]:
         """The calibrated values, and the tables of the jets inside the calibration's `by` edges."""
-        chain, jets, tables = self.chain, len(truth), self.empty(variables)
+        chain = self.chain
+        jets = len(truth)
+        tables = self.empty(variables)
         if not tables:
             return chain.calibrate(reco, variables, np.empty(jets)), tables
-        truth_bin, served = (
-            self._grids[""].locate({"value": truth}, jets),
-            chain.last.served_regions,
-        )
+        truth_bin = self._grids[""].locate({"value": truth}, jets)
+        served = chain.last.served_regions
         region = served.locate(variables, jets)
         truth_bin[region >= served.count] = -1
         bins = {
             self.key(name): self._bins(name, variables, jets) for name in self.variables(variables)
         }
-        truth, weight = flat_floats(truth), flat_floats(weight)
+        truth = flat_floats(truth)
+        weight = flat_floats(weight)
 
         def fill_stage(stage: int, values: Floats) -> None:
             for key, table in tables.items():
@@ -178,7 +180,8 @@ class ProfileLayout:
         fill_stage(0, reco / self.binning.scale)
         applied = 0
         for stage, (_, count) in enumerate(self.stages, start=1):
-            reco, applied = apply_steps(chain.earlier[applied:count], reco, variables), count
+            reco = apply_steps(chain.earlier[applied:count], reco, variables)
+            applied = count
             calibrated = apply_steps([chain.last], reco, variables)
             fill_stage(stage, calibrated)
         if stored is not None and chain.quantity == "pt":
@@ -201,7 +204,9 @@ class ProfileLayout:
 
 def profile_distributions(table: Floats, scale: float = 1.0) -> Distributions:
     """The rows of a table that `kernels.profiles` has filled with the response over `scale`."""
-    rows, step = table.reshape(-1, profiles.ROW), profiles.MERGED_BINS
-    counts, variances = rows[:, 0 : profiles.FIRST_SUM : 2], rows[:, 1 : profiles.FIRST_SUM : 2]
+    rows = table.reshape(-1, profiles.ROW)
+    step = profiles.MERGED_BINS
+    counts = rows[:, 0 : profiles.FIRST_SUM : 2]
+    variances = rows[:, 1 : profiles.FIRST_SUM : 2]
     fine = Distributions.on_response_axis(counts, variances, rows[:, profiles.FIRST_SUM :], scale)
     return replace(fine, edges=fine.edges[step - 1 :: step].copy())

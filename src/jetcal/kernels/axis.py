@@ -23,7 +23,10 @@ def response_edges() -> Floats:
 
 
 def _bin_finder(real: Any) -> Any:
-    centre, softness, half, last = real(CENTRE), real(SOFTNESS), real(BINS / 2), real(BINS - 1)
+    centre = real(CENTRE)
+    softness = real(SOFTNESS)
+    half = real(BINS / 2)
+    last = real(BINS - 1)
 
     def find_bin(response: Any) -> Any:
         distance = response - centre

@@ -20,7 +20,8 @@ def tilt(edges: Floats, counts: Floats, k: Any) -> Any:
     """The density's rise across bin k, which ends at `edges[k]`, as a fraction of its mean."""
     if k < 2 or k > len(edges) - 2 or counts[k] <= 0:
         return 0.0
-    before, width = edges[k - 1] - edges[k - 2], edges[k] - edges[k - 1]
+    before = edges[k - 1] - edges[k - 2]
+    width = edges[k] - edges[k - 1]
     after = edges[k + 1] - edges[k]
     slope = (counts[k + 1] / after - counts[k - 1] / before) / (width + (before + after) / 2)
     return min(max(slope * width * width / counts[k], -2.0), 2.0)
@@ -31,7 +32,8 @@ def cumulative(edges: Floats, counts: Floats, points: Floats, out: Floats) -> No
     """For each row of `counts`, the weight below each of that row's ascending `points`."""
     for row in range(len(counts)):
         weights = counts[row]
-        k, below = 1, weights[0]
+        k = 1
+        below = weights[0]
         for j in range(points.shape[1]):
             point = points[row, j]
             while k < len(edges) and point >= edges[k]:
@@ -48,7 +50,8 @@ def _crossing(edges: Floats, weights: Floats, k: Any, missing: Any) -> Any:
     """Where in bin k the weight from the bin's start reaches `missing`."""
     if k == 0 or k == len(edges):
         return -math.inf if k == 0 else math.inf
-    share, half = min(max(missing / weights[k], 0.0), 1.0), tilt(edges, weights, k) / 2
+    share = min(max(missing / weights[k], 0.0), 1.0)
+    half = tilt(edges, weights, k) / 2
     root = (1 - half) + math.sqrt(max((1 - half) ** 2 + 4 * half * share, 0.0))
     return edges[k - 1] + (edges[k] - edges[k - 1]) * (2 * share / root if share > 0 else 0.0)
 
@@ -70,16 +73,19 @@ def quantiles(
     """
     for row in range(len(counts)):
         weights = counts[row]
-        total, lightest = 0.0, 0.0
+        total = 0.0
+        lightest = 0.0
         for k in range(len(weights)):
             total += weights[k]
-            running[k + 1], lightest = total, min(lightest, weights[k])
+            running[k + 1] = total
+            lightest = min(lightest, weights[k])
         for j in range(probabilities.shape[1]):
             level = probabilities[row, j] * total
             if not (total > 0 and 0 < level < total):
                 out[row, j] = math.nan
                 continue
-            first, last = 0, len(weights) - 1
+            first = 0
+            last = len(weights) - 1
             if lightest == 0:  # With no negative weight the running sum only rises.
                 first = first_above(running, level * (1 - 1e-15), 1, len(weights)) - 1
                 last = first_above(running, level, 1, len(weights)) - 1

@@ -42,7 +42,8 @@ def _normal_mass(a: Any, b: Any) -> Any:
 @inline
 def _part_of_bin(edges: Floats, weights: Floats, k: Any, u: Any, origin: Any) -> Any:
     """Moments 0 to 2, about `origin`, of the first fraction u of bin k."""
-    start, width = edges[k - 1] - origin, edges[k] - edges[k - 1]
+    start = edges[k - 1] - origin
+    width = edges[k] - edges[k - 1]
     rise = tilt(edges, weights, k)
     base = 1 - rise / 2
     m0 = weights[k] * u * (base + rise * u / 2)
@@ -65,7 +66,8 @@ def _moments_below(
 def _model_moments(a: float, b: float) -> tuple[float, float, float, float, float]:
     """For a unit normal cut to [a, b]: the means of t and t², then their covariance."""
     mass = _normal_mass(a, b)
-    at_a, at_b = _normal_density(a) / mass, _normal_density(b) / mass
+    at_a = _normal_density(a) / mass
+    at_b = _normal_density(b) / mass
     m1 = at_a - at_b
     m2 = 1 + a * at_a - b * at_b
     m3 = 2 * m1 + a * a * at_a - b * b * at_b
@@ -96,12 +98,15 @@ def _converge(
         h0, h1, h2 = _moments_below(edges, weights, running, origin, mu + window * sigma)
         if not h0 > l0:
             return False
-        shift, mean = mu - origin, (h1 - l1) / (h0 - l0)
+        shift = mu - origin
+        mean = (h1 - l1) / (h0 - l0)
         square = (h2 - l2) / (h0 - l0) - shift * (2 * mean - shift)
         m1, m2, c11, c12, c22 = _model_moments(a, window)
-        r1, r2 = (mean - shift) / sigma - m1, square / sigma**2 - m2
+        r1 = (mean - shift) / sigma - m1
+        r2 = square / sigma**2 - m2
         determinant = c11 * c22 - c12 * c12
-        move, grow = (c22 * r1 - c12 * r2) / determinant, (c11 * r2 - c12 * r1) / determinant
+        move = (c22 * r1 - c12 * r2) / determinant
+        grow = (c11 * r2 - c12 * r1) / determinant
         size = max(abs(move), abs(grow))
         if size < _TOLERANCE:
             return True
@@ -110,7 +115,8 @@ def _converge(
         high_gain, high_step = _damp(high_gain, high_step, (move + window * grow) * limit)
         mu += (high_step + low_step) / 2
         sigma += (high_step - low_step) / (2 * window)
-        fit[CENTRE], fit[WIDTH] = mu, sigma
+        fit[CENTRE] = mu
+        fit[WIDTH] = sigma
     return bool(max(abs(low_step), abs(high_step)) < _SETTLED * sigma)
 
 
@@ -125,23 +131,31 @@ def _add_errors(
     fit: Floats,
 ) -> None:
     """Sandwich errors, which hold for any weights and shape and let the window move."""
-    mu, sigma = fit[CENTRE], fit[WIDTH]
+    mu = fit[CENTRE]
+    sigma = fit[WIDTH]
     a = max(-window, (floor - mu) / sigma)
     m1, m2, c11, c12, c22 = _model_moments(a, window)
-    low, high = mu + a * sigma, mu + window * sigma
+    low = mu + a * sigma
+    high = mu + window * sigma
     inside = b11 = b12 = b22 = squares = 0.0
     for k in range(1, len(edges)):
         if edges[k] > low and edges[k - 1] < high:
-            start, stop = max(edges[k - 1], low), min(edges[k], high)
+            start = max(edges[k - 1], low)
+            stop = min(edges[k], high)
             share = (stop - start) / (edges[k] - edges[k - 1])
             t = ((start + stop) / 2 - mu) / sigma
-            p1, p2, variance = t - m1, t * t - m2, variances[k] * share
+            p1 = t - m1
+            p2 = t * t - m2
+            variance = variances[k] * share
             inside += weights[k] * share
             squares += variance
             b11 += variance * p1 * p1
             b12 += variance * p1 * p2
             b22 += variance * p2 * p2
-    a11, a12, a21, a22 = c11, c12, c12, c22
+    a11 = c11
+    a12 = c12
+    a21 = c12
+    a22 = c22
     mass = _normal_mass(a, window)
     for end in (-window, window):
         if mu + (end - _EDGE_BAND) * sigma < floor:
@@ -182,13 +196,18 @@ def fit_cores(
     `running` comes from `room_for_cores`.
     """
     for row in range(len(counts)):
-        weights, fit = counts[row], fits[row]
+        weights = counts[row]
+        fit = fits[row]
         s0 = s1 = s2 = 0.0
         for k in range(1, len(edges)):
             if weights[k] != 0:
                 m0, m1, m2 = _part_of_bin(edges, weights, k, 1.0, fit[CENTRE])
-                s0, s1, s2 = s0 + m0, s1 + m1, s2 + m2
-            running[k + 1, 0], running[k + 1, 1], running[k + 1, 2] = s0, s1, s2
+                s0 = s0 + m0
+                s1 = s1 + m1
+                s2 = s2 + m2
+            running[k + 1, 0] = s0
+            running[k + 1, 1] = s1
+            running[k + 1, 2] = s2
         if fit[WIDTH] > 0 and _converge(edges, weights, running, window, floors[row], fit):
             _add_errors(edges, weights, variances[row], running, window, floors[row], fit)
         else:

@@ -38,8 +38,10 @@ def _place(y: Any, grid: Any) -> Any:
 @inline
 def _cubic(pieces: Floats, piece: Any, t: Any) -> Any:
     row = np.uint64(piece) * np.uint64(4)
-    a, b = pieces[row], pieces[row + np.uint64(1)]
-    c, d = pieces[row + np.uint64(2)], pieces[row + np.uint64(3)]
+    a = pieces[row]
+    b = pieces[row + np.uint64(1)]
+    c = pieces[row + np.uint64(2)]
+    d = pieces[row + np.uint64(3)]
     return a + t * (b + t * (c + t * d))
 
 
@@ -51,7 +53,9 @@ def room_for_calibrating() -> Ints:
 @inline
 def grid_of(limits: Floats, layout: Ints, row: Any) -> Any:
     """What places the jets of one region."""
-    low, high, pivot = limits[row, LOW], limits[row, HIGH], limits[row, PIVOT]
+    low = limits[row, LOW]
+    high = limits[row, HIGH]
+    pivot = limits[row, PIVOT]
     return low, high, pivot, layout[row, SHIFT], layout[row, OFFSET], layout[row, BELOW]
 
 
@@ -97,7 +101,8 @@ def calibrate_by_region(
 ) -> None:
     """Calibrate each jet with the row of `limits` and `layout` that `region` names."""
     for start in range(0, len(reco), BLOCK):
-        block, result = reco[start : start + BLOCK], out[start : start + BLOCK]
+        block = reco[start : start + BLOCK]
+        result = out[start : start + BLOCK]
         rows = region[start : start + BLOCK]
         for i in range(len(block)):
             scratch[i], result[i] = _place(block[i], grid_of(limits, layout, np.uint32(rows[i])))

@@ -79,9 +79,13 @@ def fill(
 
     `jets` is the same histogram without weights. A jet of weight zero counts in JETS alone.
     """
-    low, high = edges[0], edges[len(edges) - 1]
+    low = edges[0]
+    high = edges[len(edges) - 1]
     for i in range(len(truth)):
-        x, y, w, row = truth[i], reco[i], weight[i], np.uint32(region[i])
+        x = truth[i]
+        y = reco[i]
+        w = weight[i]
+        row = np.uint32(region[i])
         matched = y == y
         if row >= len(counts):
             fates[OUTSIDE_REGIONS if matched else UNMATCHED] += 1

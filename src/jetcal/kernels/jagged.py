@@ -25,7 +25,8 @@ def gather(values: Floats, index: Ints, out: Floats) -> None:
     if len(values) == 0:
         return
     for row in range(len(index)):
-        value, kept = values[np.uint64(max(index[row], 0))], out[row]
+        value = values[np.uint64(max(index[row], 0))]
+        kept = out[row]
         out[row] = value if index[row] >= 0 else kept
 
 

@@ -39,7 +39,8 @@ def refine_regions(
     A value beyond the edges sets the region to `outside`, and NaN to `outside + 1`. Both stay.
     """
     bins = len(edges) - 1
-    low, high = edges[0], edges[bins]
+    low = edges[0]
+    high = edges[bins]
     for i in range(len(values)):
         value = values[i]
         if value >= low and value < high and region[i] < outside:

@@ -43,16 +43,19 @@ def _choose(
 ) -> None:
     """Give a truth jet the nearest of `others` that no closer one holds, and so on for that one."""
     while seeker >= 0:
-        least, choice = limit, -1
+        least = limit
+        choice = -1
         for other in range(others[0], others[1]):
-            distance, rival = _between(truth, seeker, reco, other), owner[other]
+            distance = _between(truth, seeker, reco, other)
+            rival = owner[other]
             if not distance < least:
                 continue
             if rival >= 0:
                 held = _between(truth, rival, reco, other)
                 if held < distance or (held == distance and rival < seeker):
                     continue
-            least, choice = distance, other
+            least = distance
+            choice = other
         partner[seeker] = choice
         if choice < 0:
             return
@@ -76,15 +79,19 @@ def match_nearest(
     A truth jet takes the nearest reco jet that no closer truth jet holds, and a jet that it
     displaces chooses again. That gives the pairs of sorting by dR, with nothing to sort.
     """
-    truth, reco = (truth_eta, truth_phi), (reco_eta, reco_phi)
+    truth = (truth_eta, truth_phi)
+    reco = (reco_eta, reco_phi)
     margin = _ROUNDING * (1 + max_dr)
-    inner, limit, outer = max(max_dr - margin, 0.0) ** 2, max_dr**2, (max_dr + margin) ** 2
+    inner = max(max_dr - margin, 0.0) ** 2
+    limit = max_dr**2
+    outer = (max_dr + margin) ** 2
     if not len(reco_eta):
         return
     # Nearly always at most one reco jet is near, clearly so, and it is free. Whether there is one
     # cannot be predicted, so neither loop branches on that.
     for event in range(len(truth_offsets) - 1):
-        first, last = reco_offsets[event], reco_offsets[event + 1]
+        first = reco_offsets[event]
+        last = reco_offsets[event + 1]
         jets = range(np.uint64(truth_offsets[event]), np.uint64(truth_offsets[event + 1]))
         if last - first > LANES or first + LANES > len(reco_eta):
             for jet in jets:
@@ -93,7 +100,8 @@ def match_nearest(
         # The vector reads on into the next events, whose bits are dropped.
         own_lanes = (1 << (last - first)) - 1
         for jet in jets:
-            eta, phi = truth_eta[jet], truth_phi[jet]
+            eta = truth_eta[jet]
+            phi = truth_phi[jet]
             surely, near = near_lanes(eta, phi, reco_eta, reco_phi, first, inner, outer)
             near &= own_lanes
             only = first + _trailing_zeros(near) if near else -1
@@ -140,7 +148,9 @@ def match_stored(
             if distance < held[target]:
                 if source_of[target] >= 0:
                     target_of[source_of[target]] = -1
-                held[target], source_of[target], target_of[jet] = distance, jet, target
+                held[target] = distance
+                source_of[target] = jet
+                target_of[jet] = target
 
 
 @kernel

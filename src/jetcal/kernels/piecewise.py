@@ -23,7 +23,8 @@ def _find(bounds: Floats, value: Any, piece: Any) -> Any:
 
 @inline
 def _value_and_slope(terms: Floats, piece: Any, t: Any) -> Any:
-    value, slope = terms[piece, 5], 0.0
+    value = terms[piece, 5]
+    slope = 0.0
     for power in range(4, -1, -1):
         slope = slope * t + value
         value = value * t + terms[piece, power]
@@ -50,7 +51,8 @@ def invert(
             out[i] = origins[piece] + (y[i] - terms[piece, 0]) / terms[piece, 1]
             continue
         width = breaks[piece] - breaks[piece - 1]
-        low, high = 0.0, width
+        low = 0.0
+        high = width
         t = width * (y[i] - levels[piece - 1]) / (levels[piece] - levels[piece - 1])
         for _ in range(60):
             value, slope = _value_and_slope(terms, piece, t)

@@ -13,7 +13,9 @@ if __name__ == "__main__":
     process.is_jetcals_own = True
     from jetcal.kernels import binned, core_fit, piecewise
 
-    row, rows, number = types.float64[::1], types.float64[:, ::1], types.float64
+    row = types.float64[::1]
+    rows = types.float64[:, ::1]
+    number = types.float64
     frozen_row = row.copy(readonly=True)
     # In the reverse of the order in which a study needs them, so that the two meet in the middle.
     signatures: list[tuple[Any, tuple[Any, ...]]] = [

@@ -26,7 +26,9 @@ def fill_profile(
 ) -> None:
     """Add values / truth to `table[own_bin, truth_bin]`, where both bins exist."""
     for jet in range(len(truth)):
-        j, i, w = np.uint32(own_bin[jet]), np.uint32(truth_bin[jet]), weight[jet]
+        j = np.uint32(own_bin[jet])
+        i = np.uint32(truth_bin[jet])
+        w = weight[jet]
         x = truth[jet]
         r = values[jet] / x
         if j >= table.shape[0] or i >= table.shape[1] or r != r:

@@ -24,7 +24,9 @@ WARM_UP_BLOCKS = 12 // STEPS
 Words = NDArray[np.uint64]
 Singles = NDArray[np.float32]
 
-f32, i32, u64 = np.float32, np.int32, np.uint64
+f32 = np.float32
+i32 = np.int32
+u64 = np.uint64
 
 
 def _quartic(function: Callable[[Any], Any], limit: float) -> tuple[Any, ...]:
@@ -62,24 +64,31 @@ def draw_normals(
     The loops are short because the processor overlaps their iterations; a long one would stall.
     """
     for lane in range(LANES):
-        a, b, c = state[lane], state[LANES + lane], state[2 * LANES + lane]
+        a = state[lane]
+        b = state[LANES + lane]
+        c = state[2 * LANES + lane]
         for step in range(STEPS):
             word = a + b + u64(block * STEPS + step + 1)
-            a, b = b ^ (b >> u64(11)), c + (c << u64(3))
+            a = b ^ (b >> u64(11))
+            b = c + (c << u64(3))
             c = ((c << u64(24)) | (c >> u64(40))) + word
             words[step * LANES + lane] = word
-        state[lane], state[LANES + lane], state[2 * LANES + lane] = a, b, c
+        state[lane] = a
+        state[LANES + lane] = b
+        state[2 * LANES + lane] = c
     for i in range(PAIRS):
         fine = f32(i32(halves[PAIRS + i] & 511)) * f32(2.0**-40) + f32(2.0**-41)
         bits = f32(f32(i32(halves[i] & 0x7FFFFFFF)) * f32(2.0**-31) + fine).view(i32)
         exponent = i32(i32(bits - _ROOT_HALF_BITS) >> 23)
         mantissa = i32(bits - (exponent << 23)).view(f32)
-        normals[i], normals[PAIRS + i] = f32(exponent), (mantissa - f32(1)) / (mantissa + f32(1))
+        normals[i] = f32(exponent)
+        normals[PAIRS + i] = (mantissa - f32(1)) / (mantissa + f32(1))
     for i in range(PAIRS):
         s = normals[PAIRS + i]
         normals[i] = np.sqrt(abs(normals[i] * f32(math.log(4)) + s * _evaluate(_LOG, s * s)))
     for i in range(PAIRS):
-        radius, rest = normals[i], halves[PAIRS + i]
+        radius = normals[i]
+        rest = halves[PAIRS + i]
         angle = f32(i32(rest >> 10)) * f32(_ANGLE_STEP) + f32(_ANGLE_STEP / 2)
         signed = i32(f32(radius).view(i32) ^ i32((rest >> 9) << 31)).view(f32)
         normals[i] = radius * angle * _evaluate(_SINE, angle * angle)

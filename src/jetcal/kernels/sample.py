@@ -63,7 +63,8 @@ def _smear(shape: int, location: Singles, spread: Singles, t: Singles) -> None:
 def _keep_above(threshold: float, jets: int, strata: Singles, truth: Singles, raw: Singles) -> int:
     kept = 0
     for i in range(jets):
-        truth[kept], raw[kept] = strata[i], raw[i]
+        truth[kept] = strata[i]
+        raw[kept] = raw[i]
         kept += truth[kept] * raw[kept] >= threshold
     return kept
 

@@ -31,10 +31,12 @@ def count_reco(
     `values[0 if y < 0 else 1, bin of |y|]` takes the count and the sum of y over all regions.
     """
     for i in range(len(reco)):
-        y, row = reco[i], np.uint32(region[i])
+        y = reco[i]
+        row = np.uint32(region[i])
         if y == y and weight[i] != 0 and row < len(spectrum):
             spectrum[row, _bin_of(y)] += 1.0
-            sign, index = np.uint32(y >= 0), _bin_of(abs(y))
+            sign = np.uint32(y >= 0)
+            index = _bin_of(abs(y))
             values[sign, index, 0] += 1.0
             values[sign, index, 1] += y
 
@@ -45,7 +47,8 @@ def count_stored(
 ) -> None:
     """Sum 1, k and k² in `spectrum[region, bin of the stored value]`, with k = reco / stored."""
     for i in range(len(reco)):
-        factor, row = reco[i] / stored[i], np.uint32(region[i])
+        factor = reco[i] / stored[i]
+        row = np.uint32(region[i])
         if abs(factor) < np.inf and weight[i] != 0 and row < len(spectrum):
             index = _bin_of(stored[i])
             spectrum[row, index, 0] += 1.0

@@ -21,7 +21,8 @@ CELL_SUMS = 8
 
 # An influence table has ψ, dψ/dt and the score of the width, for pulls t within ±INFLUENCE_REACH.
 PSI, PSI_SLOPE, WIDTH_SCORE = range(3)
-INFLUENCE_REACH, INFLUENCE_STEPS = 6, 64
+INFLUENCE_REACH = 6
+INFLUENCE_STEPS = 64
 INFLUENCE_PULLS = (
     np.arange(-INFLUENCE_REACH * INFLUENCE_STEPS, INFLUENCE_REACH * INFLUENCE_STEPS + 1)
     / INFLUENCE_STEPS
@@ -47,7 +48,8 @@ def look_up_influence(table: Floats, pulls: Floats, out: Floats) -> None:
 @inline
 def _powers(t: Any) -> Any:
     square = t * t
-    cube, fourth = square * t, square * square
+    cube = square * t
+    fourth = square * square
     return 1.0, t, square, cube, fourth, fourth * t, fourth * square, 0.0
 
 
@@ -59,7 +61,9 @@ def _cubic_powers(factor: Any, t: Any) -> Any:
 @inline
 def _cell(shape: Any, ratio: Any, places: Places, jet: Any) -> Any:
     """The flat number of a jet's cell, and its shares of that in x, a and b."""
-    cells_a, cells_b, octaves = shape[1], shape[2], shape[3]
+    cells_a = shape[1]
+    cells_b = shape[2]
+    octaves = shape[3]
     interval, t = octave(ratio, octaves)
     in_a, t_a = split_place(places.a[jet])
     in_b, t_b = split_place(places.b[jet])

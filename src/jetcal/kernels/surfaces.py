@@ -34,8 +34,10 @@ _ALMOST_ONE = 1 - 1e-12
 
 def spline_pieces(knots: Floats) -> Floats:
     """For each inner interval of `knots`, its four cubic B-splines as polynomials in t."""
-    splines, starts = scipy.interpolate.BSpline(knots, np.eye(len(knots) - 4), 3), knots[3:-4]
-    widths, interval = np.diff(knots[3:-3])[:, None], np.arange(len(starts))[:, None]
+    splines = scipy.interpolate.BSpline(knots, np.eye(len(knots) - 4), 3)
+    starts = knots[3:-4]
+    widths = np.diff(knots[3:-3])[:, None]
+    interval = np.arange(len(starts))[:, None]
     members = interval + np.arange(4)
     terms = [
         splines(starts, n)[interval, members] * widths**n / math.factorial(n) for n in range(4)
@@ -178,7 +180,10 @@ def _row(spline: Spline, places: Places, jet: Any, interval: Any) -> Any:
 @inline
 def _cubic(rows: Floats, jet: Any) -> Any:
     """The cubic in t that a jet's row makes of the B-splines in x."""
-    c0, c1, c2, c3 = rows[4 * jet], rows[4 * jet + 1], rows[4 * jet + 2], rows[4 * jet + 3]
+    c0 = rows[4 * jet]
+    c1 = rows[4 * jet + 1]
+    c2 = rows[4 * jet + 2]
+    c3 = rows[4 * jet + 3]
     p = OCTAVE_PIECES
     return (
         c0 * p[0, 0] + c1 * p[1, 0] + c2 * p[2, 0],

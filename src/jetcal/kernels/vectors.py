@@ -121,13 +121,16 @@ def four_places(
 
         numbers = cast(Any, cgutils).unpack_tuple(builder, arguments[0])
         low, high, pivot, shift, offset, below = (_as_vector(builder, [n] * 4) for n in numbers)
-        y, floats, integers = builder.load(lanes(1, 5), align=8), low.type, shift.type
+        y = builder.load(lanes(1, 5), align=8)
+        floats = low.type
+        integers = shift.type
         position = builder.fadd(builder.fsub(y, low), pivot)
         step = builder.lshr(builder.bitcast(position, integers), shift)
         local = builder.fsub(position, builder.bitcast(builder.shl(step, shift), floats))
         size = builder.and_(builder.bitcast(y, integers), integers([2**63 - 1] * 4))
         is_infinite = builder.icmp_signed("==", size, integers([0x7FF << 52] * 4))
-        from_low, is_above = builder.fcmp_ordered(">=", y, low), builder.fcmp_ordered(">", y, high)
+        from_low = builder.fcmp_ordered(">=", y, low)
+        is_above = builder.fcmp_ordered(">", y, high)
         piece = builder.select(from_low, builder.add(step, offset), below)
         piece = builder.select(is_above, builder.add(below, integers([1] * 4)), piece)
         piece = builder.select(is_infinite, builder.add(below, integers([2] * 4)), piece)
@@ -156,15 +159,19 @@ def four_cubics(context: Any, pieces: Any, rows: Any, slot: Any, values: Any, st
             pair = _vector_at(target, builder, pieces, arguments[0], offset, 2)
             return builder.load(pair, align=8)
 
-        numbers, first = target.make_array(rows)(target, builder, arguments[1]).data, arguments[2]
+        numbers = target.make_array(rows)(target, builder, arguments[1]).data
+        first = arguments[2]
         places = (builder.gep(numbers, [builder.add(first, first.type(k))]) for k in range(4))
-        own_rows, terms = [builder.load(place) for place in places], []
+        own_rows = [builder.load(place) for place in places]
+        terms = []
         for power in (0, 2):
             p, q, r, s = (two_terms(row, power) for row in own_rows)
-            even, odd = mixed(p, r, 0, 1, 2, 3), mixed(q, s, 0, 1, 2, 3)
+            even = mixed(p, r, 0, 1, 2, 3)
+            odd = mixed(q, s, 0, 1, 2, 3)
             terms += [mixed(even, odd, k, k + 4, k + 2, k + 6) for k in (0, 1)]
         place = _vector_at(target, builder, values, arguments[3], arguments[4], 4)
-        t, total = builder.load(place, align=8), terms.pop()
+        t = builder.load(place, align=8)
+        total = terms.pop()
         for term in reversed(terms):
             total = _multiply_add(builder, t, total, term)
         builder.store(total, place, align=8)
@@ -181,14 +188,16 @@ def near_lanes(
     dR² is compared with `inner` and `outer` in the precision of the arrays. Angles may differ by
     any number of turns, so beyond one the second set takes them as equal.
     """
-    number, both = etas.dtype, cast(Any, types).UniTuple(types.int64, 2)
+    number = etas.dtype
+    both = cast(Any, types).UniTuple(types.int64, 2)
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         def repeated(value: Any) -> Any:
             return _as_vector(builder, [value] * LANES)
 
         def difference(own: int, others: int) -> Any:
-            kind, array = signature.args[others], arguments[others]
+            kind = signature.args[others]
+            array = arguments[others]
             place = _vector_at(target, builder, kind, array, arguments[4], LANES)
             return builder.fsub(repeated(arguments[own]), builder.load(place, align=4))
 
@@ -200,7 +209,8 @@ def near_lanes(
             is_below = builder.fcmp_ordered("<", squared, repeated(limit))
             return builder.zext(builder.bitcast(is_below, ir.IntType(LANES)), ir.IntType(64))
 
-        along, around = difference(0, 2), difference(1, 3)
+        along = difference(0, 2)
+        around = difference(1, 3)
         zero, turn = (along.type([value] * LANES) for value in (0.0, math.tau))
         around = chosen(">", around, builder.fneg(around))
         around = chosen("<", builder.fsub(turn, around), around)

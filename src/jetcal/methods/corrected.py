@@ -16,12 +16,14 @@ from jetcal.theory.closure_predictors import ClosurePredictor, PredictedClosure
 _REJECTED = 1e9
 # a1 stays within this many widths, and a3 above this share of the lowest x: a larger or a sharper
 # step would make the curve fall.
-_LARGEST_STEP, _SHARPEST_STEP = 3, 0.2
+_LARGEST_STEP = 3
+_SHARPEST_STEP = 0.2
 
 
 def corrected_curve(predictor: ClosurePredictor, parameters: Sequence[float]) -> Curve:
     a1, a2, a3 = parameters
-    f, grid = predictor.f, predictor.grid
+    f = predictor.f
+    grid = predictor.grid
     return Curve.through(grid, f(grid) + a1 * expit((a2 - grid) / a3), f.extrapolation)
 
 
@@ -31,7 +33,8 @@ def fit_corrected(predictor: ClosurePredictor, plain: PredictedClosure) -> list[
     width = predictor.width(predictor.targets[:1])[0]
     known = np.isfinite(plain.closure)
     # Offsets keep the finite-difference steps, which are relative, away from zero.
-    units, offsets = np.array([width, first, first]), np.array([10.0, 1.0, 0.0])
+    units = np.array([width, first, first])
+    offsets = np.array([10.0, 1.0, 0.0])
 
     def pulls(scaled: Floats) -> Floats:
         try:

@@ -17,7 +17,8 @@ from jetcal.theory.closure_predictors import ClosurePredictor, PredictedClosure
 
 # δ changes over a resolution, or over this share of x where the resolution is finer. Jets smear
 # out anything shorter, so two intervals to such a length hold all that they can show.
-_SHORTEST_LENGTH, _BREAKS_PER_LENGTH = 0.2, 2
+_SHORTEST_LENGTH = 0.2
+_BREAKS_PER_LENGTH = 2
 # The prior on δ in resolutions: the paper's non-closures are about a tenth of one.
 _TYPICAL_SIZE = 0.1
 # g' stays above this share of f', which limits the cost in resolution to a factor of four.
@@ -34,7 +35,8 @@ class _Corrections:
     """The curves f + δ, by δ's coefficients."""
 
     def __init__(self, predictor: ClosurePredictor) -> None:
-        self.f, self.grid = predictor.f, predictor.grid
+        self.f = predictor.f
+        self.grid = predictor.grid
         self.base = self.f(self.grid)
         mean_slope = np.ptp(self.base) / np.ptp(self.grid)
         slope = np.maximum(self.f(self.grid, 1), _SHORTEST_LENGTH * mean_slope)
@@ -66,7 +68,8 @@ class _Corrections:
 
 def solve_closure(predictor: ClosurePredictor, plain: PredictedClosure) -> Curve:
     """Gauss-Newton steps on the closure at the targets, each halved until it is a gain."""
-    family, known = _Corrections(predictor), np.isfinite(plain.closure)
+    family = _Corrections(predictor)
+    known = np.isfinite(plain.closure)
 
     def pulls(coefficients: Floats) -> Floats:
         try:
@@ -98,7 +101,8 @@ def solve_closure(predictor: ClosurePredictor, plain: PredictedClosure) -> Curve
         else:
             break
         change = np.abs(moved - residuals).max()
-        current, residuals = candidate, moved
+        current = candidate
+        residuals = moved
         if change < _SETTLED or np.abs(residuals).max() < 1:
             break
     return family.curve(current)

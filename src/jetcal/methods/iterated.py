@@ -9,7 +9,8 @@ def iterate(predictor: ClosurePredictor, iterations: int) -> Curve:
 
     Inverting g and then the centre h of the result is the same as inverting g(h(x)).
     """
-    curve, grid = predictor.f, predictor.grid
+    curve = predictor.f
+    grid = predictor.grid
     for _ in range(iterations):
         centre = predictor.calibrated_response(curve)
         curve = Curve.through(grid, curve(centre(grid)), curve.extrapolation)

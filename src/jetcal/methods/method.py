@@ -19,7 +19,8 @@ from jetcal.theory.closure_predictors import ClosurePredictor, PredictedClosure
 # free parameters once in 130 times.
 _LEAST_GAIN = 12.0
 # What is left is reported if it is this unlikely and this large, a tenth of the usual aim of 1%.
-_LEFT_BY_CHANCE, _CLOSED_ENOUGH = 1e-4, 1e-3
+_LEFT_BY_CHANCE = 1e-4
+_CLOSED_ENOUGH = 1e-3
 # Harm is reported from half of that aim.
 _NOTABLE_HARM = 5e-3
 # One more than the parameters of the corrected method.
@@ -54,7 +55,8 @@ class Method:
 
     def _iterate(self, predictor: ClosurePredictor, plain: PredictedClosure) -> MethodResult:
         curve = iterate(predictor, self.iterations)
-        solved, figures = predictor.closure_with(curve), {"iterations": float(self.iterations)}
+        solved = predictor.closure_with(curve)
+        figures = {"iterations": float(self.iterations)}
         if not (np.isfinite(solved.closure) & np.isfinite(plain.closure)).any():
             return MethodResult(curve, figures)
         return MethodResult(
@@ -68,7 +70,8 @@ class Method:
         figures = {}
         if self.name == "corrected":
             parameters = fit_corrected(predictor, plain)
-            curve, figures = corrected_curve(predictor, parameters), _named(parameters)
+            curve = corrected_curve(predictor, parameters)
+            figures = _named(parameters)
         else:
             curve = solve_closure(predictor, plain)
         solved = predictor.closure_with(curve)
@@ -102,7 +105,8 @@ def _worsened(
     predictor: ClosurePredictor, plain: PredictedClosure, solved: PredictedClosure
 ) -> str:
     """Say where a method made the closure notably worse; empty if it did so nowhere."""
-    before, after = np.abs(plain.closure - 1), np.abs(solved.closure - 1)
+    before = np.abs(plain.closure - 1)
+    after = np.abs(solved.closure - 1)
     harm = np.nan_to_num(after - before - np.maximum(3 * plain.error, _NOTABLE_HARM), nan=-1)
     if harm.max() <= 0:
         return ""

@@ -30,7 +30,8 @@ class Collection:
     """The objects that the lists in `values` describe; with no lists, one per entry."""
 
     def __init__(self, columns: Mapping[Branch, Column], entries: int, *values: Node) -> None:
-        self._columns, self._entries = columns, entries
+        self._columns = columns
+        self._entries = entries
         branches = branches_in(*values, other_objects=False)
         self._known: dict[Node, Floats] = {}
         lists = ((b.name, found) for b in branches if (found := columns[b].offsets) is not None)
@@ -118,7 +119,8 @@ class Collection:
             )
         values = self.floats(node)
         if operation in ("max", "min"):
-            found, filled = np.full(self._entries, np.nan), np.diff(self.offsets) > 0
+            found = np.full(self._entries, np.nan)
+            filled = np.diff(self.offsets) > 0
             extreme = np.fmax if operation == "max" else np.fmin
             found[filled] = extreme.reduceat(values, self.offsets[:-1][filled])
             return found

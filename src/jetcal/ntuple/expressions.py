@@ -276,7 +276,8 @@ class _Parser:
     """Swaps each name for a placeholder, so that Python's grammar can read the rest."""
 
     def __init__(self, text: str, is_branch: Callable[[str], bool], named: Mapping[str, Node]):
-        self._is_branch, self._named = is_branch, named
+        self._is_branch = is_branch
+        self._named = named
         self._names: dict[str, tuple[str, bool]] = {}
         self._source = " ".join(self._translate(token) for token in _TOKEN.finditer(text))
 

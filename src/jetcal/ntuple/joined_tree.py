@@ -40,7 +40,8 @@ _RUN_NUMBER = re.compile(r"(.*\.)?(run|lumi|luminosity)_?(num|number|block)?", r
 
 def within(tree_name: str | None, name: str) -> str | None:
     """What follows the tree's name, with or without its directories, in `name`."""
-    parts, text = dotted((tree_name or "").partition(";")[0]).split("."), dotted(name)
+    parts = dotted((tree_name or "").partition(";")[0]).split(".")
+    text = dotted(name)
     prefixes = (".".join(parts[first:]) + "." for first in range(len(parts)))
     return next((text.removeprefix(prefix) for prefix in prefixes if text.startswith(prefix)), None)
 
@@ -286,7 +287,8 @@ def _fits(tree: Tree, options: InputOptions) -> bool:
 
 def choose_tree(file: TreeFile, named: str | None, options: InputOptions) -> Tree:
     """The tree that was named, or else the one that has the jets."""
-    names, path = file.tree_names, file.path
+    names = file.tree_names
+    path = file.path
     if named := named or options.tree:
         return file.tree(named)
     if not names:

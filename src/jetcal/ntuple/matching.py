@@ -72,7 +72,8 @@ def match_by_distance(truth: Directions, reco: Directions, max_dr: float = 0.2) 
     # Most ntuples store single precision, which the kernel reads as it is.
     angles = (truth.eta, truth.phi, reco.eta, reco.phi)
     precision = np.float32 if all(np.asarray(a).dtype == np.float32 for a in angles) else np.float64
-    truth_arrays, reco_arrays = _checked(truth, precision), _checked(reco, precision)
+    truth_arrays = _checked(truth, precision)
+    reco_arrays = _checked(reco, precision)
     matches = _unmatched(truth_arrays, reco_arrays, max_dr)
     match.match_nearest(*truth_arrays, *reco_arrays, float(max_dr), *matches)
     return matches
@@ -91,11 +92,13 @@ def match_by_index(
     With `stored_with_truth` the index runs the other way. An index that is negative, out of range
     or points further than `max_dr` means no match; of two jets with one index, the closer wins.
     """
-    source, target = _checked(truth), _checked(reco)
+    source = _checked(truth)
+    target = _checked(reco)
     matches = _unmatched(source, target, max_dr)
     target_of, source_of = matches
     if not stored_with_truth:
-        source, target, target_of, source_of = target, source, source_of, target_of
+        source, target = target, source
+        target_of, source_of = source_of, target_of
     positions = kernel_floats(index)
     if positions.shape != target_of.shape:
         raise JetcalError(f"got {positions.size} match indices for {len(target_of)} jets")

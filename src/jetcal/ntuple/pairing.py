@@ -46,7 +46,8 @@ class _Survivors:
         """Drop the objects that are not `passing`, and count them under `otherwise`."""
         if passing is not True:
             self.alive &= passing
-        before, self.remaining = self.remaining, int(np.count_nonzero(self.alive))
+        before = self.remaining
+        self.remaining = int(np.count_nonzero(self.alive))
         if otherwise is not None:
             self.fates[otherwise] = self.fates.get(otherwise, 0) + before - self.remaining
 
@@ -72,7 +73,9 @@ class _Pairing:
     """Jets are matched before any cut, so that a cut never hands a jet to another partner."""
 
     def __init__(self, plan: ReadPlan, columns: Mapping[Branch, Column], entries: int) -> None:
-        self.plan, self.options, self.wanted = plan, plan.options, plan.quantities
+        self.plan = plan
+        self.options = plan.options
+        self.wanted = plan.quantities
         self.events = Collection(columns, entries)
         self.truth = Collection(columns, entries, self.wanted.truth.value)
         self.reco = Collection(columns, entries, self.wanted.reco.value)
@@ -101,11 +104,13 @@ class _Pairing:
         return directions._replace(eta=np.where(self.reco_selected, directions.eta, np.nan))
 
     def _match(self) -> Matches:
-        wanted, max_dr = self.wanted, self.options.max_dr
+        wanted = self.wanted
+        max_dr = self.options.max_dr
         if not wanted.matched:
             return self._stored_pairs()
         known = wanted.truth.directed and wanted.reco.directed
-        truth, reco = self._truth_directions(known), self._reco_directions(known)
+        truth = self._truth_directions(known)
+        reco = self._reco_directions(known)
         if wanted.match_index is None:
             return match_by_distance(truth, reco, max_dr)
         with_truth = self.plan.level(wanted.match_index) == "truth"
@@ -221,11 +226,9 @@ class _Pairing:
         return self.truth.per_jet(numbers) if per_event else numbers
 
     def pairs(self, factor: float, first_event: int) -> Pairs:
-        events, truth, reco = (
-            self._select_events(),
-            _Survivors(self.truth.size),
-            _Survivors(self.reco.size),
-        )
+        events = self._select_events()
+        truth = _Survivors(self.truth.size)
+        reco = _Survivors(self.reco.size)
         if self.plan.skim:
             reco.keep(self._reco_exists(), None)
         for tally, jets in ((truth, self.truth), (reco, self.reco)):
@@ -256,7 +259,8 @@ class _Pairing:
             values = values if rows is None else values.take(rows, mode="clip")
             return np.require(values, requirements=["C", "A", "W"])
 
-        variables, stored = self.wanted.variables, self.wanted.stored
+        variables = self.wanted.variables
+        stored = self.wanted.stored
         return Pairs(
             truth=selected(self.truth_value),
             reco=selected(self._of_match(self.reco.floats(self.wanted.reco.value), np.nan)),

@@ -203,7 +203,8 @@ def in_gev(value: Node, options: InputOptions) -> Node:
 
 def parse_jets(tree: JoinedTree, options: InputOptions, side: Side) -> JetExpressions:
     """The expressions for the truth or the reco jets. `options` have their preset applied."""
-    preset, text = PRESETS.get(options.preset or ""), getattr(options, side)
+    preset = PRESETS.get(options.preset or "")
+    text = getattr(options, side)
     if (
         side == "truth"
         and preset
@@ -371,7 +372,8 @@ def _stored_value(
     Unless it is given, it is a skim's own column, the preset's pT for the preset's jets, or the
     branch that starts a raw value such as ``FatJet_pt*(1-FatJet_rawFactor)``.
     """
-    preset, name = PRESETS.get(options.preset or ""), options.threshold_on
+    preset = PRESETS.get(options.preset or "")
+    name = options.threshold_on
     if name is None and tree.has(STORED_COLUMN):
         return Branch(STORED_COLUMN), STORED_COLUMN
     if (
@@ -418,7 +420,8 @@ def parse_quantities(
     tree: JoinedTree, options: InputOptions, variables: Sequence[str], if_known: Sequence[str] = ()
 ) -> Quantities:
     """Parse resolved `options`, the `variables` to bin by, and those of `if_known` that exist."""
-    truth, reco = parse_jets(tree, options, "truth"), parse_jets(tree, options, "reco")
+    truth = parse_jets(tree, options, "truth")
+    reco = parse_jets(tree, options, "reco")
     matched = options.match_index is not None or (truth.directed and reco.directed)
     eta: Node | None
     if reco.eta is None:

@@ -173,10 +173,8 @@ def _side(branch: Branch, fitting: list[Side], quantities: Quantities) -> Side:
         )
     if len(fitting) == 1:
         return fitting[0]
-    to_truth, to_reco = (
-        _common_prefix_length(branch, quantities.truth),
-        _common_prefix_length(branch, quantities.reco),
-    )
+    to_truth = _common_prefix_length(branch, quantities.truth)
+    to_reco = _common_prefix_length(branch, quantities.reco)
     if to_truth == to_reco and quantities.matched:
         raise JetcalError(
             f"cannot tell whether branch {branch.name!r} describes truth or reco jets: there are "
@@ -240,7 +238,8 @@ def _plan(
 
 
 def _refuse_unusable(plan: ReadPlan, jets: Mapping[Side, JetExpressions]) -> None:
-    options, quantities = plan.options, plan.quantities
+    options = plan.options
+    quantities = plan.quantities
     for key in ("leading", "truth_isolation", "reco_isolation", "match_index"):
         if getattr(options, key) is not None and not plan.jagged:
             flag = f"--{key.replace('_', '-')}"

@@ -40,7 +40,8 @@ def _about_weights(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
 
 
 def _about_matching(plan: ReadPlan) -> Iterator[str]:
-    wanted, options = plan.quantities, plan.options
+    wanted = plan.quantities
+    options = plan.options
     is_directed = wanted.truth.directed and wanted.reco.directed
     if not wanted.matched and wanted.truth.phi and wanted.reco.phi:
         yield "not all four directions are given, so jets are taken as already paired"
@@ -73,7 +74,8 @@ def _about_mixed_collection(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
 
 
 def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -> list[str]:
-    options, wanted = plan.options, plan.quantities
+    options = plan.options
+    wanted = plan.quantities
     doubts = [
         *_about_weights(plan, tree),
         *_about_matching(plan),

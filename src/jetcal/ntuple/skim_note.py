@@ -62,7 +62,8 @@ def read_skim_note(file: TreeFile, tree: str | None) -> SkimNote | None:
                 f"{file.path} is a skim of format {version}, but this "
                 f"jetcal reads up to format {FORMAT_VERSION}; upgrade jetcal"
             )
-        inputs, columns = stored["inputs"], tuple(sorted(stored["reco_columns"]))
+        inputs = stored["inputs"]
+        columns = tuple(sorted(stored["reco_columns"]))
         origins = tuple(origin for item in inputs for origin in item["origins"])
         reco = next(item["reco"] for item in inputs if item["reco"])
         known = KnownCuts() if version == 1 else KnownCuts.from_dict(stored["known_cuts"])

@@ -42,7 +42,8 @@ def _split_keys(text: str, base: Path) -> tuple[str, dict[str, str]]:
             raise JetcalError(f"{key!r} is not one of {', '.join(_KEYS)}{suggest(key, _KEYS)}")
         if key in keys:
             raise JetcalError(f"{key} is given twice")
-        text, keys[key] = text[: found.start()], found[2]
+        text = text[: found.start()]
+        keys[key] = found[2]
     return text, keys
 
 
@@ -50,9 +51,11 @@ def _split_factor(text: str, base: Path) -> tuple[str, float]:
     if exists(local_path(text, base)):
         return text, 1.0
     if quoted := _QUOTED.fullmatch(text):
-        name, number = quoted[2], quoted[3] or "1"
+        name = quoted[2]
+        number = quoted[3] or "1"
     elif plain := _WITH_FACTOR.fullmatch(text):
-        name, number = plain[1], plain[2]
+        name = plain[1]
+        number = plain[2]
         if re.search(r"(:(?!//)|#|\.root/)[^;:]+;\d+$", text):  # That is a tree's cycle.
             return text, 1.0
     else:

@@ -13,7 +13,8 @@ from jetcal.base.files import PARTIAL_PREFIX, PathLike, as_path, check_writable,
 from jetcal.base.locks import locked
 from jetcal.base.own_files import MANIFEST, Manifest, file_checksum, not_proven, proven_kind
 
-_LOCK, _CHECKPOINTS = ".jetcal-lock", ".jetcal-checkpoints"
+_LOCK = ".jetcal-lock"
+_CHECKPOINTS = ".jetcal-checkpoints"
 # Programs look for these by name, so the user's own file of such a name stops a run.
 _RESULTS = (
     *("calibration_*.json", "summary.json", "histograms.root", "report.html"),

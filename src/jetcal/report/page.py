@@ -43,23 +43,27 @@ from jetcal.study.verdict import failing_rows
 _MOST_LISTED = 200
 # The page's panels leave out this share of the jets on each side, and have whole numbers up to the
 # second as heights.
-_LEFT_OUT, _TOP = 0.005, 10_000
+_LEFT_OUT = 0.005
+_TOP = 10_000
 
 
 def _attention(study: Study) -> list[dict[str, str]]:
     """The bins that need a look: first those outside the tolerance, then those measured badly."""
-    table, tolerance = study.closure, study.verdict.tolerance
+    table = study.closure
+    tolerance = study.verdict.tolerance
     has_features = any(chain_of(each).smooth_in for each in study.calibrations.values())
     failing = (
         failing_rows(table, tolerance, has_features, study.mass_closure)
         if tolerance
         else np.zeros(len(table), dtype=bool)
     )
-    remarks, meanings = status_with_marks(table), {**status.MEANINGS, **MARKS}
+    remarks = status_with_marks(table)
+    meanings = {**status.MEANINGS, **MARKS}
     troubled = ~failing & ~np.isin(remarks, (status.OK, status.EMPTY))
     reasons = np.array([meanings[word] for word in remarks], dtype=object)
     reasons[failing] = "outside the tolerance"
-    regions, bins = region_labels(table), bin_labels(table)
+    regions = region_labels(table)
+    bins = bin_labels(table)
     return [
         {
             "estimator": table["estimator"][row],
@@ -155,7 +159,8 @@ def write_report(
         for name, draw in own.items()
     }
     with saving_figures(drawings, directory / "plots", cpus):
-        template, browser = page_template("report.html"), _browser_data(study)
+        template = page_template("report.html")
+        browser = _browser_data(study)
     images = {heading: embedded(directory, own) for heading, own in by_heading.items()}
     page = template.render(
         study=study,

@@ -32,7 +32,8 @@ def eta_points(chain: Chain) -> Floats:
     if not edges:
         return np.empty(0)
     is_open = ALL_ETA in np.abs(binned_eta_edges(chain))
-    low, high = min(edges) - is_open, max(edges) + is_open
+    low = min(edges) - is_open
+    high = max(edges) + is_open
     return np.linspace(low, high, 2 * _ETA_POINTS + 1)[1::2]
 
 

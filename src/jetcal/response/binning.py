@@ -73,7 +73,8 @@ class Binning:
     @classmethod
     def from_dict(cls, stored: dict[str, Any], version: int) -> "Binning":
         bins = stored["bins"] and tuple((start, stop) for start, stop in stored["bins"])
-        regions, open_ended = Regions.from_edges(stored["by"]), version > 1 and stored["open_ended"]
+        regions = Regions.from_edges(stored["by"])
+        open_ended = version > 1 and stored["open_ended"]
         return cls(tuple(stored["edges"]), bins, regions, stored["scale"], open_ended)
 
 
@@ -86,7 +87,8 @@ def automatic_binning(low: float, high: float, regions: Regions, scale: float = 
 
 def given_binning(bins: Sequence[float], regions: Regions, scale: float = 1.0) -> Binning:
     """The bins between ascending edges, each cut into cells."""
-    edges, spans = [float(bins[0])], []
+    edges = [float(bins[0])]
+    spans = []
     for low, high in itertools.pairwise(bins):
         first = len(edges) - 1
         if low == 0:

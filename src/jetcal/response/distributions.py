@@ -53,13 +53,16 @@ class Distributions:
         centres = np.concatenate([edges[:1], (edges[1:] + edges[:-1]) / 2, edges[-1:]])
         squares = centres**2 - np.pad(np.diff(edges), 1) ** 2 / 12  # Sheppard's correction
         sums = self.sums.copy()
-        sums[:, fill.WR], sums[:, fill.WR2] = counts @ centres, counts @ squares
-        sums[:, fill.W2R], sums[:, fill.W2R2] = variances @ centres, variances @ squares
+        sums[:, fill.WR] = counts @ centres
+        sums[:, fill.WR2] = counts @ squares
+        sums[:, fill.W2R] = variances @ centres
+        sums[:, fill.W2R2] = variances @ squares
         return Distributions(edges, counts, variances, sums)
 
     def reweighted(self, factors: Floats) -> "Distributions":
         """The same jets with the weights of each row multiplied by its factor."""
-        factor, sums = factors[:, None], self.sums.copy()
+        factor = factors[:, None]
+        sums = self.sums.copy()
         sums[:, [fill.W, fill.WX, fill.WX2, fill.WR, fill.WR2, fill.LOST_W]] *= factor
         sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor
         sums[:, [fill.W2, fill.W2R, fill.W2R2, fill.LOST_W2]] *= factor  # Its square may overflow.
@@ -116,7 +119,8 @@ class Distributions:
 
     @property
     def efficiency_error(self) -> Floats:
-        passed, sums = self.efficiency, self.sums
+        passed = self.efficiency
+        sums = self.sums
         variance = sums[:, fill.W2] * (1 - passed) ** 2 + sums[:, fill.LOST_W2] * passed**2
         return ratio(np.sqrt(variance), self.weight + sums[:, fill.LOST_W])
 

@@ -25,7 +25,8 @@ def group_cells(
     spectrum is still resolved. A run ends as soon as its last cells have enough by themselves, so
     one huge weight costs only the cells around it.
     """
-    weights, squares = cells.sums[:, fill.W].tolist(), cells.sums[:, fill.W2].tolist()
+    weights = cells.sums[:, fill.W].tolist()
+    squares = cells.sums[:, fill.W2].tolist()
     occupied = [cell for cell in range(*span) if squares[cell] > 0]
     share = cells.effective_jets[occupied].sum() / _RUNS_WANTED
     target = np.clip(share, max(usual, fewest), plenty)
@@ -34,9 +35,12 @@ def group_cells(
     waiting: list[int] = []
     for cell in occupied:
         waiting.append(cell)
-        start, weight, square = None, 0.0, 0.0
+        start = None
+        weight = 0.0
+        square = 0.0
         for first in reversed(waiting):
-            weight, square = weight + weights[first], square + squares[first]
+            weight = weight + weights[first]
+            square = square + squares[first]
             is_long = cell + 1 - first >= _LONG_RUN
             if _effective(weight, square) >= (fewest if is_long else target):
                 start = first

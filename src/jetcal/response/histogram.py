@@ -135,7 +135,8 @@ class ResponseHistogram:
         self, reco: Floats, stored: Floats | None, weight: Floats, region: Indices
     ) -> None:
         """Add raw jets, whatever their truth value, to the spectra."""
-        reco, weight = flat_floats(reco), flat_floats(weight)
+        reco = flat_floats(reco)
+        weight = flat_floats(weight)
         spectrum.count_reco(reco, weight, region, self.spectrum, self.reco_values)
         if stored is not None:
             table = self._table("stored_spectrum")
@@ -149,7 +150,8 @@ class ResponseHistogram:
         Of `drawn` jets of weight 1, those in `counts` passed the threshold. `moments` are their Σx,
         Σx², Σr and Σr².
         """
-        jets, (x, x2, r, r2) = counts.sum(), moments
+        jets = counts.sum()
+        x, x2, r, r2 = moments
         self.contents[region, cell] += counts[:, None]
         sums = self.sums[region, cell]
         sums[[fill.JETS, fill.W, fill.W2]] += jets
@@ -158,7 +160,8 @@ class ResponseHistogram:
 
     def cells(self, regions: int | Ints) -> Distributions:
         """The distribution in each truth cell of one region or of several, with their weights."""
-        contents, sums = _added(self.contents, regions), _added(self.sums, regions)
+        contents = _added(self.contents, regions)
+        sums = _added(self.sums, regions)
         return Distributions.on_response_axis(
             contents[..., 0], contents[..., 1], sums, self.binning.scale
         )
@@ -167,7 +170,8 @@ class ResponseHistogram:
         """As `cells`, with every weight set to 1."""
         if self.is_toy:
             return self.cells(regions)
-        counts, sums = _added(self.jets, regions), _added(self.sums, regions)
+        counts = _added(self.jets, regions)
+        sums = _added(self.sums, regions)
         sums[:, [fill.JETS, fill.W, fill.W2]] = counts.sum(axis=1, keepdims=True)
         sums[:, [fill.WX, fill.WX2, fill.WR, fill.WR2]] = sums[:, fill.X :]
         sums[:, [fill.W2R, fill.W2R2]] = sums[:, [fill.R, fill.R2]]
@@ -181,7 +185,8 @@ class ResponseHistogram:
         return cells.with_rows(weights.of_truth_alone, self.unweighted_cells(regions))
 
     def pack(self) -> PackedHistogram:
-        contents, jets = self.contents.reshape(-1, 2), self.jets.reshape(-1)
+        contents = self.contents.reshape(-1, 2)
+        jets = self.jets.reshape(-1)
         index = np.flatnonzero((contents[:, 1] > 0) | (jets > 0))
         tables = {name: values.copy() for name, values in self._tables.items()}
         return PackedHistogram(index, np.column_stack([contents[index], jets[index]]), tables)

@@ -6,11 +6,15 @@ from jetcal.base.arrays import Bools
 from jetcal.response.distributions import Distributions
 
 # The central 96% of the jets is cut into slices of about a fifth of σ, with five jets or more each.
-_RANGE, _SLICES, _FEWEST_JETS = np.array([0.02, 0.98]), 20, 100
+_RANGE = np.array([0.02, 0.98])
+_SLICES = 20
+_FEWEST_JETS = 100
 # A dip must be this share of the lower maximum deep, and this many errors, which among the
 # thousands of rows of a study does not happen by chance. That maximum must be this share of the
 # higher one, or it is a tail.
-_DIP_DEPTH, _DIP_ERRORS, _LOWER_MAXIMUM = 0.3, 5, 0.1
+_DIP_DEPTH = 0.3
+_DIP_ERRORS = 5
+_LOWER_MAXIMUM = 0.1
 
 
 def multimodal(rows: Distributions) -> Bools:

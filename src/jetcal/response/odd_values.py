@@ -12,7 +12,9 @@ from jetcal.response.distributions import Distributions, ratio
 
 # A spike has this many jets, and this factor more than is usual in the occupied bins around it.
 # Bin widths jump by 2, and rounding gives a bin one value or two, so 4 can happen by itself.
-_SPIKE_JETS, _SPIKE_FACTOR, _NEIGHBOURS = 15, 6, 4
+_SPIKE_JETS = 15
+_SPIKE_FACTOR = 6
+_NEIGHBOURS = 4
 # Values far below 1, as in TeV, crowd into a few bins, and a bin that is wider than this share of
 # them can be high by itself.
 _FINE_BIN = 0.02
@@ -75,7 +77,8 @@ def _roundest(mean: float, uncertainty: float) -> float:
 
 def _repeated_values(jets: Floats, means: Floats, bins: Floats) -> tuple[RepeatedValue, ...]:
     """The arguments describe the occupied bins, by ascending value."""
-    found, typical = [], np.interp(jets.sum() / 2, np.cumsum(jets), means) if len(jets) else 0
+    found = []
+    typical = np.interp(jets.sum() / 2, np.cumsum(jets), means) if len(jets) else 0
     for k in np.flatnonzero(is_spike(jets)).tolist():
         index = int(abs(bins[k]))
         width = np.diff(EDGES)[min(index, BINS - 2) - 1]
@@ -95,7 +98,8 @@ def _has_detached_negatives(cells: Distributions) -> bool:
     median, upper = np.clip(cells.quantiles(ndtr(np.array([0.0, 1.0]))), *cells.edges[[0, -1]]).T
     narrow = median > _CORE_CLEARANCE * (upper - median)
     below = cells[narrow].weight_below(median[narrow, None] * np.array([-0.5, 0.25])).sum(axis=0)
-    far, around_zero = below[0], below[1] - below[0]
+    far = below[0]
+    around_zero = below[1] - below[0]
     return bool(far >= 1 and betainc(far, around_zero + 1, 0.5) < _FALSE_ALARM)
 
 
@@ -115,7 +119,8 @@ def find_odd_values(reco_values: Floats, cells: Distributions) -> OddValues:
     bins = np.concatenate([-np.arange(BINS)[::-1], np.arange(BINS)]).astype(np.float64)
     occupied = jets > 0
     spectrum = (jets[occupied], ratio(sums, jets)[occupied], bins[occupied])
-    repeated, negatives = _repeated_values(*spectrum), int(negative[:, 0].sum())
+    repeated = _repeated_values(*spectrum)
+    negatives = int(negative[:, 0].sum())
     named = any(each.value < 0 for each in repeated)
     detached = negatives if not named and _has_detached_negatives(cells) else 0
     return OddValues(repeated, detached, _rounding_step(*spectrum))

@@ -57,7 +57,8 @@ class RegionResponse:
 
     def log_truth(self, spans: Sequence[Span]) -> tuple[Floats, Floats]:
         """The mean and the variance of ln x in each run."""
-        low, high = self._edges[:-1], self._edges[1:]
+        low = self._edges[:-1]
+        high = self._edges[1:]
         mean_truth = np.clip(np.nan_to_num(self.cells.mean_truth), low, high)
         square = np.nan_to_num(ratio(self.cells.sums[:, fill.WX2], self.cells.weight))
         spread = np.log(np.clip(square / mean_truth**2, 1, 1 + (1 - low / high) ** 2 / 3))
@@ -79,7 +80,8 @@ class RegionResponse:
     ) -> Estimates:
         """Measure each run of the raw cells, or of `cells`: the same jets after `calibrate`."""
         rows = (self.cells if cells is None else cells).pooled(spans)
-        estimates, (first, last) = self.estimator(rows), self.sound_cells
+        estimates = self.estimator(rows)
+        first, last = self.sound_cells
         for row, (start, stop) in enumerate(spans):
             if self.cells.jets[start : min(stop, first)].any():
                 estimates.status[row] = status.THRESHOLD

@@ -17,7 +17,8 @@ from jetcal.kernels.locate import Indices, first_guesses, refine_regions
 
 # In a label, whole numbers such as run numbers are written out up to this size, and any other
 # edge is given to this share of its bin's width.
-_LARGEST_WRITTEN_OUT, _LABEL_PRECISION = 1e15, 1e-3
+_LARGEST_WRITTEN_OUT = 1e15
+_LABEL_PRECISION = 1e-3
 
 
 def check_region(region: int, count: int) -> None:
@@ -150,7 +151,8 @@ class Regions:
         return tuple(int(index) for index in np.unravel_index(region, self.shape))
 
     def __getitem__(self, region: int) -> Region:
-        index, by = dict(zip(self.names, self.position(region), strict=True)), self.as_dict()
+        index = dict(zip(self.names, self.position(region), strict=True))
+        by = self.as_dict()
         ranges = tuple(
             (name, by[name][index[name]], by[name][index[name] + 1]) for name in self._ranged_names
         )
@@ -163,7 +165,8 @@ class Regions:
 
     def containing(self, box: Region) -> int | None:
         """The one region that holds all of a box, if there is one."""
-        region, ranges = 0, {name: (low, high) for name, low, high in box.ranges}
+        region = 0
+        ranges = {name: (low, high) for name, low, high in box.ranges}
         for name, edges in zip(self.names, self.edges, strict=True):
             if name in self._ranged_names and name in ranges:
                 index = bisect.bisect_right(edges, ranges[name][0]) - 1

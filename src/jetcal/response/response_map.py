@@ -24,7 +24,9 @@ Influence = Callable[[Floats], Floats]
 
 # Response bins are even in asinh((r - 1) / _SCALE). Each is then a third of its distance from 1
 # wide, so they resolve any resolution from 2% up alike. The outer ones end at 1 ± 5.
-_RESPONSE_BINS, _SCALE, _REACH = 41, 0.02, math.asinh(5 / 0.02)
+_RESPONSE_BINS = 41
+_SCALE = 0.02
+_REACH = math.asinh(5 / 0.02)
 _DEVIATIONS = _SCALE * np.sinh(np.linspace(-_REACH, _REACH, _RESPONSE_BINS + 1))
 _LEAST_WIDTH = float(np.diff(_DEVIATIONS).min())
 # ψ is tabulated at these pulls, which are dense near zero and reach any jet.
@@ -32,7 +34,8 @@ _PULLS = np.sinh(np.linspace(-8, 8, 4000))
 
 FINE_BINS = 512
 # The maps of pairs have up to this many bins each way, and this many cells for all pairs together.
-_PAIR_BINS, _PAIR_CELLS = 64, 8200
+_PAIR_BINS = 64
+_PAIR_CELLS = 8200
 _MOST_TRUTH_BINS = 8
 # The far tail of a variable is always thin, so this share of the jets may be imprecise.
 _MAY_BE_IMPRECISE = 0.002

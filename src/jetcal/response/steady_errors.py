@@ -16,15 +16,18 @@ from jetcal.response.estimators.estimator import Estimates
 
 # The trend is good to about this fraction, and counts as the jets whose variance is as good: at
 # least this many, and more if outliers make their width uncertain.
-_TREND_PRECISION, _FEWEST_TREND_JETS = 0.2, 150
+_TREND_PRECISION = 0.2
+_FEWEST_TREND_JETS = 150
 # The trend is a line in ln x from the first number of bins, and a parabola from the second.
-_BINS_FOR_LINE, _BINS_FOR_PARABOLA = 3, 7
+_BINS_FOR_LINE = 3
+_BINS_FOR_PARABOLA = 7
 
 
 def steady_errors(estimates: Estimates, rows: Distributions) -> Estimates:
     """`estimates` of `rows`, which are bins in truth, with steadier errors on their centres."""
     sound = (estimates.status == status.OK) & (estimates.centre_error > 0) & (rows.mean_truth > 0)
-    log_x, jets = np.log(rows.mean_truth[sound]), rows.effective_jets[sound]
+    log_x = np.log(rows.mean_truth[sound])
+    jets = rows.effective_jets[sound]
     if len(np.unique(log_x)) < _BINS_FOR_LINE:
         return estimates
     per_jet = estimates.centre_error[sound] ** 2 * jets

@@ -23,10 +23,12 @@ Box = tuple[Bools, ...]
 
 # Widths grow by this factor, and windows of one width start a quarter of it apart. Some window
 # then has about 95% of the significance of any miss.
-_GROWTH, _STARTS_PER_WIDTH = math.sqrt(2), 4
+_GROWTH = math.sqrt(2)
+_STARTS_PER_WIDTH = 4
 # The prior of a miss: its size as a fraction, and the odds that there is one more. Those are low,
 # so that noise is not taken for one.
-_TYPICAL_MISS, _ODDS_OF_A_MISS = 0.05, 0.02
+_TYPICAL_MISS = 0.05
+_ODDS_OF_A_MISS = 0.02
 # An error has to cover the misses that are too faint to be found, of which there may be this many.
 _HIDDEN_MISSES = 3.0
 _MOST_MISSES = 30
@@ -60,7 +62,9 @@ class Windows:
         """Runs of the occupied bins, the widest last. All widths share the prior equally."""
         bins = np.flatnonzero(occupied)
         count = len(bins)
-        firsts, lengths, prior = [], [], []
+        firsts = []
+        lengths = []
+        prior = []
         for width in np.unique(np.minimum(np.rint(widths), count)).astype(int):
             last = count - 1 if periodic and width < count else count - width
             own = np.append(np.arange(0, last, max(width // starts, 1)), last)

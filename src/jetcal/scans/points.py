@@ -65,7 +65,9 @@ def identify(command: str, values: dict[str, Any]) -> str:
 
 def _fitted_beside_true(study: Study) -> dict[str, Any]:
     """Columns with the fitted response, its error, and the toy model's true response."""
-    table, settings, numbers = study.closure, study._record.settings, regions_in(study.closure)[0]
+    table = study.closure
+    settings = study._record.settings
+    numbers = regions_in(study.closure)[0]
     assert isinstance(settings, ToySettings)
     spec = resolve_model(settings.model)
     fitted, error, true = np.full((3, len(table)), np.nan)
@@ -73,8 +75,10 @@ def _fitted_beside_true(study: Study) -> dict[str, Any]:
         step = chain_of(calibration).last
         for region, detector in enumerate(region_detectors(spec, step.regions)):
             rows = (table["estimator"] == name) & (numbers == region) & np.isfinite(table["x"])
-            x, fit = table["x"][rows], step.parts[region].fit
-            fitted[rows], error[rows] = fit.curve(x) / x, fit.response_error(x)
+            x = table["x"][rows]
+            fit = step.parts[region].fit
+            fitted[rows] = fit.curve(x) / x
+            error[rows] = fit.response_error(x)
             true[rows] = exact_centre(detector, step.estimator, x)[0] / x
     return {"response_fitted": fitted, "response_fitted_error": error, "response_true": true}
 
@@ -91,7 +95,8 @@ def run_point(command: str, values: dict[str, Any], threads: int) -> PointResult
         else:
             with closing(_open(command, values)) as source:
                 study = run_study(source, Engine(threads))
-            columns, warnings = dict(study.closure), study.warnings
+            columns = dict(study.closure)
+            warnings = study.warnings
             columns |= _fitted_beside_true(study) if command == "toy" else {}
     except JetcalError as error:
         return PointResult({}, [], str(error))

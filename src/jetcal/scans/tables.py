@@ -62,7 +62,8 @@ def over_seeds(table: Table, grid_keys: Sequence[str]) -> Table | None:
     regions = list(regions_in(table)[1][0].columns) if len(table) else []
     keys = list(dict.fromkeys([*grid_keys, "estimator", "method", *regions, "x_low", "x_high"]))
     keys.remove("seed")
-    is_toy, rows = "response_true" in table.keys(), []  # noqa: SIM118
+    is_toy = "response_true" in table.keys()  # noqa: SIM118
+    rows = []
     for members in groups(table, keys).values():
         column = {name: table[name][members] for name in table}
         row = {key: column[key][0] for key in keys} | {

@@ -54,7 +54,8 @@ Content = Literal["ntuple", "histogram file", "user histogram"]
 # The cells must be known before any jet is, so that shards add up. With many regions their
 # range is cut to what colliders produce, to save memory.
 _MANY_REGIONS = 16
-_WIDE_RANGE, _COLLIDER_RANGE = (0.1, 9e6), (1.0, 9e3)
+_WIDE_RANGE = (0.1, 9e6)
+_COLLIDER_RANGE = (1.0, 9e3)
 
 
 def content_of(item: InputFile, tree: object = None) -> Content:
@@ -196,7 +197,8 @@ def _settings(
 
 def inherited_study_settings(chain: Chain) -> dict[str, Any]:
     """A toy's threshold belongs to its model, and is not handed on."""
-    settings, keys = chain.provenance.settings, {"bins"}
+    settings = chain.provenance.settings
+    keys = {"bins"}
     if isinstance(settings, SampleSettings):
         keys |= {"reco_threshold", "recover", "response_scale"}
     return settings.model_dump(include=keys, exclude_none=True)
@@ -225,7 +227,8 @@ def _differs(key: str, given: Any, used: Any) -> bool:
 
 def closure_settings(chains: Sequence[Chain], given: Mapping[str, Any]) -> dict[str, Any]:
     """`given` on top of what the calibrations were derived with, and binned by their variables."""
-    first, names = chains[0], [chain.estimator.name for chain in chains]
+    first = chains[0]
+    names = [chain.estimator.name for chain in chains]
     if len(set(names)) < len(names) or any(c.last.regions != first.last.regions for c in chains):
         raise JetcalError(
             "calibrations measured together need different estimators and the same `by`"

@@ -85,7 +85,8 @@ class HistogramSource(Source):
         return filled
 
     def _has_one_curve_per_region(self, chain: Chain) -> bool:
-        regions, served = self.binning.regions, chain.last.served_regions
+        regions = self.binning.regions
+        served = chain.last.served_regions
         if chain.earlier or not set(served.names) <= set(regions.names):
             return False
         return None not in (served.containing(regions[k]) for k in range(regions.count))

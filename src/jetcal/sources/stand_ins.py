@@ -34,7 +34,8 @@ from jetcal.sources.user_histograms import UserHistogram, axis_roles, read_sum
 MOST_JETS = 200_000_000
 
 # A neighbour with fewer jets shows no slope of the spectrum worth having.
-_JETS_FOR_A_SLOPE, _STEEPEST = 25, 15.0
+_JETS_FOR_A_SLOPE = 25
+_STEEPEST = 15.0
 _POINTS_IN_A_BIN = (np.arange(64) + 0.5) / 64
 
 
@@ -167,7 +168,8 @@ class _Table:
 
     def widening(self, truth: Floats, spread: Floats, usable: Bools) -> float:
         """The most by which the width of the bins adds to the resolution, as a fraction."""
-        centres, widths = np.convolve(self.edges, [0.5, 0.5], "valid"), np.diff(self.edges)
+        centres = np.convolve(self.edges, [0.5, 0.5], "valid")
+        widths = np.diff(self.edges)
         shares = np.abs(self.values[usable]) / np.abs(self.values[usable]).sum(
             axis=1, keepdims=True
         )
@@ -248,7 +250,8 @@ class UserHistogramSource(PairSource):
 
     def _make_jets(self, roles: Sequence[str], settings: FileSettings) -> list[str]:
         """Returns what the user should know of the histogram's limits."""
-        table, is_reco = self._table, self._table.quantity == "reco"
+        table = self._table
+        is_reco = self._table.quantity == "reco"
         jets = np.where(table.partly_filled() & is_reco, 0, table.jets)
         rows = zip(table.values.sum(axis=2), jets, strict=True)
         truth, median, spread = np.stack(

@@ -25,7 +25,8 @@ from jetcal.toy.layout import closure_jets, plan_jets
 from jetcal.toy.model import calibration_behind, with_model_resolved
 from jetcal.toy.sampler import Block, Sampler
 
-_FIT_STREAM, _CLOSURE_STREAM = 0, 1
+_FIT_STREAM = 0
+_CLOSURE_STREAM = 1
 
 
 @dataclass
@@ -46,8 +47,10 @@ class ToyJob:
 
     def load(self, task: Block) -> tuple[Block, Ints, Floats]:
         # Each chain has two more rows in the lookup table than there are regions.
-        lookup, rows = self._lookup, slice(task.region, None, len(self.sampler.detectors) + 2)
-        limits, layout = lookup.limits[rows].copy(), lookup.layout[rows].copy()
+        lookup = self._lookup
+        rows = slice(task.region, None, len(self.sampler.detectors) + 2)
+        limits = lookup.limits[rows].copy()
+        layout = lookup.layout[rows].copy()
         return task, *self.sampler.draw(task, limits, layout, lookup.pieces)
 
     def add(self, loaded: tuple[Block, Ints, Floats], total: HistogramSet) -> None:

@@ -30,7 +30,9 @@ NO_CELLS = Table({name: [] for name in _COLUMNS})
 _MOSTLY_NOISE = 0.5
 _SHOWN_CELLS = 7
 # There is a warning if a cell is off by this much in the mass or in eta, and by this many errors.
-_NOTABLE_MISS, _NOTABLE_SHIFT, _ERRORS = 0.02, 0.003, 4
+_NOTABLE_MISS = 0.02
+_NOTABLE_SHIFT = 0.003
+_ERRORS = 4
 
 
 def describe_cell(rows: Table, row: int) -> str:

@@ -29,7 +29,8 @@ from jetcal.theory.transform_histograms import transform_histograms
 
 # An automatic bin has this many effective jets, unless that would make it wide, and up to
 # `_PLENTY` times more, which measures a resolution of 15% to a third of a percent.
-_USUAL_JETS, _PLENTY = 100, 30
+_USUAL_JETS = 100
+_PLENTY = 30
 
 
 def closure_cells(histogram: ResponseHistogram, region: int) -> Distributions:
@@ -104,9 +105,13 @@ class ClosureMeasurement:
         spans: Sequence[Span],
         counts_unmatched: bool,
     ) -> dict[str, Any]:
-        binning, histograms, step = self.filled.binning, self.filled.histograms, chain.last
-        cells, estimator = response.cells, step.estimator
-        rows, raw = cells.pooled(spans), response.measure(spans)
+        binning = self.filled.binning
+        histograms = self.filled.histograms
+        step = chain.last
+        cells = response.cells
+        estimator = step.estimator
+        rows = cells.pooled(spans)
+        raw = response.measure(spans)
         low, high = np.array([binning.bounds(span) for span in spans]).T
         x = np.where(high < NARROW * low, (low + high) / 2, np.clip(rows.mean_truth, low, high))
         values: dict[str, Any] = {
@@ -137,7 +142,8 @@ class ClosureMeasurement:
             )
             width = raw.width if taken is response else taken.measure(spans).width
             part = step.parts[own]
-            curve, calibrate = part.curve, part.curve.inverse
+            curve = part.curve
+            calibrate = part.curve.inverse
             expected = (
                 self.expectation(region, cells, curve)
                 if self.expectation

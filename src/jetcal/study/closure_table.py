@@ -96,7 +96,8 @@ class ClosureTable(Table):
             zip(self["estimator"].tolist(), numbers.tolist(), strict=True)
         ):
             bins = self.where(numbers == number, estimator=name)
-            good, summary = bins.where(usable_rows(bins)), ["", "", ""]
+            good = bins.where(usable_rows(bins))
+            summary = ["", "", ""]
             if len(good):
                 worst = worst_row(good)
                 value = with_error(good["closure"][worst], good["closure_error"][worst])

@@ -55,10 +55,14 @@ def _rows(item: Compared, reco: Floats, variables: Mapping[str, Floats]) -> dict
         raise JetcalError(
             f"{item.name} needs a value of {missing[0]}; give it as at {missing[0]}=VALUE"
         )
-    calibrated, unknown = apply_steps(item.steps, reco, variables), np.full(len(reco), np.nan)
-    error, width, fitted = 0 * reco, unknown, np.ones(len(reco), np.bool_)
+    calibrated = apply_steps(item.steps, reco, variables)
+    unknown = np.full(len(reco), np.nan)
+    error = 0 * reco
+    width = unknown
+    fitted = np.ones(len(reco), np.bool_)
     if chain := item.chain:
-        error, fitted = chain.error(reco, variables), chain.is_fitted(calibrated, variables)
+        error = chain.error(reco, variables)
+        fitted = chain.is_fitted(calibrated, variables)
         width = (
             chain.resolution_and_error(calibrated, variables)[0] if chain.resolution else unknown
         )
@@ -80,13 +84,15 @@ class ComparisonTable(Table):
 
     def _printout(self) -> Printout:
         first, *others = dict.fromkeys(self["name"].tolist())
-        both, rows = self.where(name=first)["fitted"], []
+        both = self.where(name=first)["fitted"]
+        rows = []
         for name in others:
             own = self.where(name=name)
             if not len(own := own.where(both & own["fitted"] & np.isfinite(own["ratio"]))):
                 rows.append([name, "no common range", "", ""])
                 continue
-            ratio, worst = own["ratio"], int(np.argmax(np.abs(own["ratio"] - 1)))
+            ratio = own["ratio"]
+            worst = int(np.argmax(np.abs(own["ratio"] - 1)))
             spread = math.sqrt(np.mean((ratio - 1) ** 2))
             where = (
                 f"{ratio[worst] - 1:+.2%} at {own['reco'][worst]:.4g} GeV, eta "
@@ -108,7 +114,8 @@ def compare_on_grid(
             f"{', '.join(sorted(used)) or 'none'}"
         )
     reco, eta = (values.ravel() for values in np.meshgrid(reco, eta))
-    variables, tables = _variables(items, reco, eta, at), []
+    variables = _variables(items, reco, eta, at)
+    tables = []
     used &= set(variables)
     found = [_rows(item, reco, variables) for item in items]
     for item, own in zip(items, found, strict=True):

@@ -40,9 +40,12 @@ def derive_binned_step(
     responses: Sequence[RegionResponse], record: FillRecord, progress: Progress
 ) -> tuple[BinnedStep, list[str]]:
     """The step, and the warnings about it. There is one of `responses` for each region."""
-    binning, estimator, settings = responses[0].binning, responses[0].estimator, record.settings
+    binning = responses[0].binning
+    estimator = responses[0].estimator
+    settings = record.settings
     regions = binning.regions
-    own, raised_starts = {}, []
+    own = {}
+    raised_starts = []
     for region, response in enumerate(responses):
         points, spans = measure_points(response)
         try:
@@ -59,7 +62,8 @@ def derive_binned_step(
         progress(f"fitting the {estimator.name}", region + 1, regions.count)
     warnings = threshold_warnings(responses)
     if not own:
-        names, cause = input_names(record.provenance), why_nothing_was_measured(responses)
+        names = input_names(record.provenance)
+        cause = why_nothing_was_measured(responses)
         raise JetcalError(f"no {estimator.name} calibration can be made from {names}: {cause}")
     if raised_starts:
         warnings.append(

@@ -73,7 +73,9 @@ def _single_step(
 
 
 def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
-    source, engine, name = fit.source, fit.engine, fit.estimator.name
+    source = fit.source
+    engine = fit.engine
+    name = fit.estimator.name
     provenance = source.record.provenance
     try:
         earlier = fit.steps()

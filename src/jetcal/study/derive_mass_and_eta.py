@@ -83,7 +83,8 @@ def with_mass_step(fit: FeatureFit, steps: Sequence[Step]) -> tuple[tuple[Step, 
     """`steps` end with the surface in `MASS_FEATURE`, which becomes a part of the mass step."""
     *measured, value_surface = steps
     assert isinstance(value_surface, SmoothStep)
-    source, given = fit.source, fit.source.settings
+    source = fit.source
+    given = fit.source.settings
     plain = SampleSettings(core_window=given.core_window, outside=given.outside)
     value_curve, _ = _curve_after(fit, steps, plain)
 
@@ -136,7 +137,8 @@ def _clear_of_the_ends(sample: Pairs) -> _AsEtaShift:
 
 def derive_eta_correction(fit: FeatureFit) -> EtaCorrection:
     """One for all `by` bins, whose edges in reco eta would bias it."""
-    source, given = fit.source, fit.source.settings
+    source = fit.source
+    given = fit.source.settings
     settings = SampleSettings(core_window=given.core_window, holdout=given.holdout, seed=given.seed)
     binning = replace(source.binning, regions=Regions(), scale=1.0)
     try:

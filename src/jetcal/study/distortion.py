@@ -16,7 +16,9 @@ from jetcal.response.region_response import RegionResponse
 from jetcal.theory.transform_histograms import transform_histograms
 
 # Changes below the usual aims for closure and for resolution, or below two errors, are not marked.
-_NOTABLE_CLOSURE, _NOTABLE_RESOLUTION, _ERRORS = 0.01, 0.1, 2
+_NOTABLE_CLOSURE = 0.01
+_NOTABLE_RESOLUTION = 0.1
+_ERRORS = 2
 
 
 def distorted_bins(

@@ -52,7 +52,8 @@ def examine(
 ) -> Examined:
     """`filled` is from the first pass, which has applied any `chains` that exist already."""
     settings = source.settings
-    setting, known = settings.reco_threshold, source.record.known_cuts
+    setting = settings.reco_threshold
+    known = source.record.known_cuts
     estimators = [chain.estimator for chain in chains] or [
         estimator_named(name, settings.core_window) for name in settings.estimator
     ]

@@ -48,7 +48,8 @@ def statuses_by_threshold(
     thresholds: Sequence[RegionThresholds],
 ) -> list[str]:
     """For each wide truth bin `threshold`, `saturated` or an empty text."""
-    jets, cells = raw.sums[..., fill.JETS], np.arange(raw.binning.cells)
+    jets = raw.sums[..., fill.JETS]
+    cells = np.arange(raw.binning.cells)
     first, stop = np.array([each.sound_cells(estimator, len(cells)) for each in thresholds]).T
     biased = {
         status.THRESHOLD: jets * (cells < first[:, None]),
@@ -85,8 +86,11 @@ def _bin_columns(layout: ProfileLayout, variable: str) -> dict[str, list[Any]]:
 def _rows(
     layout: ProfileLayout, variable: str, table: Floats, stage: int, biased: list[str]
 ) -> Table:
-    estimator, rows = layout.chain.estimator, layout.distributions(table, stage)
-    found, truth_bins, own_bins = estimator(rows), len(layout.truth_bins), table.shape[1]
+    estimator = layout.chain.estimator
+    rows = layout.distributions(table, stage)
+    found = estimator(rows)
+    truth_bins = len(layout.truth_bins)
+    own_bins = table.shape[1]
     low, high = np.tile(np.array([layout.binning.bounds(s) for s in layout.truth_bins]).T, own_bins)
     words = statuses_of_cells(found, rows, estimator, biased)
     columns = {
@@ -144,7 +148,8 @@ def final_stage(table: Table, estimator: str) -> Table:
 
 def bin_label(rows: Table, row: int) -> str:
     """Such as ``rho 10 to 15``, or ``flavour gluon``."""
-    variable, category = str(rows["variable"][row]), rows["category"][row]
+    variable = str(rows["variable"][row])
+    category = rows["category"][row]
     if category:
         return f"{variable} {category}"
     return f"{variable} {rows['low'][row]:.4g} to {rows['high'][row]:.4g}"

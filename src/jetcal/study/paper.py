@@ -12,7 +12,8 @@ from jetcal.sources.toys import ToySource
 from jetcal.study.predictions import calibrate_model, predict_all
 from jetcal.study.run import run_closure
 
-SIGMA, PILEUP_SIGMA = 7.0, 9.8
+SIGMA = 7.0
+PILEUP_SIGMA = 9.8
 
 _X = np.arange(20.0, 101.0)
 _SAMPLED = _X % 5 == 0

@@ -57,9 +57,13 @@ def find_partner_cut(
         return None
     is_of_mass = source.record.provenance.quantity == "mass"
     if is_of_mass and {TRUTH_PT, RECO_PT} <= set(source.variables):
-        name, true_name, convert = "pT", TRUTH_PT, _in_pt
+        name = "pT"
+        true_name = TRUTH_PT
+        convert = _in_pt
     elif TRUTH_MASS in source.variables:
-        name, true_name, convert = "mass", TRUTH_MASS, _in_mass
+        name = "mass"
+        true_name = TRUTH_MASS
+        convert = _in_mass
     else:
         return None
     binning = automatic_binning(*_RANGE, Regions(), 1 if is_of_mass else source.binning.scale)

@@ -46,7 +46,8 @@ _VISIBLE_NON_CLOSURE = 1e-6
 def _predictor(detector: Detector, estimator: Estimator, points: Floats) -> ModelPredictor:
     """Closure is sought over the model's whole range, so that `points` do not change the curve."""
     wanted = np.append(detector.truth_points, points)
-    low, high = wanted.min(), wanted.max()
+    low = wanted.min()
+    high = wanted.max()
     targets = np.geomspace(low, high, int(np.log(high / low) * _TARGETS_PER_E_FOLD) + 6)
     return ModelPredictor(detector, estimator, detector.grid(targets), targets)
 
@@ -62,7 +63,8 @@ def calibrate_model(settings: ModelSettings, name: str) -> Chain:
     for detector in region_detectors(spec, regions):
         predictor = _predictor(detector, estimator, np.array(settings.points or []))
         try:
-            f, x = predictor.f, predictor.targets
+            f = predictor.f
+            x = predictor.targets
             method_result = method_of(settings).solve(predictor, estimator)
         except NotIncreasingError as error:
             raise NotIncreasingError(f"{name}: {error}") from error
@@ -117,8 +119,10 @@ def _iterated_ratio(smearing: Detector, estimator: Estimator, x: Floats, closure
 
 def predict_region(step: BinnedStep, region: int, smearing: Smearing, x: Floats) -> Table:
     """The rows of the prediction table for one region."""
-    estimator, part = step.estimator, step.parts[region]
-    name, curve = estimator.name, part.curve
+    estimator = step.estimator
+    part = step.parts[region]
+    name = estimator.name
+    curve = part.curve
     centre, width = exact_centre(smearing, estimator, x, curve)
     series = TaylorSeries(curve, x, *exact_centre(smearing, estimator, x))
     first_order = series.columns(estimator)

@@ -147,7 +147,8 @@ def describe_resolution(chain: Chain) -> list[str]:
     """A sentence with the fit's goodness, and its terms if there is only one set of them."""
     if (resolution := chain.resolution) is None:
         return []
-    (chi2, ndf), first = resolution.goodness, resolution.regions[0]
+    chi2, ndf = resolution.goodness
+    first = resolution.regions[0]
     sentence = (
         f"{chain.estimator.name}: the resolution fit has χ² = {chi2:.0f} for {ndf:.0f} degrees of "
         "freedom"

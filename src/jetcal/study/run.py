@@ -62,7 +62,9 @@ def _conclude(
 
     If the chains `are_new`, they take along the non-closure that is found.
     """
-    settings, filled, thresholds = source.settings, examined.filled, examined.thresholds
+    settings = source.settings
+    filled = examined.filled
+    thresholds = examined.thresholds
     measurement = ClosureMeasurement(
         filled, thresholds, settings.recover, source.expectation, last_inputs
     )
@@ -125,11 +127,16 @@ def run_study(source: Source, engine: Engine, jet_by_jet: bool = True) -> Study:
 
     Without `jet_by_jet`, the closure of a single step is measured on the raw histograms.
     """
-    filled, settings = source.fill_raw(engine), source.settings
+    filled = source.fill_raw(engine)
+    settings = source.settings
     check_not_empty(filled.fitted, filled, source.record.provenance)
     examined = examine(source, engine, filled)
-    filled, thresholds, about_sample = examined.filled, examined.thresholds, examined.warnings
-    chains, warnings, last_inputs = [], list(about_sample), {}
+    filled = examined.filled
+    thresholds = examined.thresholds
+    about_sample = examined.warnings
+    chains = []
+    warnings = list(about_sample)
+    last_inputs = {}
     for name in settings.estimator:
         estimator = estimator_named(name, settings.core_window)
         try:
@@ -163,7 +170,8 @@ def _closure_sample(fitted: Provenance, measured: Provenance) -> str:
     """Whether the jets that closure is measured on had a part in the fit."""
     if not fitted.origins & measured.origins:
         return "independent"
-    then, now = fitted.settings, measured.settings
+    then = fitted.settings
+    now = measured.settings
     if not (isinstance(then, SampleSettings) and isinstance(now, SampleSettings)):
         return "same"
     return "held_out" if 0 < now.holdout <= then.holdout and now.seed == then.seed else "same"
@@ -171,10 +179,13 @@ def _closure_sample(fitted: Provenance, measured: Provenance) -> str:
 
 def run_closure(source: Source, engine: Engine, chains: Sequence[Chain]) -> Study:
     """Measure the closure of calibrations that exist already."""
-    filled, provenance = source.fill_calibrated(engine, chains), source.record.provenance
+    filled = source.fill_calibrated(engine, chains)
+    provenance = source.record.provenance
     check_not_empty(filled[RAW], filled, provenance)
     examined = examine(source, engine, filled, chains)
-    filled, thresholds, warnings = examined.filled, examined.thresholds, list(examined.warnings)
+    filled = examined.filled
+    thresholds = examined.thresholds
+    warnings = list(examined.warnings)
     warnings += shape_warnings(
         filled[calibrated_name(chains[0].estimator.name)] if chains[0].earlier else filled[RAW]
     )

@@ -22,7 +22,8 @@ class StepTable(Table):
     """The columns of steps.csv, with one row per estimator, stage and wide truth bin."""
 
     def _printout(self) -> Printout:
-        rows, measured = [], self.where(usable_rows(self) & (self["stage"] > 0))
+        rows = []
+        measured = self.where(usable_rows(self) & (self["stage"] > 0))
         bins = list(
             dict.fromkeys(zip(measured["x_low"].tolist(), measured["x_high"].tolist(), strict=True))
         )
@@ -85,7 +86,8 @@ def describe_steps(chain: Chain) -> list[str]:
     sentences = []
     for step in chain.earlier[chain.inherited :]:
         if isinstance(step, SmoothStep | OffsetStep):
-            start, fit = f"{chain.estimator.name}: the step {step.label}", step.fit
+            start = f"{chain.estimator.name}: the step {step.label}"
+            fit = step.fit
             if fit.is_significant:
                 sentences.append(
                     f"{start} removes a spread of {fit.effect:.2%}, with {fit.freedom:.0f} "

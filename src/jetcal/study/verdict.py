@@ -20,7 +20,8 @@ from jetcal.study.diagnostics.wording import some_of, truth_ranges
 # The chance that a calibration exactly at the tolerance everywhere is failed all the same. If there
 # are features, their many windows get the second share of it. The rest is shared equally by single
 # bins, pools of bins, and all jets.
-_FALSE_ALARM, _SHARE_OF_WINDOWS = 0.025, 0.8
+_FALSE_ALARM = 0.025
+_SHARE_OF_WINDOWS = 0.8
 # Cells of the mass, if there are any, take this share first.
 _SHARE_OF_CELLS = 0.5
 # A bin's error is itself uncertain, as if from one degree of freedom for this many effective jets:
@@ -162,7 +163,8 @@ def _failures(
 ) -> tuple[Bools, list[_Test]]:
     """The rows that fail, and the pools that do."""
     usable = usable_rows(table)
-    measured, failing = table.where(usable), np.zeros(len(table), dtype=bool)
+    measured = table.where(usable)
+    failing = np.zeros(len(table), dtype=bool)
     kinds = _pools(measured)
     chance *= (1 - _SHARE_OF_WINDOWS * has_features) / (len(kinds) + 1)
     closure, error, jets = (measured[c] for c in ("closure", "closure_error", "effective_jets"))
@@ -191,7 +193,8 @@ def _describe_worst(table: Table, among: Bools) -> str:
 
 def _untested(table: Table, tolerance: float) -> list[str]:
     """A sentence for each reason why bins with jets could not test the tolerance."""
-    usable, regions = usable_rows(table), len(regions_in(table)[1])
+    usable = usable_rows(table)
+    regions = len(regions_in(table)[1])
     too_few = table["status"] == status.TOO_FEW_JETS
     reasons = {
         "Too imprecise to test": too_few | (usable & (table["closure_error"] > tolerance)),

@@ -134,7 +134,8 @@ class HistogramPredictor:
         return replace(found, centre_error=np.fmax(found.centre_error, placed))
 
     def closure_with(self, curve: Curve) -> PredictedClosure:
-        found, sought = self._measure(curve), self._sought
+        found = self._measure(curve)
+        sought = self._sought
         closure = np.where(found.usable, found.centre, np.nan)
         return PredictedClosure(closure[sought], found.centre_error[sought], found.width[sought])
 

@@ -41,7 +41,8 @@ class TaylorSeries:
 
     def mean_closure_with_skew(self, third_moment: Floats) -> Floats:
         """The closure of the mean with the term in the third central moment too (eq. 65)."""
-        slope, bend = self.derivative(1), self.derivative(2)
+        slope = self.derivative(1)
+        bend = self.derivative(2)
         inverse_third = (3 * bend**2 - slope * self.derivative(3)) / slope**5
         return self.closure(Mean()) + inverse_third * third_moment / (6 * self.x)
 

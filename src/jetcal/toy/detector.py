@@ -72,7 +72,8 @@ class Detector(ABC):
 
     def domain(self, points: Floats) -> tuple[float, float]:
         """The range of x over which f matters for the closure at `points`, within its own range."""
-        first, last = float(points.min()), float(points.max())
+        first = float(points.min())
+        last = float(points.max())
         lowest, highest = self.limits(first)
         low = max(lowest, first - _DOMAIN_SIGMAS * self.calibrated_width(first))
         high = min(highest, last + _DOMAIN_SIGMAS * self.calibrated_width(last))
@@ -109,14 +110,13 @@ class FormulaDetector(Detector):
         return np.asarray(np.interp(np.abs(self.eta), profile.abseta, getattr(profile, name)))
 
     def location(self, x: Floats) -> Floats:
-        plain, effects = (
-            self.spec.response(x, self.eta) * self._factor("response"),
-            self.spec.features,
-        )
+        plain = self.spec.response(x, self.eta) * self._factor("response")
+        effects = self.spec.features
         return effects.location(plain, self.pileup_in_jet, self.tracks) if effects else plain
 
     def spread(self, x: Floats) -> Floats:
-        plain, effects = self.spec.resolution(x) * self._factor("resolution"), self.spec.features
+        plain = self.spec.resolution(x) * self._factor("resolution")
+        effects = self.spec.features
         return effects.spread(plain, self.pileup_in_jet) if effects else plain
 
     def fluctuations(self, x: float, t: Floats) -> Floats:

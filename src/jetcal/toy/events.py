@@ -18,15 +18,23 @@ from jetcal.toy.spec import ModelSpec
 BATCH_EVENTS = 50_000
 JETS_PER_EVENT = 7
 
-_ETA_WIDTH, _ETA_LIMIT = 2.0, 5.191
+_ETA_WIDTH = 2.0
+_ETA_LIMIT = 5.191
 _BEAM_ENERGY = 6800.0
 _DIRECTION_BLUR = 0.02
-_FOUND, _FAKES_PER_EVENT, _PILEUP = 0.98, 0.3, 35
+_FOUND = 0.98
+_FAKES_PER_EVENT = 0.3
+_PILEUP = 35
 # Roughly as in CMS with anti-kt jets of R = 0.4.
-_RHO, _RHO_PER_COLLISION, _VERTEX_EFFICIENCY = "fixedGridRhoFastjetAll", 0.5, 0.7
+_RHO = "fixedGridRhoFastjetAll"
+_RHO_PER_COLLISION = 0.5
+_VERTEX_EFFICIENCY = 0.7
 _EVENT_BRANCHES = {"rho": _RHO, "npv": "PV_npvs", "pileup": "Pileup_nTrueInt"}
-_AREA, _AREA_SPREAD = 0.5, 0.04
-_GLUON, _GLUON_TRACKS, _QUARK_TRACKS = 21, 3.0, 1.9
+_AREA = 0.5
+_AREA_SPREAD = 0.04
+_GLUON = 21
+_GLUON_TRACKS = 3.0
+_QUARK_TRACKS = 1.9
 _FLAVOUR_SHARES = {1: 0.12, 2: 0.16, 3: 0.05, 4: 0.04, 5: 0.03, _GLUON: 0.6}
 
 Batch = dict[str, NDArray[Any]]
@@ -72,10 +80,12 @@ def _batch(spec: Spec, seed: int, first: int, events: int) -> Batch:
     )
     per_event = rng.poisson(JETS_PER_EVENT, events)
     owner = np.repeat(np.arange(events), per_event)
-    jets, spectrum = len(owner), spec.spectrum
+    jets = len(owner)
+    spectrum = spec.spectrum
     pt = spectrum.quantiles(spectrum.low, spectrum.high, rng.random(jets))
     pt = pt[np.lexsort((-pt, owner))]
-    eta, phi = _etas(rng, pt), rng.uniform(-math.pi, math.pi, jets)
+    eta = _etas(rng, pt)
+    phi = rng.uniform(-math.pi, math.pi, jets)
     fitted = (
         FittedJets.drawn(spec.chain, pt, for_features) if isinstance(spec, FittedSpec) else None
     )

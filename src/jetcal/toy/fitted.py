@@ -26,7 +26,9 @@ from jetcal.toy.detector import Detector
 from jetcal.toy.spec import Spectrum
 
 # The table that a detector interpolates in.
-_NODES_PER_E_FOLD, _FEWEST_NODES, _NODES_BELOW = 12, 12, 36
+_NODES_PER_E_FOLD = 12
+_FEWEST_NODES = 12
+_NODES_BELOW = 36
 # Far tails are noisy, so their power of x at the end of the fit is held within this.
 _STEEPEST_POWER = 3
 _NODE_SCORES = QUANTILE_SCORES[::5]
@@ -76,7 +78,8 @@ class FittedSpec:
 
     def detectors(self, regions: Regions) -> list["FittedDetector"]:
         """The model at the middle of each region."""
-        chain, found = self.chain, []
+        chain = self.chain
+        found = []
         known = {*chain.variables, "eta", "abseta"}
         if unknown := [name for name in regions.names if name not in known]:
             raise JetcalError(f"by: the model does not depend on {unknown[0]}")

@@ -16,9 +16,11 @@ from jetcal.toy.model import Spec
 HALF_WIDTH = 0.005
 # Supporting points reach this many resolutions and this share of x beyond the outer points, which
 # is further than any jet fluctuates.
-_SUPPORT_SIGMAS, _SUPPORT_MARGIN = 6, 0.2
+_SUPPORT_SIGMAS = 6
+_SUPPORT_MARGIN = 0.2
 # They lie a fifth of a resolution apart, held between these shares of x.
-_SHORTEST_STEP, _LONGEST_STEP = 0.05, 0.25
+_SHORTEST_STEP = 0.05
+_LONGEST_STEP = 0.25
 
 
 def region_detectors(spec: Spec, regions: Regions) -> Sequence[Detector]:
@@ -37,7 +39,8 @@ def region_detectors(spec: Spec, regions: Regions) -> Sequence[Detector]:
 
 def _walk(detector: Detector, start: float, stop: float) -> Iterator[float]:
     """Truth values from `start` towards `stop`, a fraction of a resolution apart."""
-    x, direction = start, np.sign(stop - start)
+    x = start
+    direction = np.sign(stop - start)
     while True:
         step = np.clip(detector.calibrated_width(x) / 5, _SHORTEST_STEP * x, _LONGEST_STEP * x)
         x += direction * step
@@ -48,7 +51,8 @@ def _walk(detector: Detector, start: float, stop: float) -> Iterator[float]:
 
 def _supported(detector: Detector, points: Floats) -> list[float]:
     """`points`, with more below, between and above them, where the calibration needs f."""
-    first, last = points[0], points[-1]
+    first = points[0]
+    last = points[-1]
     low, high = detector.domain(points)
     # Below a fifth of σ the response is so wide that its axis no longer resolves it.
     low = max(low, float(detector.spread(first)) / 5, first * LOWEST_SHARE)
@@ -102,7 +106,8 @@ def closure_jets(binning: Binning, jets: Ints, seed: int) -> Ints:
     A bin shares its jets among its cells at random. With fixed shares, the response of a wide bin
     would scatter less than its error says.
     """
-    rng, shown = np.random.default_rng(seed), np.zeros_like(jets)
+    rng = np.random.default_rng(seed)
+    shown = np.zeros_like(jets)
     for start, stop in binning.bins or ():
         total = jets[start:stop].sum()
         shown[start:stop] = rng.multinomial(total, jets[start:stop] / total)

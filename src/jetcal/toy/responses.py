@@ -29,7 +29,8 @@ class Paper(_Response):
     defined_below_zero = True
 
     def __call__(self, x: Floats, eta: Floats | float) -> Floats:
-        rise, fall = np.logaddexp(0, (x - 25) / 10), np.logaddexp(0, -(x + 25) / 10)
+        rise = np.logaddexp(0, (x - 25) / 10)
+        fall = np.logaddexp(0, -(x + 25) / 10)
         return np.asarray(x / 2 + 5 * (rise - fall) - 1)
 
 

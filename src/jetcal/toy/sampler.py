@@ -65,8 +65,10 @@ class Sampler:
         self, block: Block, limits: Floats, layout: Ints, pieces: Floats
     ) -> tuple[Ints, Floats]:
         """Counts and sums of the raw response, then of that after each tabulated calibration."""
-        detector, x = self.detectors[block.region], self.truth(block.cell, sample.STRATA)
-        counts, sums = np.zeros((len(limits) + 1, BINS), np.int64), np.zeros((len(limits) + 2, 2))
+        detector = self.detectors[block.region]
+        x = self.truth(block.cell, sample.STRATA)
+        counts = np.zeros((len(limits) + 1, BINS), np.int64)
+        sums = np.zeros((len(limits) + 2, 2))
         sample.sample_and_fill(
             seed_lanes(self.seed, self.stream, block.region, block.cell, block.index),
             block.entries,
@@ -90,7 +92,8 @@ class Sampler:
     ) -> Floats:
         """The fraction of a cell's jets whose response after curve⁻¹ falls in each bin."""
         nodes, node_weights = _QUADRATURE
-        x, detector = self.truth(cell, (nodes + 1) / 2)[:, None], self.detectors[region]
+        x = self.truth(cell, (nodes + 1) / 2)[:, None]
+        detector = self.detectors[region]
         lost = np.zeros_like(x)
         if self.spec.threshold is not None:
             lost = detector.probability_below(x, np.full_like(x, self.spec.threshold))

@@ -50,7 +50,8 @@ class _Tail:
     """One side of a Crystal Ball of height 1, as a function of the distance d from its peak."""
 
     def __init__(self, alpha: float, n: float) -> None:
-        self.alpha, self.n = alpha, n
+        self.alpha = alpha
+        self.n = n
         self.power_law_mass: float = n / (alpha * (n - 1)) * np.exp(-(alpha**2) / 2)
         self._excess = self.power_law_mass - _ROOT_TWO_PI * ndtr(-alpha)
         self.mass = _ROOT_TWO_PI / 2 + self._excess
@@ -83,22 +84,26 @@ class CrystalBall(Options):
     n_high: float = Field(default=8.0, gt=3)
 
     def _sides(self) -> tuple[_Tail, _Tail, float]:
-        low, high = _Tail(self.alpha_low, self.n_low), _Tail(self.alpha_high, self.n_high)
+        low = _Tail(self.alpha_low, self.n_low)
+        high = _Tail(self.alpha_high, self.n_high)
         return low, high, low.mass + high.mass
 
     def reco(self, location: Floats, spread: Floats, t: Floats) -> Floats:
         low, high, total = self._sides()
-        below, above = ndtr(t) * total, ndtr(-t) * total
+        below = ndtr(t) * total
+        above = ndtr(-t) * total
         return location + spread * np.where(
             below < low.mass, -low.distance(below), high.distance(above)
         )
 
     def probability_below(self, location: Floats, spread: Floats, y: Floats) -> Floats:
-        (low, high, total), d = self._sides(), (y - location) / spread
+        low, high, total = self._sides()
+        d = (y - location) / spread
         return np.asarray(np.where(d < 0, low.mass_beyond(-d), total - high.mass_beyond(d)) / total)
 
     def log_density(self, location: Floats, spread: Floats, y: Floats) -> Floats:
-        (low, high, total), d = self._sides(), (y - location) / spread
+        low, high, total = self._sides()
+        d = (y - location) / spread
         height = np.where(d < 0, low.log_height(-d), high.log_height(d))
         return np.asarray(height - np.log(total * spread))
 

@@ -28,7 +28,8 @@ from jetcal.calibration.distribution.quantile_surface import Goodness, QuantileS
 from jetcal.kernels.locate import Indices
 
 # A misfit is named if it is this many widths large, and this unlikely by chance.
-_NOTABLE_MISFIT, _CHANCE = 0.2, 1e-3
+_NOTABLE_MISFIT = 0.2
+_CHANCE = 1e-3
 
 
 class ScoreMap(Options):

@@ -26,13 +26,16 @@ from jetcal.calibration.official import nodes
 SUFFIX = ".config"
 SPLINE_LIST = "etaJes"
 MOST_BINS = 90
-FEWEST_TERMS, MOST_TERMS = 7, 9
-SHIFT_LOWEST_PT, SHIFT_HIGHEST_ENERGY = 8.0, 2500.0
+FEWEST_TERMS = 7
+MOST_TERMS = 9
+SHIFT_LOWEST_PT = 8.0
+SHIFT_HIGHEST_ENERGY = 2500.0
 """The shift of eta is held beyond these values."""
 
 _MOST_MEGABYTES = 20
 _ENTRY = re.compile(r"\s*(\+?)([^\s:#]+)\s*:?\s*(.*?)\s*")
-_TRUE, _FALSE = ("true", "yes", "on", "ok"), ("false", "no", "off", "not")
+_TRUE = ("true", "yes", "on", "ok")
+_FALSE = ("false", "no", "off", "not")
 # The formulas that the nodes refer to: a polynomial in ln x, and a parabola in x.
 _IN_LOG, _PARABOLA = range(2)
 _EXPRESSIONS = (
@@ -191,7 +194,8 @@ class EtaJes:
 
     def _splines(self) -> list[_Spline]:
         path = self.configuration.file("AbsoluteJES.CalibHists")
-        histograms, bins = read_histograms(path, SPLINE_LIST), len(self._edges) - 1
+        histograms = read_histograms(path, SPLINE_LIST)
+        bins = len(self._edges) - 1
         try:
             arrays = [histograms[k].to_numpy() for k in range(bins)]
             return [_Spline(edges, values.astype(np.float64)) for values, edges in arrays]

@@ -127,7 +127,8 @@ def by_region(
 ) -> Node:
     """Choose among `nodes`, one for each region. With `keep_sign` they see the signed eta."""
     for name, edges in reversed(list(zip(regions.names, regions.edges, strict=True))):
-        size, variable = len(edges) - 1, input_of(name)
+        size = len(edges) - 1
+        variable = input_of(name)
         groups = [nodes[k : k + size] for k in range(0, len(nodes), size)]
         if name == FLAVOUR and regions.flavours:
             nodes = [

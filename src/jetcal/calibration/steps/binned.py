@@ -61,7 +61,9 @@ class BinnedStep(Step):
         return {name: value for name, value in vars(self).items() if name != "lookup"}
 
     def calibrate(self, y: Floats, variables: Variables, out: Floats) -> Floats:
-        y, table, scratch = flat_floats(y), self.lookup, evaluate.room_for_calibrating()
+        y = flat_floats(y)
+        table = self.lookup
+        scratch = evaluate.room_for_calibrating()
         if self.regions.names:
             region = self.served_regions.locate(variables, len(y))
             evaluate.calibrate_by_region(
@@ -135,7 +137,8 @@ class BinnedStep(Step):
         if version == 1:  # It had no choice, and left the jets beyond the edges raw.
             stored = {"outside": "raw", **stored}
         checked = StoredBinnedStep.parse(stored)
-        regions, parts = Regions.from_edges(checked.by), []
+        regions = Regions.from_edges(checked.by)
+        parts = []
         for index, region in enumerate(checked.regions):
             try:
                 parts.append(region.build(checked.extrapolation))

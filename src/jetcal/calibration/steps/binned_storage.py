@@ -66,7 +66,8 @@ class StoredRegion(Options):
 
     @classmethod
     def of(cls, region: RegionCalibration) -> Self:
-        fit, method_result = region.fit, region.method_result
+        fit = region.fit
+        method_result = region.method_result
         return cls.model_validate(
             {
                 "kind": fit.kind,

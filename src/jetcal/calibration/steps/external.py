@@ -18,7 +18,8 @@ from jetcal.calibration.steps.step import Step
 
 _OWN_NAMES = {name: own for own, name in VARIABLE_INPUTS.items()}
 # The input for a given output is sought within this factor of it, by halving the range.
-_LARGEST_FACTOR, _HALVINGS = 100.0, 48
+_LARGEST_FACTOR = 100.0
+_HALVINGS = 48
 _SLOPE_STEP = 1e-4
 
 
@@ -103,11 +104,14 @@ class ExternalStep(Step):
         return out
 
     def _input_for(self, x: Floats, variables: Variables) -> Floats:
-        low, high, out = x / _LARGEST_FACTOR, x * _LARGEST_FACTOR, np.empty(len(x))
+        low = x / _LARGEST_FACTOR
+        high = x * _LARGEST_FACTOR
+        out = np.empty(len(x))
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             too_far = np.abs(self.calibrate(middle, variables, out)) > np.abs(x)
-            low, high = np.where(too_far, low, middle), np.where(too_far, middle, high)
+            low = np.where(too_far, low, middle)
+            high = np.where(too_far, middle, high)
         return np.where(np.isnan(out), np.nan, low)
 
     def response(self, x: Floats, variables: Variables) -> Floats:

@@ -23,7 +23,8 @@ _SIGNIFICANT_LOG_ODDS = 4.0
 # Beyond a feature's range the response is taken to change, over half of that range, by as much as
 # it does within it, and by this much besides. The error stops growing at the second number of
 # half ranges.
-_UNSEEN_CHANGE, _FURTHEST = 0.05, 4.0
+_UNSEEN_CHANGE = 0.05
+_FURTHEST = 4.0
 
 
 class _StoredAxis(Options):
@@ -139,7 +140,8 @@ class FittedSurface:
             FeatureAxis(axis.name, np.array(axis.breaks), axis.periodic) for axis in stored.axes
         )
         grid = SurfaceGrid(stored.start, stored.octaves, *axes)
-        shape, names = (regions, *grid.shape), " and ".join(grid.names)
+        shape = (regions, *grid.shape)
+        names = " and ".join(grid.names)
         if not len(stored.coefficients) == len(stored.errors) == math.prod(shape):
             raise JetcalError(f"the surface in {names} needs {math.prod(shape)} coefficients")
         surface = Surface(grid, np.reshape(stored.coefficients, shape), stored.extrapolation)

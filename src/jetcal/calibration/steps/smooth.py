@@ -70,7 +70,8 @@ class SmoothStep(Step):
         variables: Variables,
     ) -> Floats:
         """`function` of the jets' regions, with `outside` beyond the edges and NaN for a NaN."""
-        region, count = self.served_regions.locate(variables, jets), self.regions.count
+        region = self.served_regions.locate(variables, jets)
+        count = self.regions.count
         if not self.regions.names:
             return function(region)
         values = function(np.minimum(region, count - 1))

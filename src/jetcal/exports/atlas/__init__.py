@@ -32,7 +32,8 @@ _USUAL_SCALE = "JetConstitScaleMomentum"
 
 
 def _refuse_what_does_not_fit(request: ExportRequest) -> None:
-    chain, options = request.chain, request.options
+    chain = request.chain
+    options = request.options
     if not re.fullmatch(r"[A-Za-z]\w*", options.name or "", re.ASCII):
         raise JetcalError("ATLAS's files need the name of the jets, as in --name AntiKt4EMPFlow")
     if request.path.suffix in (".config", ".root") and not request.is_directory:
@@ -116,7 +117,8 @@ def _starting_scale(request: ExportRequest) -> str:
 
 
 def _files(request: ExportRequest, bins: Sequence[EtaBin], lowest: int) -> dict[str, bytes]:
-    name, chain = request.name, request.chain
+    name = request.name
+    chain = request.chain
     histograms = [_spline_histogram(number, own) for number, own in enumerate(bins)]
     spare = _spline_histogram(len(bins), bins[-1])  # JetCalibTools warns without one.
     files = {
@@ -163,7 +165,8 @@ def _files(request: ExportRequest, bins: Sequence[EtaBin], lowest: int) -> dict[
 def _state_losses(
     request: ExportRequest, files: Mapping[str, bytes], bins: Sequence[EtaBin], lowest: int
 ) -> None:
-    name, chain = request.name, request.chain
+    name = request.name
+    chain = request.chain
     with tempfile.TemporaryDirectory() as directory:
         for file, data in files.items():
             Path(directory, file).write_bytes(data)

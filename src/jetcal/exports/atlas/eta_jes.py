@@ -25,16 +25,21 @@ from jetcal.response.pairs import MASS_RATIO
 SPLINE_LOWEST_PT = 1
 """A spline can follow a frozen factor itself, so it needs no rule for low pT."""
 
-_FIT_POINTS, _LAWSON_ROUNDS, _SHIFT_ROUNDS = 400, 30, 3
+_FIT_POINTS = 400
+_LAWSON_ROUNDS = 30
+_SHIFT_ROUNDS = 3
 # No polynomial follows a sharp kink where the factor is frozen. So a miss beyond the fitted range
 # gets the first of these weights that brings the miss within it down to the aim. If none does, the
 # polynomial follows a smooth continuation there instead.
-_WEIGHTS_BEYOND_RANGE, _AIM = (1, 0.3, 0.1, 0.03), 0.0015
-_WEIGHT_OF_CONTINUATION, _SLOPE_STEP = 0.03, 1e-3
+_WEIGHTS_BEYOND_RANGE = (1, 0.3, 0.1, 0.03)
+_AIM = 0.0015
+_WEIGHT_OF_CONTINUATION = 0.03
+_SLOPE_STEP = 1e-3
 # The outer bins serve all jets beyond them, which reach this |eta|.
 _FARTHEST_ETA = 5.5
 # The centres of a spline are at most this far apart in ln E, and go on this factor past the range.
-_SPLINE_STEP, _SPLINE_REACH = 0.01, 4
+_SPLINE_STEP = 0.01
+_SPLINE_REACH = 4
 # Linear extrapolation takes a jet through zero, which no response can follow.
 _FACTOR_LIMITS = (0.02, 50.0)
 # An edge of ATLAS's gives way to one of the calibration's that is nearer than this.

@@ -18,7 +18,9 @@ from jetcal.response.pairs import MASS_RATIO
 AXES = "e_LOGmOe_eta"
 
 # JetCalibTools interpolates a TH3 wrongly unless its bins are even.
-_ENERGY_BINS, _RATIO_BINS, _ETA_STEP = 200, 120, 0.1
+_ENERGY_BINS = 200
+_RATIO_BINS = 120
+_ETA_STEP = 0.1
 _LOG_RATIOS = (-6.0, 0.0)
 # No jet at the LHC has more.
 _HIGHEST_ENERGY = 7000.0

@@ -18,7 +18,8 @@ from jetcal.exports.atlas.mass_scale import AXES, MassScale
 from jetcal.exports.eta_bins import is_eta
 from jetcal.response.pairs import MASS_RATIO
 
-_ENERGIES_PER_BIN, _PROBES = 1000, 50_000
+_ENERGIES_PER_BIN = 1000
+_PROBES = 50_000
 # Jets whose eta the calibration does not know are tried up to this one.
 _USUAL_ETA = 2.5
 
@@ -106,7 +107,8 @@ def _rms_and_worst(misses: Floats, form: str) -> str:
 def describe_losses(tool: CalibrationTool, chain: Chain, quantity: str) -> str:
     """For jets like those of the fit, anywhere in their bins."""
     probes = Probes.like_the_fit(chain, _PROBES)
-    reco, variables = probes.reco, probes.variables
+    reco = probes.reco
+    variables = probes.variables
     rng = np.random.default_rng(0)
     names = sorted((n for n in variables if is_eta(chain, n)), key=lambda name: name == "abseta")
     eta = variables[names[0]] if names else rng.uniform(-_USUAL_ETA, _USUAL_ETA, len(reco))

@@ -67,7 +67,9 @@ def _formula(has_follow_up: bool) -> str:
     numbers = (f"[{k}]" for k in itertools.count())
     pileup = f"min(x*z,{next(numbers)})"
     share = f"sqrt(min(x*z*{next(numbers)},1.0))"
-    least, middle, scale = next(numbers), next(numbers), next(numbers)
+    least = next(numbers)
+    middle = next(numbers)
+    scale = next(numbers)
     floor = f"{pileup}*{_horner(share, [next(numbers) for _ in range(_FLOOR_DEGREE + 1)])}"
     along = f"((log(max(y-{floor},{least}))-{middle})*{scale})"
     offset = f"{pileup}*{_polynomial(along, share, _OFFSET_DEGREES, numbers)}"

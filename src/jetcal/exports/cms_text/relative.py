@@ -120,7 +120,8 @@ class RelativeLevel:
     @cached_property
     def eta_edges(self) -> list[float]:
         own = replace(self.chain, earlier=tuple(self.steps[:-1]))
-        binned, knots = binned_eta_edges(own), smooth_eta_knots(own)
+        binned = binned_eta_edges(own)
+        knots = smooth_eta_knots(own)
         check_distinct(binned, "eta")
         if not knots:
             return binned or [-ALL_ETA, ALL_ETA]
@@ -193,7 +194,8 @@ class RelativeLevel:
         refuse_other_variables(
             self.chain, list(dict.fromkeys(needed)), ("eta", "abseta", "phi"), level
         )
-        eta_bins, etas = list(itertools.pairwise(self.eta_edges)), bin_middles(self.eta_edges)
+        eta_bins = list(itertools.pairwise(self.eta_edges))
+        etas = bin_middles(self.eta_edges)
         if self.has_phi:
             return self._write_with_phi(level, eta_bins, etas)
         tables = [self._pieces(eta) for eta in etas]

@@ -63,7 +63,8 @@ def write_resolution(request: ExportRequest) -> str:
         raise JetcalError("this calibration holds no resolution; derive it again")
     refuse_other_variables(chain, chain.resolution_variables, ("eta", "abseta", "rho"), RESOLUTION)
     request.notes.extend(resolution.warnings())
-    (eta_edges, rho_edges), regions = _bins(chain, resolution), chain.last.regions.opened()
+    eta_edges, rho_edges = _bins(chain, resolution)
+    regions = chain.last.regions.opened()
     lines = [f"{{2 JetEta Rho 1 {request.reco} {_FORMULA} Resolution}}\n"]
     for eta_bin, eta in zip(itertools.pairwise(eta_edges), bin_middles(eta_edges), strict=True):
         for low, high in itertools.pairwise(rho_edges):

@@ -84,10 +84,8 @@ def _one_part(request: ExportRequest) -> list[dict[str, Any]]:
 def _curve_probes(step: BinnedStep) -> Probes:
     """In each piece and beside each knot of every region."""
     recos = [cubic_pieces(part.curve, CURVE_TOLERANCE / 5).probes() for part in step.parts]
-    middles, sizes = (
-        [step.served_regions[k].middle for k in range(len(recos))],
-        list(map(len, recos)),
-    )
+    middles = [step.served_regions[k].middle for k in range(len(recos))]
+    sizes = list(map(len, recos))
     variables = {
         name: np.repeat([float(m[name]) for m in middles], sizes) for name in step.variables
     }
@@ -147,7 +145,8 @@ def _check(request: ExportRequest, text: str) -> None:
             )
         return
     typical = Probes.like_the_fit(request.chain, _PROBES)
-    (usual, where), (worst, corner) = compare(typical), compare(typical.scrambled())
+    usual, where = compare(typical)
+    worst, corner = compare(typical.scrambled())
     if max(usual, worst) > CHAIN_TOLERANCE:
         request.notes.append(
             f"the compound agrees with apply to {usual:.1g} for jets like those of the fit (worst "

@@ -124,7 +124,8 @@ class CellTable:
         """
         writer = PolynomialWriter(self.inputs, "1+{}/x", self.formulas)
         roots: list[nodes.Node] = [{} for _ in low]
-        pending, room = roots, max(most_boxes - len(low), len(low))
+        pending = roots
+        room = max(most_boxes - len(low), len(low))
         for halvings in itertools.count():
             terms = fit_boxes(lambda points: calibrate(points) - points[:, 0], low, high)
             scales = self._scales(calibrate, low, high)
@@ -140,11 +141,9 @@ class CellTable:
             if not len(split):
                 break
             side = errors[split].argmax(axis=1)
-            low, high, room = (
-                np.repeat(low[split], 2, axis=0),
-                np.repeat(high[split], 2, axis=0),
-                room - len(split),
-            )
+            low = np.repeat(low[split], 2, axis=0)
+            high = np.repeat(high[split], 2, axis=0)
+            room = room - len(split)
             first = 2 * np.arange(len(split))
             high[first, side] = low[first + 1, side] = (low[first, side] + high[first, side]) / 2
             halves: list[nodes.Node] = [{} for _ in low]

@@ -36,7 +36,8 @@ from jetcal.exports.request import ExportRequest
 # A table reaches this factor beyond the knots, where every factor has been frozen.
 _REACH = 4
 # The boxes of one table for all regions together, and the fewest for one region.
-_MOST_BOXES, _FEWEST_BOXES = 12_000, 400
+_MOST_BOXES = 12_000
+_FEWEST_BOXES = 400
 
 
 def _octaves(low: float, high: float) -> Floats:
@@ -94,7 +95,8 @@ class _MassWriter:
 
     def _tables(self, function: Callable[[int, Floats], Floats], inputs: list[str]) -> Factor:
         """The factor on the first of the `inputs`."""
-        step, reco = self.step, self.request.reco
+        step = self.step
+        reco = self.request.reco
         regions = step.value_curve.served_regions
         boxes = max(_MOST_BOXES // regions.count, _FEWEST_BOXES)
         grid = step.ratio_surface.fit.surface.grid
@@ -168,7 +170,8 @@ def _correction(
 
 def joint_corrections(request: ExportRequest, level: str) -> tuple[dict[str, Any], dict[str, Any]]:
     """The whole factor on the raw value as this `level`, and the whole one on the raw mass."""
-    chain, reco = request.chain, request.reco
+    chain = request.chain
+    reco = request.reco
     step = chain.mass_step
     assert step is not None
     position = chain.earlier.index(step)

@@ -20,9 +20,11 @@ _LINE = "[0]+[1]*(x-[2])"
 
 
 def _region_node(fit: RegionResolution, resolution: JetResolution) -> nodes.Node:
-    eta, terms = np.array(fit.eta), np.array(fit.terms)
+    eta = np.array(fit.eta)
+    terms = np.array(fit.terms)
     if len(eta) == 1:
-        eta, terms = np.append(eta, eta + 1), np.tile(terms, (2, 1))
+        eta = np.append(eta, eta + 1)
+        terms = np.tile(terms, (2, 1))
     slopes = np.diff(terms, axis=0) / np.diff(eta)[:, None]
     lines = np.stack([terms[:-1], slopes], axis=-1).reshape(len(slopes), -1).tolist()
     leaves = [
@@ -40,7 +42,8 @@ def resolution_correction(request: ExportRequest, name: str, with_rho: bool) -> 
 
     The outer `by` bins run on, since a resolution of 1 beyond them would be taken at its word.
     """
-    chain, reco = request.chain, request.reco
+    chain = request.chain
+    reco = request.reco
     if (resolution := chain.resolution) is None:
         raise JetcalError("this calibration holds no resolution; derive it again")
     request.notes.extend(resolution.warnings())
@@ -64,7 +67,8 @@ def resolution_correction(request: ExportRequest, name: str, with_rho: bool) -> 
 
 
 def _table_node(table: UncertaintyTable, values: Floats, reco: str) -> nodes.Node:
-    x, rows = table.x.tolist(), []
+    x = table.x.tolist()
+    rows = []
     for row in values:
         lines = zip(row, np.diff(row) / np.diff(table.x), x, strict=False)
         leaves = [nodes.formula_reference(0, [float(f"{v:.6g}") for v in line]) for line in lines]

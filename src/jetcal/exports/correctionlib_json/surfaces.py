@@ -41,7 +41,8 @@ def _with_frozen_ends(
     reco: str, boxes: dict[float, nodes.Node], last_edge: float, bottom: _End, top: _End, cell: int
 ) -> nodes.Node:
     """The `boxes` of one cell, by their lower edge. Only those at the ends pay for a rule."""
-    edges, contents = [*boxes, last_edge], list(boxes.values())
+    edges = [*boxes, last_edge]
+    contents = list(boxes.values())
     first = max(int(np.searchsorted(edges, bottom.most[cell])), 1)
     stop = min(int(np.searchsorted(edges, top.least[cell], "right")), len(contents)) - 1
 
@@ -108,7 +109,8 @@ class SurfaceWriter:
         return x
 
     def _raw_edges(self, region: int) -> Floats:
-        surface, grid = self._surface, self._surface.grid
+        surface = self._surface
+        grid = self._surface.grid
         lowest = (surface.coefficients[region][..., :4] @ OCTAVE_PIECES[:, 0]).min()
         highest = (surface.coefficients[region][..., -4:] @ OCTAVE_PIECES.sum(axis=1)).max()
         octaves = grid.start * 2.0 ** np.arange(grid.octaves + 1)
@@ -167,7 +169,8 @@ class SurfaceWriter:
         """correctionlib sends NaN to a binning's overflow."""
         if not rest:
             return self._table(region, known)
-        axis, name = rest[0], self._input(rest[0])
+        axis = rest[0]
+        name = self._input(rest[0])
         node = self._with_features(region, [*known, axis], rest[1:])
         if axis.periodic:
             node = nodes.transform(name, nodes.formula("atan2(sin(x),cos(x))", name), node)

@@ -27,7 +27,8 @@ def _leaves(kind: Any, path: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
 class ParquetTree(Tree):
     def __init__(self, item: InputFile, source: ByteSource) -> None:
         identity = fingerprint(source)
-        self._file, self._lock = pq.ParquetFile(source.stream()), threading.Lock()
+        self._file = pq.ParquetFile(source.stream())
+        self._lock = threading.Lock()
         metadata = self._file.metadata
         sizes = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
         self._edges = [0, *accumulate(sizes)]

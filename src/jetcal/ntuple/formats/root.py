@@ -32,7 +32,9 @@ _LIST_CLASS = re.compile(r"\w*List|TObjArray")
 class _Source(Source):  # type: ignore[misc]
     def __init__(self, file_path: str, jetcal_bytes: ByteSource, **options: Any) -> None:
         super().__init__()
-        self._bytes, self._file_path, self._num_bytes = jetcal_bytes, file_path, jetcal_bytes.size
+        self._bytes = jetcal_bytes
+        self._file_path = file_path
+        self._num_bytes = jetcal_bytes.size
 
     def chunk(self, start: int, stop: int) -> Any:
         return self.chunks([(start, stop)], queue.Queue())[0]
@@ -125,7 +127,8 @@ class RootTree(Tree):
 
 class RootNTuple(Tree):
     def __init__(self, item: InputFile, name: str, ntuple: Any, origin: str) -> None:
-        self._ntuple, self._lock = ntuple, threading.Lock()
+        self._ntuple = ntuple
+        self._lock = threading.Lock()
         # RNTuple.keys() takes time quadratic in the fields: ten seconds for a NanoAOD file.
         records = ntuple.field_records
         paths: list[tuple[str, ...]] = []

@@ -24,7 +24,8 @@ from jetcal.ntuple.formats.tree import Column, Columns, picked
 
 # The start of a basket's key: its size in the file, a version, its unpacked size, a date, and the
 # size of the key. The key ends with the number of entries, where their data ends, and a flag.
-_KEY_START, _KEY_END = struct.Struct(">ihiIh"), struct.Struct(">iiB")
+_KEY_START = struct.Struct(">ihiIh")
+_KEY_END = struct.Struct(">iiB")
 # A compressed block starts with the algorithm's letters, a method, and its two sizes.
 _BLOCK_HEADER_BYTES = 9
 # libdeflate is twice as fast as zlib, and liblzma 5.8 1.45 times as fast as the 5.4 that Python
@@ -111,7 +112,8 @@ def _basket(raw: bytes, entries: int) -> tuple[NDArray[np.uint8], Ints | None]:
     if len(tail := unpacked[data_bytes + 4 : data_bytes + 4 * (entries + 1)]) != 4 * entries:
         raise _BadBasketError("a basket lists too few entries")
     offsets = np.empty(entries + 1, np.int64)
-    offsets[:-1], offsets[-1] = tail.view(">i4"), data_end
+    offsets[:-1] = tail.view(">i4")
+    offsets[-1] = data_end
     return unpacked[:data_bytes], offsets - key_bytes
 
 
@@ -180,7 +182,8 @@ class Baskets:
                 raise _BadBasketError("the entries of a basket overlap")
             is_number = np.ones(len(data), np.bool_)
             is_number[(np.cumsum(sizes) - sizes)[:, None] + np.arange(self.header_bytes)] = False
-            sizes, data = sizes - self.header_bytes, data[is_number]
+            sizes = sizes - self.header_bytes
+            data = data[is_number]
         return sizes // self.dtype.itemsize, data
 
     def column(self, source: ByteSource, raw: list[bytes], start: int, stop: int) -> Column:
@@ -194,17 +197,20 @@ class Baskets:
             raise _BadBasketError("a branch has fewer entries than its tree")
         parts = list(map(_basket, raw, np.diff(self.edges).tolist()))
         data = parts[0][0] if len(parts) == 1 else np.concatenate([data for data, _ in parts])
-        first, last = start - self.edges[0], stop - self.edges[0]
-        offsets, total = None, self.edges[-1] - self.edges[0]
+        first = start - self.edges[0]
+        last = stop - self.edges[0]
+        offsets = None
+        total = self.edges[-1] - self.edges[0]
         if self.header_bytes is not None:
             counts, data = self._counts_and_data(source, parts, data)
             offsets = np.zeros(len(counts) + 1, np.int64)
             np.cumsum(counts, out=offsets[1:])
             total = offsets[-1] if counts.min() >= 0 else -1
-            offsets, first, last = (
-                offsets[first : last + 1] - offsets[first],
-                *offsets[[first, last]],
-            )
+            wanted = offsets[first : last + 1]
+            # From here on they count values, and not entries.
+            first = wanted[0]
+            last = wanted[-1]
+            offsets = wanted - first
         if total * self.dtype.itemsize != len(data):
             raise _BadBasketError("the entries of a basket do not add up to its size")
         return Column(data.view(self.dtype)[first:last].astype(native), offsets)

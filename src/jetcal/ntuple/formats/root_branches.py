@@ -20,12 +20,16 @@ from uproot.source.futures import TrivialFuture
 
 from jetcal.ntuple.formats.root_baskets import unpack
 
-_WORD, _TWO_WORDS, _HEAD = struct.Struct(">I"), struct.Struct(">II"), struct.Struct(">IH")
-_HAS_BYTE_COUNT, _COUNT_BITS = 0x40000000, 0x3FFFFFFF
+_WORD = struct.Struct(">I")
+_TWO_WORDS = struct.Struct(">II")
+_HEAD = struct.Struct(">IH")
+_HAS_BYTE_COUNT = 0x40000000
+_COUNT_BITS = 0x3FFFFFFF
 # The start of a TBranch: its version, the byte count of its TNamed, and the bits of its TObject.
 _BRANCH = struct.Struct(">5xBI11xB")
 _EMPTY_ARRAY = _HEAD.pack(_HAS_BYTE_COUNT | 21, 3)
-_NEW_CLASS, _KNOWN_CLASS = 0xFFFFFFFF, 0x80000000
+_NEW_CLASS = 0xFFFFFFFF
+_KNOWN_CLASS = 0x80000000
 # A reference is the position of its object plus this.
 _MAP_OFFSET = 2
 _IS_REFERENCED = 1 << 4
@@ -44,7 +48,8 @@ class _Skimmer:
     """`origin` is the position in `record` from which references count."""
 
     def __init__(self, record: bytes, origin: int) -> None:
-        self.record, self.origin = record, origin
+        self.record = record
+        self.origin = origin
         self._depths: dict[int, int] = {}
 
     def class_at(self, position: int) -> bytes | None:
@@ -69,10 +74,13 @@ class _Skimmer:
 
     def branches(self, array: int) -> Iterator[tuple[int, list[str]]]:
         """For each branch in the TObjArray at `array`: its position, and the paths to its ends."""
-        record, two_words, branch_head = self.record, _TWO_WORDS.unpack_from, _BRANCH.unpack_from
+        record = self.record
+        two_words = _TWO_WORDS.unpack_from
+        branch_head = _BRANCH.unpack_from
         position = self._after_object(array)
         position += 1 + record[position]
-        size, position = two_words(record, position)[0], position + 8
+        size = two_words(record, position)[0]
+        position = position + 8
         for _ in range(size):
             count, tag = two_words(record, position)
             start = self._branch_start(tag, position + 4)
@@ -135,12 +143,14 @@ class _CopyingChunk(Chunk):  # type: ignore[misc]
 
 class _LazyBranches(Mapping[str, Any]):
     def __init__(self, key: Any) -> None:
-        self._file, start = key.file, key.data_cursor.index
+        self._file = key.file
+        start = key.data_cursor.index
         packed = self._file.source.chunk(start, start + key.data_compressed_bytes).raw_data
         record = unpack(memoryview(packed), key.data_uncompressed_bytes).tobytes()
         self._chunk = _CopyingChunk(self._file.source, 0, len(record), TrivialFuture(record))
         self._skimmer = _Skimmer(record, -key.fKeylen)
-        self._references, self._context = _References(self._resolve), {"TKey": key}
+        self._references = _References(self._resolve)
+        self._context = {"TKey": key}
         self._starts: list[int] = []
         self._built: dict[int, Any] = {}
         skipper = _ArraySkipper(self._file)
@@ -176,7 +186,8 @@ class _LazyBranches(Mapping[str, Any]):
     def _top_branch(self, position: int) -> Any:
         if position not in self._built:
             self._built[position] = None  # A branch may refer to itself.
-            file, cursor = self._file, self._cursor(position)
+            file = self._file
+            cursor = self._cursor(position)
             branch = read_object_any(
                 self._chunk, cursor, dict(self._context), file, file, self.tree
             )
@@ -205,7 +216,8 @@ class Branches:
     """The branches that have no sub-branches, by their paths. `tree` has the tree's own members."""
 
     def __init__(self, key: Any) -> None:
-        self._key, self._lock = key, threading.Lock()
+        self._key = key
+        self._lock = threading.Lock()
         self._branches: Mapping[str, Any]
         try:
             self._branches = lazy = _LazyBranches(key)

@@ -54,7 +54,8 @@ def to_column(array: Any, branch: Branch) -> Column:
         raise JetcalError(
             f"branch {branch.name!r} holds lists of lists; pick an element, as in {branch.name}[0]"
         )
-    layout, offsets = array.layout, None
+    layout = array.layout
+    offsets = None
     if array.ndim == 2:
         if layout.is_option or layout.is_indexed:
             layout = ak.to_packed(ak.fill_none(array, [], axis=0)).layout

@@ -30,7 +30,8 @@ from jetcal.report.typical_curves import (
 )
 from jetcal.study.result import Study
 
-_OFFSET_AT, _JETS_FOR_A_LINE = 30.0, 200
+_OFFSET_AT = 30.0
+_JETS_FOR_A_LINE = 200
 
 
 def _eta_points_of(chain: Chain) -> Floats:
@@ -45,7 +46,8 @@ def _draw_against_eta(
     axes: Axes, chain: Chain, symbol: str, shown: Callable[[Floats], Floats]
 ) -> None:
     """`shown` turns the response into what is drawn. Extrapolated stretches are left out."""
-    etas, x = _eta_points_of(chain), round_values(*fitted_range(chain))
+    etas = _eta_points_of(chain)
+    x = round_values(*fitted_range(chain))
     response, error = np.stack([average_response(chain, x, eta) for eta in etas.tolist()], axis=1)
     for k, look in zip(range(len(x)), style.series_looks(), strict=False):
         low, high = (shown(response[:, k] + sign * error[:, k]) for sign in (-1, 1))
@@ -121,7 +123,8 @@ def correction(
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.correction(study, "eta").savefig("plot.png")
     """
-    chain, symbol = chain_in(result, estimator), symbol_of(result)
+    chain = chain_in(result, estimator)
+    symbol = symbol_of(result)
     if not isinstance(against, str) or against not in ("pt", "eta"):
         raise JetcalError(f"against must be pt or eta, not {against!r:.40}")
     figure, (axes,) = style.panels(f"Correction for the {chain.estimator.name}")
@@ -133,7 +136,8 @@ def correction(
     for eta, look in zip(usual_etas(chain), style.series_looks(), strict=False):
         response, error = average_response(chain, x, eta)
         if np.isfinite(response).any():
-            raw, band = x * response, (1 / (response + error), 1 / (response - error))
+            raw = x * response
+            band = (1 / (response + error), 1 / (response - error))
             axes.fill_between(raw, *band, color=look["color"], alpha=0.2, linewidth=0)
             axes.plot(
                 raw,
@@ -180,24 +184,25 @@ def offset(
     chain = chain_in(result, estimator)
     if (step := offset_step(chain)) is None or chain.typical_jets is None:
         raise JetcalError("the calibration has no offset; derive it with offset")
-    jets, x = chain.typical_jets.columns, max(_OFFSET_AT, round_values(*fitted_range(chain))[0])
-    area, etas = float(np.nanmedian(jets["area"])), eta_points(replace(chain, earlier=(step,)))
+    jets = chain.typical_jets.columns
+    x = max(_OFFSET_AT, round_values(*fitted_range(chain))[0])
+    area = float(np.nanmedian(jets["area"]))
+    etas = eta_points(replace(chain, earlier=(step,)))
     etas = etas if len(etas) else np.linspace(-5, 5, 2)
     figure, (axes,) = style.panels(f"Pileup offset at {x:g} GeV without pileup, area {area:.2g}")
     for rho, look in zip(
         np.nanquantile(jets["rho"], [0.05, 0.5, 0.95]), style.series_looks(), strict=False
     ):
-        rho, clean = float(f"{rho:.2g}"), np.full(len(etas), x)
+        rho = float(f"{rho:.2g}")
+        clean = np.full(len(etas), x)
         variables = {
             "eta": etas,
             "abseta": np.abs(etas),
             "rho": 0 * etas + rho,
             "area": 0 * etas + area,
         }
-        added, error = (
-            x * (step.response(clean, variables) - 1),
-            x * step.response_error(clean, variables),
-        )
+        added = x * (step.response(clean, variables) - 1)
+        error = x * step.response_error(clean, variables)
         axes.fill_between(
             etas, added - error, added + error, color=look["color"], alpha=0.2, linewidth=0
         )
@@ -246,7 +251,8 @@ def uncertainty(
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.uncertainty(study, eta=2).savefig("plot.png")
     """
-    chain, eta = chain_in(result, estimator), _Sources.parse({"eta": eta}).eta
+    chain = chain_in(result, estimator)
+    eta = _Sources.parse({"eta": eta}).eta
     others = {
         name: chain_of(other)
         for name, other in ExportOptions.parse({"difference": difference}).difference.items()

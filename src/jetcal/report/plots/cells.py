@@ -14,7 +14,8 @@ from jetcal.response.pairs import TRUTH_MASS, TRUTH_PT
 from jetcal.study.closure_table import usable_rows
 from jetcal.study.result import Study
 
-_MOST_SERIES_IN_MASS, _MOST_SERIES_IN_A_FEATURE = 8, 3
+_MOST_SERIES_IN_MASS = 8
+_MOST_SERIES_IN_A_FEATURE = 3
 
 
 def mass_panels(study: Study, estimator: str) -> list[tuple[str, str]]:
@@ -80,7 +81,8 @@ def mass_closure(
     if not found:
         measured = ", ".join(f"{own} against {name}" for own, name in panels) or "none"
         raise JetcalError(f"the study has no such cells with the mass; it has {measured}")
-    table, name = study.mass_closure, found[0]
+    table = study.mass_closure
+    name = found[0]
     rows = table.where(usable_rows(table), estimator=estimator, quantity=quantity, variable=name)
     is_true = name in (TRUTH_MASS, TRUTH_PT)
     figure, (axes,) = style.panels(f"Closure of the {estimator} of the {SYMBOLS[quantity]}")
@@ -90,7 +92,8 @@ def mass_closure(
     for number, ((text, own), look) in enumerate(zip(series, style.series_looks(), strict=False)):
         # The series stand side by side within a cell, so that their bars do not overlap.
         share = 0.5 + 0.5 * ((number + 0.5) / len(series) - 0.5)
-        low, high = own["low"], own["high"]
+        low = own["low"]
+        high = own["high"]
         x = low * (high / low) ** share if is_true else low + share * (high - low)
         axes.errorbar(x, own["closure"], own["closure_error"], ls="none", lw=1, label=text, **look)
     if is_true:

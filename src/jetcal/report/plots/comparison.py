@@ -26,13 +26,12 @@ def _with_ratio(
     # The first may have no resolution, and the ratio is then to the first that has.
     first = table.where(name=table["name"][np.isfinite(table[column]).argmax()])
     for number, (name, look) in enumerate(zip(names, style.series_looks(), strict=False)):
-        rows, line = (
-            table.where(name=name),
-            {"color": look["color"], "linestyle": _DASHES[number % len(_DASHES)]},
-        )
+        rows = table.where(name=name)
+        line = {"color": look["color"], "linestyle": _DASHES[number % len(_DASHES)]}
         error = rows["factor_error"] if column == "factor" else 0 * rows[along]
         for axes, scale in ((top, 1), (bottom, first[column])):
-            values, fitted = rows[column] / scale, np.where(rows["fitted"], 1, np.nan)
+            values = rows[column] / scale
+            fitted = np.where(rows["fitted"], 1, np.nan)
             band = (fitted * (values + sign * error / scale) for sign in (-1, 1))
             axes.fill_between(rows[along], *band, color=look["color"], alpha=0.2, linewidth=0)
             axes.plot(rows[along], values, alpha=0.3, **line)
@@ -81,7 +80,8 @@ def _nearest(values: Any, wanted: Any) -> list[float]:
 def comparison_figures(
     table: Table, items: Sequence[Compared], symbol: str, label: str | None
 ) -> Iterator[tuple[str, Figure]]:
-    etas, reco = _nearest(table["eta"], _SHOWN_ETAS), table["reco"]
+    etas = _nearest(table["eta"], _SHOWN_ETAS)
+    reco = table["reco"]
     for column, kind in (("factor", "correction"), ("resolution", "resolution")):
         for eta in etas if np.isfinite(table[column]).any() else ():
             title = kind.capitalize() + (f" at η = {eta:.2g}" if len(etas) > 1 else "")

@@ -63,12 +63,15 @@ def response(
     bottom.axhline(0, color=GREY, linewidth=0.8)
     reach = 3.5
     for calibration in calibrations:
-        name, fit = calibration.estimator.name, calibration.parts[region].fit
-        points, (low, high) = fit.points, fit.curve.x_range
+        name = calibration.estimator.name
+        fit = calibration.parts[region].fit
+        points = fit.points
+        low, high = fit.curve.x_range
         x = np.geomspace(
             *((points.x[0], points.x[-1]) if fit.kind == "model" else (low, high)), 300
         )
-        curve, band = fit.curve(x) / x, fit.response_error(x)
+        curve = fit.curve(x) / x
+        band = fit.response_error(x)
         top.fill_between(
             x, curve - band, curve + band, color=COLOURS[name], alpha=0.25, linewidth=0
         )

@@ -55,7 +55,8 @@ def _against_truth(study: Study, estimator: str) -> Figure:
     numbers, regions = regions_in(table)
     shown = np.unique(np.linspace(0, len(regions) - 1, min(len(regions), _MOST_REGIONS)).round())
     for number, look in zip(shown.astype(int), style.series_looks(), strict=False):
-        rows, name = table.where(numbers == number), regions[number].label or None
+        rows = table.where(numbers == number)
+        name = regions[number].label or None
         for axes, column in ((top, "response"), (bottom, "closure")):
             errors = rows[f"{column}_error"]
             axes.errorbar(
@@ -99,7 +100,8 @@ def closure_against(
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.closure_against(study, "eta").savefig("eta.png")
     """
-    estimator, known = estimator_of(study, estimator), plotted_variables(study)
+    estimator = estimator_of(study, estimator)
+    known = plotted_variables(study)
     if not isinstance(variable, str) or variable not in (*known, TRUTH):
         raise JetcalError(
             f"closure was not measured against {variable!r}; there is {', '.join([TRUTH, *known])}"
@@ -164,7 +166,8 @@ def steps(
     >>> study = jetcal.derive_files("data/example.root", feature="eta")
     >>> jetcal.plots.steps(study).savefig("steps.png")
     """
-    estimator, table = estimator_of(study, estimator), study.steps
+    estimator = estimator_of(study, estimator)
+    table = study.steps
     if not len(table):
         raise JetcalError("the study has no steps to show: it needs a feature, an offset or after")
     table = table.where(usable_rows(table) & (table["stage"] > 0), estimator=estimator)
@@ -183,7 +186,8 @@ def steps(
             **look,
         )
         if has_gap:
-            gap, error = 100 * rows["quark_gluon_gap"], 100 * rows["quark_gluon_gap_error"]
+            gap = 100 * rows["quark_gluon_gap"]
+            error = 100 * rows["quark_gluon_gap_error"]
             panels[1].errorbar(rows["x"], gap, error, linewidth=1, **look)
     panels[0].set(ylabel="Resolution", ylim=(0, None))
     if len(table):

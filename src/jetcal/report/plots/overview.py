@@ -43,23 +43,27 @@ def closure_map(
     """
     table = closure_of(result)
     estimator = str(table["estimator"][0] if estimator is None else estimator)
-    rows, variables = table.where(estimator=estimator), variables_of(table)
+    rows = table.where(estimator=estimator)
+    variables = variables_of(table)
     if not (variables and len(rows)):
         raise JetcalError(f"a closure map needs `by` bins, and results for the {estimator}")
     numbers, regions = regions_in(rows)
     figure, (axes,) = style.panels(f"Closure of the {estimator}; grey: not measured")
     if all(region.flavour and not region.ranges for region in regions):
-        bottom, top = numbers.astype(np.float64) - 0.5, numbers.astype(np.float64) + 0.5
+        bottom = numbers.astype(np.float64) - 0.5
+        top = numbers.astype(np.float64) + 0.5
         axes.set_yticks(range(len(regions)), [region.flavour for region in regions])
         axes.set_yticks([], minor=True)
     elif len(variables) == 1:
         bottom, top = style.drawable(rows[f"{variables[0]}_low"], rows[f"{variables[0]}_high"])
         axes.set_ylabel(style.variable_label(variables[0]))
     else:
-        bottom, top = numbers.astype(np.float64) - 0.5, numbers.astype(np.float64) + 0.5
+        bottom = numbers.astype(np.float64) - 0.5
+        top = numbers.astype(np.float64) + 0.5
         axes.set_ylabel(f"Region number ({', then '.join(variables)})")
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
-    right, x = style.drawable_top(rows), rows["x"]
+    right = style.drawable_top(rows)
+    x = rows["x"]
     left = np.maximum(rows["x_low"], right / 1000)
     if (right < NARROW * left).all() and len(centres := np.unique(x)) > 1:
         # Narrow bins would be invisible, so each is drawn up to its neighbours.
@@ -67,7 +71,8 @@ def closure_map(
         edges = np.concatenate(
             [[centres[0] ** 2 / middles[0]], middles, [centres[-1] ** 2 / middles[-1]]]
         )
-        left, right = edges[np.searchsorted(centres, x)], edges[np.searchsorted(centres, x) + 1]
+        left = edges[np.searchsorted(centres, x)]
+        right = edges[np.searchsorted(centres, x) + 1]
     percent = np.ma.masked_array((rows["closure"] - 1) * 100, ~usable_rows(rows))
     limit = max(np.percentile(np.abs(percent.compressed()), 97), 0.1) if percent.count() else 1
     corners = np.array([[left, bottom], [right, bottom], [right, top], [left, top]])

@@ -20,7 +20,8 @@ from jetcal.study.result import Study
 
 def _draw_series(axes: Axes, series: dict[str, Table], column: str) -> None:
     for (name, rows), look in zip(series.items(), style.series_looks(), strict=False):
-        values, errors = rows[column], rows[f"{column}_error"]
+        values = rows[column]
+        errors = rows[f"{column}_error"]
         axes.errorbar(rows["x"], values, errors, linestyle="", elinewidth=0.8, label=name, **look)
 
 

@@ -28,7 +28,8 @@ def _join_minor_ticks(figure: Figure) -> None:
     # Axes may share a locator, so all places are read before any locator is removed.
     for axis, places in [(axis, np.array(axis.get_minorticklocs())) for axis in bare]:
         low, high = sorted(axis.get_view_interval())
-        places, tick = places[(places >= low) & (places <= high)], axis.get_minor_ticks(1)[0]
+        places = places[(places >= low) & (places <= high)]
+        tick = axis.get_minor_ticks(1)[0]
         for side, single in enumerate((tick.tick1line, tick.tick2line)):
             across = np.full(len(places), side)
             row = Line2D(*((places, across) if axis is axis.axes.xaxis else (across, places)))

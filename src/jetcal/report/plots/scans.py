@@ -106,12 +106,16 @@ def scan_figures(
     for name, rows in by_estimator(
         table.where(usable_rows(table)) if column == "closure" else table
     ):
-        shown, varied, where = rows, keys, ""
+        shown = rows
+        varied = keys
+        where = ""
         if keys:
             yield f"non_closure_{name}", _non_closure(rows, column, keys[0], keys[1:])
         if len(keys) > 1:
             last = rows[keys[0]][-1]
-            shown, varied, where = rows.where(rows[keys[0]] == last), keys[1:], f"{keys[0]} {last}"
+            shown = rows.where(rows[keys[0]] == last)
+            varied = keys[1:]
+            where = f"{keys[0]} {last}"
         yield f"closure_{name}", _closure(shown, column, varied, where)
     if seeds is not None and "response_coverage" in list(seeds):
         for name, rows in by_estimator(seeds):

@@ -25,9 +25,13 @@ from jetcal.study.closure_table import bin_labels
 from jetcal.study.result import Study
 
 # A panel's drawing area inside its unit cell.
-_LEFT, _WIDTH, _BASE, _HEIGHT = 0.05, 0.9, 0.16, 0.6
+_LEFT = 0.05
+_WIDTH = 0.9
+_BASE = 0.16
+_HEIGHT = 0.6
 # The share of the jets that a panel may leave out on each side, and the same on a log scale.
-_LEFT_OUT, _LEFT_OUT_ON_LOG = 0.005, 0.0002
+_LEFT_OUT = 0.005
+_LEFT_OUT_ON_LOG = 0.0002
 _DECADES = 4
 
 
@@ -80,7 +84,8 @@ def distributions(
     )
     heights = _on_log_scale(shapes.heights) if log else np.maximum(shapes.heights, -0.05)
     model = np.minimum(_on_log_scale(shapes.model) if log else shapes.model, 1.1)
-    rows, count = shapes.rows, len(shapes.rows)
+    rows = shapes.rows
+    count = len(shapes.rows)
     across = min(max(math.ceil(math.sqrt(count)), 4), 7)
     down = max(math.ceil(count / across), 1)
 
@@ -101,10 +106,19 @@ def distributions(
         loc="left",
         fontsize=10,
     )
-    bars, bases, centres, fits, captions, lows, highs = [], [], [], [], [], [], []
+    bars = []
+    bases = []
+    centres = []
+    fits = []
+    captions = []
+    lows = []
+    highs = []
     for k, name in enumerate(bin_labels(rows)):
-        left, base = k % across + _LEFT, -(k // across) - 1 + _BASE
-        low, high, word = shapes.low[k], shapes.high[k], rows["status"][k]
+        left = k % across + _LEFT
+        base = -(k // across) - 1 + _BASE
+        low = shapes.low[k]
+        high = shapes.high[k]
+        word = rows["status"][k]
         steps = left + _WIDTH * np.repeat(np.arange(SLICES + 1), 2) / SLICES
         tops = np.pad(np.repeat(heights[k], 2), 1)
         bars.append(np.column_stack([steps, base + _HEIGHT * tops]))

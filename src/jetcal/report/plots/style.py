@@ -24,8 +24,13 @@ from jetcal.report.plots.experiment_label import ExperimentLabel
 Parameters = ParamSpec("Parameters")
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart. Markers differ too.
-BLUE, VERMILION, GREEN, PURPLE, ORANGE = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00"
-GREY, LIGHT_GREY = "#666666", "#DDDDDD"
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+GREY = "#666666"
+LIGHT_GREY = "#DDDDDD"
 COLOURS = dict(zip(ESTIMATORS, (VERMILION, BLUE, GREEN, PURPLE, ORANGE, GREY), strict=False))
 MARKERS = dict(zip(ESTIMATORS, "so^Dv*", strict=False))
 
@@ -131,7 +136,8 @@ def panels(
     title: str = "", heights: tuple[float, ...] = (1,), main: int = 0
 ) -> tuple[Figure, list[Axes]]:
     """A figure with panels stacked over one x axis."""
-    given, label = list(given_axes()), _current().label
+    given = list(given_axes())
+    label = _current().label
     if len(given) not in (0, 1, len(heights)):
         raise JetcalError(f"ax: this plot has {len(heights)} panel(s), not {len(given)}")
     figure: Any = ShownFigure(figsize=(6.4, 4.8), dpi=130)

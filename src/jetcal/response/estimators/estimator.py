@@ -19,13 +19,15 @@ DEFAULT_CORE_WINDOW = 1.5
 
 # In σ. The first moves the centre of a skewed response from the median by 0.04σ times the slope of
 # its log density, and the binned step at the end of a chain takes out what is common to all jets.
-_HUBER_LIMIT, _TAIL_START = 0.5, 1.5
+_HUBER_LIMIT = 0.5
+_TAIL_START = 1.5
 
 # A fit that fails with this share of the weight beyond the axis has failed for that reason.
 _OVERFLOWING = 0.05
 # As fractions of the centre: a distribution this narrow has one centre to the precision of the
 # fit, and a bin this wide is too coarse to calibrate with.
-_POINT_LIKE, _COARSEST_BIN = 0.002, 0.02
+_POINT_LIKE = 0.002
+_COARSEST_BIN = 0.02
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from jetcal.response.estimators.quantile_grid import median_and_half_range
 # The step in normal score shrinks as N^(-1/5), the rate that balances noise against curvature
 # (Bofinger, Austral. J. Statist. 17 (1975) 1). It is at most 1, and less off centre, where a skewed
 # tail bends sooner. `validation/small_samples.py` shows the pulls that result.
-_STEP_SCALE, _STEP_NARROWING = 3.0, 0.3
+_STEP_SCALE = 3.0
+_STEP_NARROWING = 0.3
 
 
 def _sparsity(rows: Distributions, score: Floats, lowest_score: Floats) -> Floats:
@@ -38,7 +39,8 @@ def _fit_quantiles(rows: Distributions, floors: Floats) -> Floats:
         np.isfinite(floors), ratio(rows.weight_below(floors[:, None])[:, 0], total), 0
     )
     lowest_score = ndtri(np.clip(hidden * (1 + 1e-9), 0, 0.5))
-    low_score, zeros = np.maximum(lowest_score, -1), np.zeros(len(rows))
+    low_score = np.maximum(lowest_score, -1)
+    zeros = np.zeros(len(rows))
     scores = np.column_stack([low_score, zeros, zeros + 1])
     levels = ndtr(scores)
     quantiles = rows.quantiles(levels)

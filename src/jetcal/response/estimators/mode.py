@@ -15,7 +15,8 @@ from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, median_and
 _ONE_SIGMA = ndtr(np.array([-1.0, 0.0, 1.0]))
 # A window can close in on a chance cluster of a few jets, and then claims a tiny error. A core this
 # much narrower than the 68% range is believed only if it holds this many effective jets.
-_SUSPICIOUSLY_NARROW, _JETS_IN_NARROW_CORE = 0.4, 200
+_SUSPICIOUSLY_NARROW = 0.4
+_JETS_IN_NARROW_CORE = 200
 _FEWEST_JETS_IN_USUAL_WINDOW = 50
 # In σ: the width of the band in which `kernels.core_fit` reads the density at an end of the window.
 _SOFT_END = 0.5
@@ -27,7 +28,8 @@ def fit_core(rows: Distributions, window: float, floors: Floats) -> Floats:
     low, median, high = rows.quantiles(_ONE_SIGMA).T
     start = (high - low) / 2
     fits = np.zeros((len(rows), 4))
-    fits[:, CENTRE], fits[:, WIDTH] = median, start
+    fits[:, CENTRE] = median
+    fits[:, WIDTH] = start
     room = room_for_cores(rows.edges)
     fit_cores(rows.edges, rows.counts, rows.variances, window, floors, room, fits)
     in_core = rows.effective_jets * fits[:, WIDTH] / start
@@ -72,7 +74,8 @@ class Mode(Estimator):
         return core_influence(pulls, self.core_window)
 
     def exact(self, quantiles: Floats, log_density: Callable[[], Floats]) -> tuple[Floats, Floats]:
-        fits, shares = np.zeros((len(quantiles), 4)), _SHARES_BETWEEN_QUANTILES
+        fits = np.zeros((len(quantiles), 4))
+        shares = _SHARES_BETWEEN_QUANTILES
         fits[:, CENTRE], fits[:, WIDTH] = median_and_half_range(quantiles)
         no_floor = np.array([-np.inf])
         for row, edges in enumerate(quantiles):

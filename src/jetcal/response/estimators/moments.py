@@ -14,7 +14,8 @@ def mean_and_deviation(rows: Distributions) -> tuple[Floats, Floats]:
 
 def fit_moments(rows: Distributions) -> Floats:
     """Centre, width and their errors, one column each. All but the last come from exact sums."""
-    sums, weight = rows.sums.T, rows.weight
+    sums = rows.sums.T
+    weight = rows.weight
     mean, width = mean_and_deviation(rows)
     scatter = np.maximum(sums[fill.W2R2] - 2 * mean * sums[fill.W2R] + mean**2 * sums[fill.W2], 0)
     bessel = np.sqrt(ratio(rows.effective_jets, rows.effective_jets - 1))

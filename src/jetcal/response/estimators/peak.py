@@ -74,7 +74,8 @@ def _maximum(coefficients: Floats, covariance: Floats) -> Floats:
 def _fit_peak(rows: Distributions) -> Floats:
     """Centre, width sqrt(-ρ/ρ'') and their errors, one column each."""
     core = fit_core(rows, WINDOW, np.full(len(rows), -np.inf))
-    centre, reach = core[:, 0], WINDOW * core[:, 1]
+    centre = core[:, 0]
+    reach = WINDOW * core[:, 1]
     fits = np.full((len(rows), 4), np.nan)
     plenty = rows.effective_jets >= QUINTIC_FROM_JETS
     for degree, chosen in ((3, ~plenty), (5, plenty)):

@@ -12,7 +12,8 @@ from jetcal.response.thresholds.known import End
 
 # The window at the end is the smallest that has this many jets and bins: enough to tell a step
 # from a ramp by five standard deviations, and to make the partly filled last bin unimportant.
-_WINDOW_JETS, _WINDOW_BINS = 100, 4
+_WINDOW_JETS = 100
+_WINDOW_BINS = 4
 # The rule that averages over an exponential distribution.
 _MISSED_JETS, _THEIR_CHANCES = np.polynomial.laguerre.laggauss(24)
 
@@ -52,7 +53,8 @@ def find_step(
     if (end := _from_the_end(spectrum, side)) is None:
         return None
     counts, edges = end
-    distance, running = np.abs(edges - edges[0]), np.cumsum(counts)
+    distance = np.abs(edges - edges[0])
+    running = np.cumsum(counts)
     # Windows end where an occupied bin begins, so that rounded values fill both alike.
     ends = np.flatnonzero(counts)
     ends = ends[ends >= _WINDOW_BINS]

@@ -57,7 +57,8 @@ def find_thresholds(
 
     The search for a smeared cut is made even if a threshold is known, since there may be two.
     """
-    cells, regions = histogram.binning.cells, histogram.binning.regions.count
+    cells = histogram.binning.cells
+    regions = histogram.binning.regions.count
     if setting == "none":
         return [RegionThresholds()] * regions
     given = None if isinstance(setting, str) else setting

@@ -20,7 +20,8 @@ from jetcal.response.thresholds.threshold import Threshold
 # low moves the median by a fortieth of the width.
 _UNEXPLAINED_LOSS = 0.02
 # The check needs a Gaussian from the upper side of a row: enough jets, and not too few passing.
-_CHECK_JETS, _MOST_LOSS = 100, 0.4
+_CHECK_JETS = 100
+_MOST_LOSS = 0.4
 # Other losses show most clearly in these cells just above the threshold's reach.
 _CELLS_BEYOND = 2
 # How far above the median the threshold may lie on average, as a fraction of it.
@@ -35,7 +36,8 @@ def _uncut_gaussian(rows: Distributions, cut: Floats) -> tuple[Floats, Floats]:
     """Centre and width of the Gaussian that has each row's median and upper quantile once cut."""
     levels = np.array([0.5, ndtr(1)])
     median, upper = rows.quantiles(levels).T
-    centre, width = median, upper - median
+    centre = median
+    width = upper - median
     for _ in range(_UNCUTTING_STEPS):
         lost = np.minimum(ndtr(ratio(cut - centre, width)), 0.9)[:, None]
         low, high = ndtri(lost + levels * (1 - lost)).T
@@ -58,7 +60,8 @@ class OtherLoss:
         if not (checked := [(each.share, each.error, each.rows) for each in losses if each.rows]):
             return cls()
         shares, errors, rows = np.array(checked).T
-        share, error = rows @ shares / rows.sum(), np.linalg.norm(rows * errors) / rows.sum()
+        share = rows @ shares / rows.sum()
+        error = np.linalg.norm(rows * errors) / rows.sum()
         return cls(float(share), float(error), int(rows.sum()))
 
     @property
@@ -83,7 +86,8 @@ def other_loss(cells: Distributions, estimator: Estimator, threshold: Threshold)
     stop = min(threshold.biased_cells(estimator) + _CELLS_BEYOND, len(cells))
     rows = cells.pooled(group_cells(cells, (0, stop), _CHECK_JETS, _CHECK_JETS))
     plateau = _plateau(cells)
-    lost, error = 1 - rows.efficiency / plateau, rows.efficiency_error / plateau
+    lost = 1 - rows.efficiency / plateau
+    error = rows.efficiency_error / plateau
     with np.errstate(invalid="ignore", divide="ignore"):
         cut = threshold.value / rows.mean_truth
         centre, width = _uncut_gaussian(rows, cut)
@@ -93,7 +97,8 @@ def other_loss(cells: Distributions, estimator: Estimator, threshold: Threshold)
     if not checked.any():
         return OtherLoss()
     # Rows count alike, or those with next to no loss, and so no error, would decide alone.
-    excess, noise = (lost - expected)[checked].mean(), np.sqrt(variance[checked].sum())
+    excess = (lost - expected)[checked].mean()
+    noise = np.sqrt(variance[checked].sum())
     return OtherLoss(float(excess), float(noise / checked.sum()), int(checked.sum()))
 
 
@@ -115,7 +120,8 @@ class Recovery:
     @cached_property
     def obstacle(self) -> str:
         """Why biased bins cannot be recovered; empty if they can."""
-        name, recovery = self.estimator.name, self.estimator.recovery
+        name = self.estimator.name
+        recovery = self.estimator.recovery
         if recovery is None:
             return "only the median and the mode can be"
         if recovery == "count" and not self.cells.sums[:, fill.LOST_W2].any():
@@ -169,7 +175,8 @@ class Recovery:
     def _with_lost_jets(self, rows: Distributions) -> Distributions:
         """Count unmatched truth jets as lying below the threshold, less those lost anyway."""
         offered = rows.weight + rows.sums[:, fill.LOST_W]
-        counts, variances = rows.counts.copy(), rows.variances.copy()
+        counts = rows.counts.copy()
+        variances = rows.variances.copy()
         counts[:, 0] += np.maximum(_plateau(self.cells) * offered - rows.weight, 0)
         variances[:, 0] += rows.sums[:, fill.LOST_W2]
         return replace(rows, counts=counts, variances=variances)

@@ -26,7 +26,8 @@ _CORRELATIONS, _ESCAPING = _KINDS.T
 # itself narrows the measured resolution by up to a half.
 _LENGTHS = np.array([0.5, 0.7, 1.0, 1.4, 2.0, 2.8])
 # Midpoints are tried this far apart, from this far below the jets, both in resolutions.
-_STEP, _BELOW = 0.25, 3.0
+_STEP = 0.25
+_BELOW = 3.0
 # That is three to a cell; with a finer resolution, more could not be told apart.
 _MOST_STEPS = 60
 

@@ -19,13 +19,16 @@ ENDS: tuple[End, End] = ("low", "high")
 
 # The chance of a false edge in a whole sample. A stored value nearly always has one, so even
 # a few dozen jets may say where.
-_FALSE_ALARM, _FALSE_ALARM_IF_STORED = 1e-3, 0.1
+_FALSE_ALARM = 1e-3
+_FALSE_ALARM_IF_STORED = 0.1
 # The jets within this fraction of a stored edge show the raw values that it stands for, if there
 # are enough of them in a region to give a spread.
-_NEAR_EDGE, _NEAR_EDGE_JETS = 0.25, 10
+_NEAR_EDGE = 0.25
+_NEAR_EDGE_JETS = 10
 _WIDTH_JETS = (30, 100)
 # A cut on a part of the jets shows as a drop between two windows of this fraction of its value.
-_DROP_WINDOW, _DROP_CHANCE = 0.1, 1e-3
+_DROP_WINDOW = 0.1
+_DROP_CHANCE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,8 @@ class Edge:
 
     def threshold(self, histogram: ResponseHistogram, region: int) -> Threshold:
         inwards = self.spread if self.side == "low" else -self.spread
-        cells, edges = histogram.unweighted_cells(region), np.array(histogram.binning.edges)
+        cells = histogram.unweighted_cells(region)
+        edges = np.array(histogram.binning.edges)
         effect = effect_of_cut(cells, edges, self.side, self.value, self.spread, self.piled)
         effect = replace(effect, jets=effect.jets * histogram.truth_weights().effective_share)
         clear = self.value + 2 * inwards
@@ -86,7 +90,8 @@ def _edges_in(
     histogram: ResponseHistogram, spectra: Floats, side: End, chance: float, name: str
 ) -> list[Edge]:
     """The edges that any group of neighbouring regions shows."""
-    resolution, edges = _resolution(histogram), []
+    resolution = _resolution(histogram)
+    edges = []
     groups = list(histogram.binning.regions.everything().with_all_parts())
     for group in groups:
         spectrum = spectra[group.members].sum(axis=0)

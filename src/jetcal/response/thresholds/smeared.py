@@ -24,8 +24,10 @@ _PRIOR_ODDS = 0.125
 _INHERITED_ODDS = 3.0
 # Bins are left out from the first probability, and a warning is given from the second. An
 # inherited cut has been established once already, so it needs less.
-_ESTABLISHED, _SUSPECTED = 0.95, 1 / 3
-_STILL_ESTABLISHED, _STILL_SUSPECTED = 0.5, 0.1
+_ESTABLISHED = 0.95
+_SUSPECTED = 1 / 3
+_STILL_ESTABLISHED = 0.5
+_STILL_SUSPECTED = 0.1
 # A smeared cut counts as ending this many of its own widths above its middle, where 98% pass.
 _CLEAR_WIDTHS = 2
 # The model is poor where few jets pass, which can misplace the end of a deep cut. So the search
@@ -76,10 +78,12 @@ def _judge(
 ) -> _Finding | None:
     """Test one group of regions, with the result for the larger group `around` it as a prior."""
     inherited: Floats | float = -np.inf
-    establishing, suspecting = _ESTABLISHED, _SUSPECTED
+    establishing = _ESTABLISHED
+    suspecting = _SUSPECTED
     if around and around.established:
         inherited = np.log(_INHERITED_ODDS) + around.log_weights
-        establishing, suspecting = _STILL_ESTABLISHED, _STILL_SUSPECTED
+        establishing = _STILL_ESTABLISHED
+        suspecting = _STILL_SUSPECTED
 
     def view(rows: LowCells) -> tuple[float, Floats]:
         evidence = weigh_turn_ons(rows, candidates, odd)
@@ -115,11 +119,10 @@ def _threshold(
     histogram: ResponseHistogram, region: int, candidates: TurnOns, finding: _Finding
 ) -> Threshold:
     """The finding as it acts on the cells of one region."""
-    weights, low = finding.weights, finding.low
-    candidates, weights = (
-        candidates[weights > _NEGLIGIBLE_WEIGHT],
-        weights[weights > _NEGLIGIBLE_WEIGHT],
-    )
+    weights = finding.weights
+    low = finding.low
+    candidates = candidates[weights > _NEGLIGIBLE_WEIGHT]
+    weights = weights[weights > _NEGLIGIBLE_WEIGHT]
     # Half of the jets pass where the uncut median meets the cut. That median is continued down
     # from the upper rows, which the cut spares.
     spared = len(low.x) // 2
@@ -171,7 +174,8 @@ def find_smeared_thresholds(
     around it unless its own jets speak against that, so sparse regions are protected and
     well-filled ones decide for themselves.
     """
-    regions, edges = histogram.binning.regions, np.array(histogram.binning.edges)
+    regions = histogram.binning.regions
+    edges = np.array(histogram.binning.edges)
 
     def low_cells(group: RegionGroup) -> LowCells | None:
         stop = min(unsaturated_cells[region] for region in group.members)

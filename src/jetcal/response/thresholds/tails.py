@@ -45,7 +45,8 @@ def _lost_at_least_and_most(
     """Bounds on the share lost, from continuing the tail above the cut as an exponential."""
     near, further = rows.rebinned(cut[:, None] + width[:, None] * np.array([0, 0.5, 1]))[0].T
     root = np.sqrt(np.abs(near))  # The root of a count has an error of a half.
-    fewest, most = np.maximum(root - _ERRORS / 2, 0) ** 2, (root + _ERRORS / 2) ** 2
+    fewest = np.maximum(root - _ERRORS / 2, 0) ** 2
+    most = (root + _ERRORS / 2) ** 2
 
     def continued(jets: Floats, following: Floats) -> Floats:
         fall = np.minimum(np.nan_to_num(ratio(jets, following), nan=1), _SLOWEST_FALL)
@@ -58,7 +59,8 @@ def _lost_at_least_and_most(
 
 def _falling(values: Floats, jets: Floats) -> Floats:
     """Smooth the values of single cells so that they only fall with the distance from the cut."""
-    known, smooth = (jets > 0) & np.isfinite(values), values.copy()
+    known = (jets > 0) & np.isfinite(values)
+    smooth = values.copy()
     if known.any():
         smooth[known] = isotonic_regression(values[known], weights=jets[known], increasing=False).x
     return smooth
@@ -75,7 +77,8 @@ def effect_of_cut(
     order = slice(None) if side == "low" else slice(None, None, -1)
     # Each cell is judged at the end where the cut is deepest. The high side is seen in a mirror.
     truth = truth_edges[:-1] if side == "low" else truth_edges[:0:-1]
-    cut, blur = (value if side == "low" else -value) / truth, spread / truth
+    cut = (value if side == "low" else -value) / truth
+    blur = spread / truth
     if side == "high":
         counts = np.ascontiguousarray(cells.counts[::-1, ::-1])
         cells = Distributions(-cells.edges[::-1], counts, counts, cells.sums[::-1])

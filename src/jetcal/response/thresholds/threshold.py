@@ -17,7 +17,8 @@ _TOLERATED_BIAS = (0.002, 0.05)
 # The window of the mode and the peak moves with the jets, so it needs this many widths of room.
 _WINDOW_MARGIN = 0.3
 # A suspected threshold matters if it would bias a kept cell by this fraction and this many errors.
-_MATTERS, _MATTERS_ERRORS = 0.01, 2
+_MATTERS = 0.01
+_MATTERS_ERRORS = 2
 # The error on the median of a Gaussian, in units of σ/√N.
 _MEDIAN_NOISE = 1.25
 
@@ -115,7 +116,8 @@ class RegionThresholds:
 
     def sound_cells(self, estimator: Estimator, cells: int) -> Span:
         """The run of cells that no threshold biases."""
-        low, high = self.strongest("low", estimator), self.strongest("high", estimator)
+        low = self.strongest("low", estimator)
+        high = self.strongest("high", estimator)
         first = low.biased_cells(estimator) if low else 0
         return first, max(first, cells - (high.biased_cells(estimator) if high else 0))
 

@@ -55,7 +55,8 @@ _SPECTRUM_SLOPES = (_Variation(4.0, 0.5, 2.0), _Variation(4.0, 3.0, 0.6))
 # The same for the matching efficiency: level, slowly rising, or with a turn-on of its own.
 _EFFICIENCY_SLOPES = (_Variation(0, 0.03, 2.0), _Variation(0, 0.3, 1.0), _Variation(0, 1.5, 0.6))
 # No model holds to better than this share of a width, or of a number of jets, in every cell.
-_SHAPE_FLOOR, _COUNT_FLOOR = 0.015, 0.03
+_SHAPE_FLOOR = 0.015
+_COUNT_FLOOR = 0.03
 # A level that is left free, in units of what it is a level of.
 _FREE = 10.0
 # Pairs that were cut away by hand leave no unmatched truth jet behind.
@@ -134,8 +135,10 @@ class LowCells:
 
         A cut can only flatten the response, so a steeper one is the detector's own.
         """
-        lower, upper = slice(None, len(self.x) // 2), slice(len(self.x) // 2, None)
-        log_x, usual = np.log(self.x), self._mean_slope(upper)
+        lower = slice(None, len(self.x) // 2)
+        upper = slice(len(self.x) // 2, None)
+        log_x = np.log(self.x)
+        usual = self._mean_slope(upper)
         steepening = max(self._mean_slope(lower) / usual, 1) if usual > 0 else 1
         distance = (log_x[upper].mean() - log_x) / (log_x[upper].mean() - log_x[lower].mean())
         return np.asarray(usual * steepening**distance)
@@ -165,7 +168,8 @@ def _deviances(residuals: Floats, covariance: Floats) -> tuple[Floats, float]:
 
 def _quantile_noise() -> Floats:
     """The covariance of the median in σ and of the log gaps, for one jet of a Gaussian."""
-    levels, density = ndtr(SCORES), np.exp(-(SCORES**2) / 2) / np.sqrt(2 * np.pi)
+    levels = ndtr(SCORES)
+    density = np.exp(-(SCORES**2) / 2) / np.sqrt(2 * np.pi)
     of_quantiles = np.minimum.outer(levels, levels) - np.outer(levels, levels)
     to_marks = np.vstack([SCORES == 0, np.diff(np.eye(len(SCORES)), axis=0)]) / density
     return np.asarray(to_marks @ of_quantiles @ to_marks.T)
@@ -173,7 +177,8 @@ def _quantile_noise() -> Floats:
 
 def _shape_covariance(low: LowCells, log_width_prior: Floats, extra_noise: Floats) -> Floats:
     """Of the medians of all rows, followed by each log gap of all rows."""
-    rows, log_x = len(low.x), np.log(low.x)
+    rows = len(low.x)
+    log_x = np.log(low.x)
     middles = (SCORES[1:] + SCORES[:-1]) / 2
     covariance = np.kron(_quantile_noise(), np.diag(1 / low.jets))
     covariance += np.diag(_SHAPE_FLOOR**2 + extra_noise.T.ravel())
@@ -192,7 +197,8 @@ def _shape_covariance(low: LowCells, log_width_prior: Floats, extra_noise: Float
 
 def _shape_evidence(low: LowCells, marks: Floats, odd: OddValues) -> Floats:
     """ln L of each candidate less that of no cut, from the medians and the gaps."""
-    log_x, gaps = np.log(low.x), np.diff(low.quantiles)
+    log_x = np.log(low.x)
+    gaps = np.diff(low.quantiles)
     # Rounding makes quantiles jump, and a placeholder makes those that it reaches meaningless.
     gaps = np.maximum(gaps, np.maximum(odd.rounding / 2, _SHAPE_FLOOR * low.width[:, None]))
     extra_noise = (odd.rounding / np.column_stack([low.width, gaps])) ** 2 / 6
@@ -226,7 +232,8 @@ def _count_evidence(low: LowCells, passing_share: Floats) -> Floats:
     passing = np.vstack([np.zeros(len(log_x)), np.log(passing_share)])
 
     def evidence(measured: Floats, variance: Floats, slopes: tuple[_Variation, ...]) -> Floats:
-        noise, residuals = np.diag(variance + _COUNT_FLOOR**2), measured - measured[-1] - passing
+        noise = np.diag(variance + _COUNT_FLOOR**2)
+        residuals = measured - measured[-1] - passing
         priors = (_integrated(slope.covariance(log_x), log_x) + _FREE**2 for slope in slopes)
         fits = (_deviances(residuals, prior + noise) for prior in priors)
         likelihood = np.logaddexp.reduce([-(chi2 + volume) / 2 for chi2, volume in fits])

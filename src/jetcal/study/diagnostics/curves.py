@@ -16,7 +16,8 @@ from jetcal.study.diagnostics.wording import in_regions
 
 # A misfit is named if it is this unlikely, which 2,000 regions reach by chance once in 50 runs,
 # and if it is this large.
-_MISFIT_CHANCE, _NOTABLE_MISFIT = 1e-5, 0.002
+_MISFIT_CHANCE = 1e-5
+_NOTABLE_MISFIT = 0.002
 _MOST_NOTES = 8
 
 

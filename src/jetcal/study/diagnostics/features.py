@@ -18,31 +18,40 @@ _WATCHED = {
     "pileup": ({"pileup", "rho", "npv"}, "offset, or feature = pileup"),
 }
 # A dependence is named if it is this unlikely by chance, and surely above the usual aim of 1%.
-_FALSE_ALARM, _NOTABLE_SPREAD, _ERRORS = 1e-4, 0.01, 2
+_FALSE_ALARM = 1e-4
+_NOTABLE_SPREAD = 0.01
+_ERRORS = 2
 # A wider resolution is named from this share and this many errors on. The errors of two stages are
 # far from independent, so that is cautious.
-_NOTABLE_WIDENING, _WIDENING_ERRORS = 0.05, 3
+_NOTABLE_WIDENING = 0.05
+_WIDENING_ERRORS = 3
 
 
 def _clearest_dependence(rows: Table) -> tuple[Table, int, int] | None:
     """The truth bin where closure differs most clearly, with its two rows; None if it is level."""
-    chi2, freedom, clearest, largest = 0.0, 0, None, _NOTABLE_SPREAD
+    chi2 = 0.0
+    freedom = 0
+    clearest = None
+    largest = _NOTABLE_SPREAD
     for x_low in np.unique(rows["x_low"]):
         own = rows.where(rows["closure_error"] > 0, x_low=x_low)
         if len(own) < 2:
             continue
-        closure, error = own["closure"], own["closure_error"]
+        closure = own["closure"]
+        error = own["closure_error"]
         chi2 += float((((closure - np.average(closure, weights=error**-2)) / error) ** 2).sum())
         freedom += len(own) - 1
         assured = closure - closure[:, None] - _ERRORS * np.hypot(error, error[:, None])
         if assured.max() > largest:
             low, high = np.unravel_index(np.argmax(assured), assured.shape)
-            clearest, largest = (own, int(low), int(high)), assured.max()
+            clearest = (own, int(low), int(high))
+            largest = assured.max()
     return clearest if clearest and chdtrc(freedom, chi2) < _FALSE_ALARM else None
 
 
 def ignored_variable_warnings(chain: Chain, feature_closure: Table) -> list[str]:
-    found, final = [], final_stage(feature_closure, chain.estimator.name)
+    found = []
+    final = final_stage(feature_closure, chain.estimator.name)
     for variable, (covering, remedy) in _WATCHED.items():
         if not len(final) or covering & set(chain.variables):
             continue
@@ -74,7 +83,8 @@ def widening_warnings(chain: Chain, steps: Table) -> list[str]:
         rows.where(usable_rows(rows), stage=k) for k in (without_features, rows["stage"].max())
     )
     _, old, new = np.intersect1d(before["x_low"], after["x_low"], return_indices=True)
-    width, growth = before["resolution"][old], after["resolution"][new] - before["resolution"][old]
+    width = before["resolution"][old]
+    growth = after["resolution"][new] - before["resolution"][old]
     wider = growth > np.maximum(
         _NOTABLE_WIDENING * width, _WIDENING_ERRORS * after["resolution_error"][new]
     )

@@ -17,11 +17,13 @@ _MODE_JETS = (300, 3000)
 # d ln(reco) / d ln(truth) is 1 for a good detector, and 0.3 where pileup is thrice the signal.
 _LEAST_DEPENDENCE = 0.2
 # The dependence is read between rows of this many jets that lie at least this factor apart.
-_DEPENDENCE_JETS, _DEPENDENCE_LEVER = (20, 200), 1.3
+_DEPENDENCE_JETS = (20, 200)
+_DEPENDENCE_LEVER = 1.3
 
 
 def unit_warnings(histogram: ResponseHistogram) -> list[str]:
-    jets, edges = histogram.sums[..., fill.JETS].sum(axis=0), np.array(histogram.binning.edges)
+    jets = histogram.sums[..., fill.JETS].sum(axis=0)
+    edges = np.array(histogram.binning.edges)
     running = np.cumsum(histogram.spectrum.sum(axis=0))
     if not running[-1]:
         return []
@@ -46,7 +48,9 @@ def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
     x = rows.mean_truth
     y = rows.quantiles(np.array([0.5]))[:, 0] * x
     known = np.isfinite(y) & (y > 0)
-    x, y, jets = x[known], y[known], rows.jets[known]
+    x = x[known]
+    y = y[known]
+    jets = rows.jets[known]
     if len(x) < 3 or x[-1] < _DEPENDENCE_LEVER * x[0]:
         return []
     # Rows count alike beyond the jets that fix a median, or a steep spectrum would hide the top.
@@ -61,7 +65,8 @@ def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
 
 
 def shape_warnings(histogram: ResponseHistogram) -> list[str]:
-    binning, places = histogram.binning, []
+    binning = histogram.binning
+    places = []
     for region in range(binning.regions.count):
         cells = histogram.flattened_cells(region)
         groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
@@ -77,7 +82,8 @@ def shape_warnings(histogram: ResponseHistogram) -> list[str]:
 def _odd_value_warnings(
     histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
 ) -> list[str]:
-    total, found = histogram.spectrum.sum(), []
+    total = histogram.spectrum.sum()
+    found = []
     ceilings = {t.value for each in thresholds for t in each.found if t.side == "high"}
     for each in odd.repeated:
         if spectrum.EDGES[each.bin - 1] not in ceilings:  # Saturation has its own warning.

@@ -19,7 +19,8 @@ def _describe(thresholds: Sequence[Threshold]) -> str:
 
 
 def _biased_bins(responses: Sequence[RegionResponse], side: End) -> list[str]:
-    binning, estimator = responses[0].binning, responses[0].estimator
+    binning = responses[0].binning
+    estimator = responses[0].estimator
     strongest = (response.thresholds.strongest(side, estimator) for response in responses)
     cut = {region: threshold for region, threshold in enumerate(strongest) if threshold}
     if not cut:
@@ -43,8 +44,12 @@ def _biased_bins(responses: Sequence[RegionResponse], side: End) -> list[str]:
 
 
 def _suspicions(responses: Sequence[RegionResponse]) -> list[str]:
-    binning, estimator = responses[0].binning, responses[0].estimator
-    regions, ends, values, worst = [], [], [], 0.0
+    binning = responses[0].binning
+    estimator = responses[0].estimator
+    regions = []
+    ends = []
+    values = []
+    worst = 0.0
     for region, response in enumerate(responses):
         bias = response.thresholds.feared_bias(estimator, binning.cells)
         if (suspected := response.thresholds.suspected) and bias.any():
@@ -66,7 +71,8 @@ def veto_warnings(vetoes: Sequence[Veto], pairs: int) -> list[str]:
     """`pairs` is the number that all of them have left out."""
     found = []
     for veto in vetoes:
-        slices, name = veto.slices, veto.slices.names[-1]
+        slices = veto.slices
+        name = veto.slices.names[-1]
         sides = (
             ("below", veto.lowest, veto.lowest > 0),
             ("above", veto.highest, veto.highest < np.inf),

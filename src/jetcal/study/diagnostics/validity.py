@@ -19,7 +19,8 @@ _NOTABLE_SHARE = 0.01
 
 def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
     """The pairs of a study, by where their truth value and their variables lie."""
-    regions, counts = filled.binning.regions, dict.fromkeys((INSIDE, BELOW, ABOVE), 0)
+    regions = filled.binning.regions
+    counts = dict.fromkeys((INSIDE, BELOW, ABOVE), 0)
     # A toy's fit has jets of its own, beyond the bins that were asked for.
     names = [RAW] if filled.fitted.is_toy or FIT not in filled.histograms else [RAW, FIT]
     for name, region in itertools.product(names, range(regions.count)):
@@ -29,7 +30,8 @@ def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
         low, high = np.median([part.fit.curve.x_range for part in parts], axis=0)
         sums = filled.histograms[name].sums[region]
         x = ratio(sums[:, fill.WX], sums[:, fill.W])
-        below, above = x < low, x > high
+        below = x < low
+        above = x > high
         for fate, cells in ((BELOW, below), (ABOVE, above), (INSIDE, ~below & ~above)):
             counts[fate] += int(sums[cells, fill.JETS].sum())
     if step.regions == regions:
@@ -40,7 +42,8 @@ def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
 
 
 def validity_warnings(step: BinnedStep, counts: dict[str, int]) -> list[str]:
-    found, pairs = [], sum(counts.values())
+    found = []
+    pairs = sum(counts.values())
     if counts[OUTSIDE_BY] and step.outside == "raw":
         found.append(outside_by_warning(step, counts[OUTSIDE_BY], pairs))
     if (beyond := counts[BELOW] + counts[ABOVE]) > _NOTABLE_SHARE * pairs:

@@ -30,7 +30,8 @@ def in_regions(regions: Regions, indices: Sequence[int]) -> str:
 
 def value_range(values: Sequence[float]) -> str:
     """``20``, or ``20 to 30`` if the values differ."""
-    low, high = f"{min(values):.4g}", f"{max(values):.4g}"
+    low = f"{min(values):.4g}"
+    high = f"{max(values):.4g}"
     return low if low == high else f"{low} to {high}"
 
 

@@ -26,7 +26,8 @@ from jetcal.study.distribution.surface_fit import Slices, fit_surface, is_unit_n
 # Bins for values of about unit width: 0.03 wide in the core, and reaching 200.
 _PULL_EDGES = np.sinh(np.linspace(-6, 6, 401))
 # A feature is followed in this many slices, between the values that this share of jets lie beyond.
-_FEATURE_SLICES, _FEATURE_MARGIN = 40, 0.002
+_FEATURE_SLICES = 40
+_FEATURE_MARGIN = 0.002
 _MOST_SWEEPS = 3
 # Earlier steps move a threshold by another amount for each jet. This share may lie further in.
 _FURTHER_IN = 0.02
@@ -51,7 +52,8 @@ def _fit_region(
     fit: Fit, response: RegionResponse, floor: Floats, ceiling: Floats
 ) -> QuantileSurface | None:
     """`floor` and `ceiling` are the thresholds in each cell. None if the axis is too coarse."""
-    cells, points = response.cells, fit.points
+    cells = response.cells
+    points = fit.points
     bin_widths = np.interp(points.response, cells.edges[1:], np.diff(cells.edges))
     start = measured_gaussian(fit)
     if start is None or (points.width < bin_widths).mean() > 0.5:

@@ -44,7 +44,8 @@ from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES
 from jetcal.response.grouping import group_cells
 
 # The shortest waves are a quarter of the range long along the variable, and one unit of t.
-_SHAPES, _MODES = 17, 11
+_SHAPES = 17
+_MODES = 11
 _ROWS = FIRST_SHAPE + _SHAPES
 
 # Q is integrated in steps of an eighth in t, and the classes are a quarter wide.
@@ -70,12 +71,15 @@ _LEAST_HEIGHT = 1 / 400
 _MOST_STEPS = 60
 # The fit has settled when a step is this share of an error in each direction, or changes the widths
 # by less than the second number.
-_SETTLED, _NEGLIGIBLE = 0.2, 1e-4
+_SETTLED = 0.2
+_NEGLIGIBLE = 1e-4
 # The goodness is measured in runs of rows with this many effective jets, in classes that are half a
 # unit of t wide and expect at least the second number.
-_RUN_JETS, _CLASS_JETS = 300, 5
+_RUN_JETS = 300
+_CLASS_JETS = 5
 # A test for any dependence has few runs, which makes it keen, and errs this often.
-_RUNS_IN_TEST, _CHANCE = 20, 0.01
+_RUNS_IN_TEST = 20
+_CHANCE = 0.01
 # The size of a misfit is judged out to the cuts just past the 1% and the 99% quantile.
 _JUDGED_SCORE = 2.5
 

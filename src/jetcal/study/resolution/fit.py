@@ -20,15 +20,21 @@ from jetcal.calibration.resolution import (
     term_shapes,
 )
 
-_USUAL_POWER, _POWER_RANGE, _POWER_DOUBT = -1.0, (-1.9, -0.1), 0.7
+_USUAL_POWER = -1.0
+_POWER_RANGE = (-1.9, -0.1)
+_POWER_DOUBT = 0.7
 # The power is left free if that lowers χ² by this much, which is three standard deviations.
 _GAIN_FOR_POWER = 9.0
 # The prior on the logarithm of a term: about an even split for the fit of all regions together,
 # and about that fit for each single region. Sparse regions lean on it, and full ones hardly do.
-_WIDE_DOUBT, _REGION_DOUBT = 4.0, 1.5
+_WIDE_DOUBT = 4.0
+_REGION_DOUBT = 1.5
 # The step in a logarithm from one node to the next: where the fit starts, and its lower limit.
-_FIRST_DRIFT, _LEAST_DRIFT = 0.1, 1e-3
-_MOST_STEPS, _SETTLED, _LONGEST_STEP = 60, 0.01, 1.0
+_FIRST_DRIFT = 0.1
+_LEAST_DRIFT = 1e-3
+_MOST_STEPS = 60
+_SETTLED = 0.01
+_LONGEST_STEP = 1.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +61,8 @@ class _Fit:
     def __init__(
         self, points: WidthPoints, nodes: int, prior: Floats, doubt: float, free_power: bool
     ) -> None:
-        self._points, self._prior = points, np.append(prior, _USUAL_POWER)
+        self._points = points
+        self._prior = np.append(prior, _USUAL_POWER)
         # The steps are summed from the middle, to which the common parameters then belong.
         walk = np.tri(nodes, nodes - 1, -1) - np.tri(nodes, nodes - 1, -1)[nodes // 2]
         of_terms = np.eye(TERMS + 1, TERMS)
@@ -83,7 +90,8 @@ class _Fit:
 
     def _linearise(self) -> tuple[Floats, Floats]:
         """The pulls, and their derivatives by the values at each point's node."""
-        points, values = self._points, self.at_nodes()
+        points = self._points
+        values = self.at_nodes()
         parts = np.exp(values[points.node, :TERMS]) * term_shapes(
             points.x, points.pileup, values[0, POWER]
         )
@@ -94,11 +102,10 @@ class _Fit:
 
     def _step(self) -> float:
         """One Gauss-Newton step. Returns its size as a χ²."""
-        (pulls, slopes), to_nodes = self._linearise(), self._to_nodes
-        information, scores = (
-            np.zeros((len(to_nodes), TERMS + 1, TERMS + 1)),
-            np.zeros(to_nodes.shape[:2]),
-        )
+        pulls, slopes = self._linearise()
+        to_nodes = self._to_nodes
+        information = np.zeros((len(to_nodes), TERMS + 1, TERMS + 1))
+        scores = np.zeros(to_nodes.shape[:2])
         np.add.at(information, self._points.node, slopes[:, :, None] * slopes[:, None])
         np.add.at(scores, self._points.node, slopes * pulls[:, None])
         flat = to_nodes.reshape(scores.size, -1)
@@ -119,7 +126,8 @@ class _Fit:
         return float(self.pulls @ self.pulls)
 
     def result(self, eta: Floats, has_pileup: bool) -> RegionResolution:
-        values, ndf = self.at_nodes(), max(len(self.pulls) - self.freedom.sum(), 0)
+        values = self.at_nodes()
+        ndf = max(len(self.pulls) - self.freedom.sum(), 0)
         terms = np.exp(values[:, :TERMS])
         terms[:, PILEUP] *= has_pileup
         covariances = self._to_nodes @ self.covariance @ self._to_nodes.transpose(0, 2, 1)
@@ -152,7 +160,8 @@ def fit_resolution(by_region: Sequence[WidthPoints], eta: Floats) -> list[Region
     doubt = _WIDE_DOUBT
     if len(by_region) > 1:
         together = _Fit(replace(points, node=0 * points.node), 1, prior, doubt, free_power=False)
-        prior, doubt = together.at_nodes()[0, :TERMS], _REGION_DOUBT
+        prior = together.at_nodes()[0, :TERMS]
+        doubt = _REGION_DOUBT
     results = []
     for own in by_region:
         fit = _Fit(own, len(eta), prior, doubt, free_power=False)

@@ -33,13 +33,16 @@ from jetcal.theory.transform_histograms import transform_histograms
 
 # A point has this many times the jets that its estimator needs, and up to `_PLENTY` times that.
 # Its width is then good to 10% or better, and biased by far less.
-_POINT_JETS, _PLENTY = 10, 20
+_POINT_JETS = 10
+_PLENTY = 20
 # A bin in eta or in pileup is made for every so many jets of a region, up to the second number.
-_ETA_BINS, _PILEUP_BINS = (10_000, 30), (5000, 4)
+_ETA_BINS = (10_000, 30)
+_PILEUP_BINS = (5000, 4)
 # The same for the nodes of the factor that follows gaps.
 _FACTOR_BINS = (200, 120)
 # Truth cells are filled in pairs, and the table has at most this many rows of them, about 60 MB.
-_CELLS_PER_BIN, _MOST_ROWS = 2, 15_000
+_CELLS_PER_BIN = 2
+_MOST_ROWS = 15_000
 _PILEUP_REACH = 1.5
 # Even an exact width is followed no closer than this.
 _LEAST_ERROR = 1e-3
@@ -50,14 +53,16 @@ def _points(
 ) -> WidthPoints:
     fewest = _POINT_JETS * estimator.fewest_jets
     spans = group_cells(cells, span, fewest, _PLENTY * fewest)
-    found, jets = estimator(rows := cells.pooled(spans)), rows.effective_jets
+    found = estimator(rows := cells.pooled(spans))
+    jets = rows.effective_jets
     weights = np.where(cells.mean_truth > 0, np.maximum(cells.weight, 0), 0)
     logs = weights * np.log(np.where(weights > 0, cells.mean_truth, 1))
     sums = np.array([(logs[slice(*s)].sum(), weights[slice(*s)].sum()) for s in spans]).reshape(
         -1, 2
     )
     usable = found.usable & (found.width > 0) & (sums[:, 1] > 0)
-    width, jets = found.width[usable], jets[usable]
+    width = found.width[usable]
+    jets = jets[usable]
     # The error of a single point would favour those that happen to come out narrow.
     per_jet = found.width_error[usable] / width * np.sqrt(jets)
     error = np.hypot((per_jet.mean() if len(per_jet) else 0) / np.sqrt(jets), _LEAST_ERROR)
@@ -126,7 +131,8 @@ def _fit_in_bins(
 ) -> list[RegionResolution] | None:
     """The formula, fitted to the widths in coarse bins of eta and pileup."""
     count = len(jets.truth)
-    truth_bins, per_region = int(jets.truth_bin.max()) + 1, count // regions
+    truth_bins = int(jets.truth_bin.max()) + 1
+    per_region = count // regions
     room = max(_MOST_ROWS // (truth_bins * regions), 1)
     wanted = int(np.clip(per_region // _PILEUP_BINS[0], 2, _PILEUP_BINS[1]))
     pileup_bin, pileups = _classes(jets.pileup, wanted, count)
@@ -173,9 +179,11 @@ def _fit_smooth_in_eta(
         return overall
     pileup = np.zeros(len(jets.truth)) if jets.pileup is None else np.maximum(jets.pileup, 0)
     intervals = int(np.clip(len(jets.truth) // regions // _FACTOR_BINS[0], 2, _FACTOR_BINS[1]))
-    axis, influence = choose_axis("eta", jets.eta, intervals), Influence.of(estimator)
+    axis = choose_axis("eta", jets.eta, intervals)
+    influence = Influence.of(estimator)
     known = np.isfinite(jets.eta) & np.isfinite(jets.response) & np.isfinite(pileup)
-    factors, deviation = [], jets.response - 1
+    factors = []
+    deviation = jets.response - 1
     for region, fit in enumerate(overall):
         own = known & (jets.region == region)
         eta = jets.eta[own]
