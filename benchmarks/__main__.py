@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_limits
 
 import jetcal
 from benchmarks.harness import Context
-from jetcal.execution.cpus import allowed_cpus
+from jetcal.execution.threads import allowed_cpus
 
 SUITES = (
     "sampling",

@@ -11,8 +11,8 @@ from support import ROOT
 
 import jetcal
 from jetcal.api import keywords
-from jetcal.config.execution import Execution
 from jetcal.config.input_options import InputOptions
+from jetcal.config.run_options import Execution
 from jetcal.config.settings import (
     FIXED_BY_CALIBRATION,
     FileSettings,

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 from scipy.special import ndtr
 
-from jetcal.config.execution import Execution
+from jetcal.config.run_options import Execution
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import start_engine
 from jetcal.sources.arrays import ArraySource

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import jetcal
-from jetcal.execution.cpus import allowed_cpus
+from jetcal.execution.threads import allowed_cpus
 
 JETCAL = [sys.executable, "-m", "jetcal"]
 SMALL = ["toy", "--jets", "5000", "--estimator", "mean", "--no-report"]

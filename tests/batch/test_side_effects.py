@@ -99,7 +99,7 @@ print(out[0])
     environment.pop("NUMBA_CACHE_DIR", None)
     assert run_python(code, env=environment) == "20.0\n"
     assert list(package.glob("kernels/__pycache__/*.nbi"))
-    helper = package / "kernels/search.py"
+    helper = package / "kernels/locate.py"
     helper.write_text(helper.read_text().replace("return low", "return low + 1"))
     assert run_python(code, env=environment) == "30.0\n"
 

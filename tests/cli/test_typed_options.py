@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from support import ROOT, quietly, read_csv
 
 import jetcal
-from jetcal.config.execution import Execution
+from jetcal.config.run_options import Execution
 from jetcal.config.settings import FileSettings, SimulationSettings, ToySettings
 
 EXAMPLE = ROOT / "data/example.root"

@@ -5,8 +5,8 @@ import numpy as np
 from jetcal.response.binning import given_binning
 from jetcal.response.estimators import estimator_named
 from jetcal.response.histogram import ResponseHistogram
+from jetcal.response.region_response import steady_errors
 from jetcal.response.regions import Regions
-from jetcal.response.steady_errors import steady_errors
 
 
 def own_and_steady_errors(widths, jets):

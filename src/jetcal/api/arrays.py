@@ -11,8 +11,8 @@ from jetcal.base.files import PathLike
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.jet_arrays import flatten_jets
-from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
+from jetcal.config.run_options import Execution
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import start_engine
 from jetcal.response.pairs import MASS_RATIO, RECO_MASS, TRUTH_ETA, TRUTH_MASS

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jetcal.api.loading import load_all
+from jetcal.api.studies import load_all
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike
 from jetcal.base.own_files import HISTOGRAMS, claimed_file, proven_kind, refuse_inputs

@@ -13,14 +13,14 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.file_header import digest
 from jetcal.base.files import PathLike, as_path, joined_paths, read_text, write_text
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of, load
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.config.quantity import SYMBOLS
-from jetcal.config.study_flags import CompareOptions
+from jetcal.config.run_options import CompareOptions
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.report.typical_curves import eta_points, fitted_range
 from jetcal.study.comparison import Compared, ComparisonTable, compare_on_grid

@@ -10,7 +10,7 @@ from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import PathLike, as_path
 from jetcal.base.own_files import EXPORT, check_replaceable, write_own_files
 from jetcal.calibration.calibration import Calibration, chain_of
-from jetcal.execution.blas import single_threaded_blas
+from jetcal.execution.threads import single_threaded_blas
 from jetcal.exports import EXPORT_FORMATS
 from jetcal.exports.options import ExportOptions
 from jetcal.exports.request import ExportRequest

@@ -17,8 +17,7 @@ from jetcal.base.files import PathLike
 from jetcal.base.options import Options
 from jetcal.base.progress import Progress
 from jetcal.calibration.calibration import Calibration
-from jetcal.config.execution import Execution
-from jetcal.config.study_flags import StudyFlags
+from jetcal.config.run_options import Execution, StudyFlags
 from jetcal.toy.model import ModelLike
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -8,19 +8,18 @@ from numpy.typing import ArrayLike
 
 from jetcal.api.keywords import ModelKeywords, PredictKeywords, documented
 from jetcal.base.arrays import Floats, matching_floats
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import digest
 from jetcal.base.files import PathLike
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
-from jetcal.config.execution import Execution
+from jetcal.config.run_options import Execution
 from jetcal.config.settings import MethodSettings, ModelSettings
 from jetcal.execution.engine import start_engine
 from jetcal.report.directory import OutputDirectory, locked_directory
 from jetcal.response.regions import check_region
-from jetcal.study.prediction_table import PredictionTable
-from jetcal.study.predictions import calibrate_model, predict_all, smearings_for
-from jetcal.theory import exact_density
+from jetcal.study.predictions import PredictionTable, calibrate_model, predict_all, smearings_for
+from jetcal.theory.calibrated import density_after_calibration
 from jetcal.toy.detector import FormulaDetector
 
 
@@ -149,7 +148,7 @@ def calibrated_density(
     x, z = matching_floats(truth=truth, calibrated=calibrated)
     curve = chain.last.parts[region].curve
     if isinstance(smearing, FormulaDetector):
-        return exact_density.calibrated_density(smearing, curve, x, z)
+        return density_after_calibration(smearing, curve, x, z)
     # A fitted distribution is a table for each x.
     x, z = np.broadcast_arrays(x, z)
     flat_x = x.ravel()
@@ -158,5 +157,5 @@ def calibrated_density(
     for value in np.unique(flat_x[flat_x > 0]):
         same = flat_x == value
         at = np.array([[value]])
-        density[same] = exact_density.calibrated_density(smearing, curve, at, flat_z[None, same])[0]
+        density[same] = density_after_calibration(smearing, curve, at, flat_z[None, same])[0]
     return density.reshape(x.shape)

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from jetcal.base.digest import digest
+from jetcal.base.file_header import digest
 from jetcal.base.progress import Progress
 from jetcal.config.resolve_settings import split_execution
 from jetcal.config.settings import PaperSettings

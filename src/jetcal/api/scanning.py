@@ -5,16 +5,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
-from jetcal.base.file_header import header
+from jetcal.base.file_header import digest, header
 from jetcal.base.files import PathLike, as_path, write_text
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table
 from jetcal.base.urls import without_credentials
-from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import override
-from jetcal.config.study_flags import StudyFlags
+from jetcal.config.run_options import Execution, StudyFlags
 from jetcal.execution import cluster
 from jetcal.execution.engine import Engine, start_engine
 from jetcal.report.directory import OutputDirectory, locked_directory

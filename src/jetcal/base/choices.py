@@ -1,4 +1,4 @@
-"""The named choices of a study. Nothing heavy is imported, so that `--help` can list them."""
+"""The names that users choose from. Nothing heavy is imported, so that `--help` can list them."""
 
 from typing import Annotated
 
@@ -17,3 +17,15 @@ EstimatorName = Annotated[str, one_of(*ESTIMATORS)]
 MethodName = Annotated[str, one_of(*METHODS)]
 Extrapolation = Annotated[str, one_of(*EXTRAPOLATIONS)]
 Outside = Annotated[str, one_of("raw", "nearest")]
+
+
+FLAVOUR = "flavour"
+"""The variable that holds the PDG code of a jet's parton. Its sign is ignored."""
+
+FLAVOUR_GROUPS = {"uds": (1, 2, 3), "c": (4,), "b": (5,), "g": (21,)}
+
+
+UNITS_PER_GEV = {"MeV": 1000.0, "TeV": 1e-3, "GeV": 1.0}
+
+LARGEST_MEDIAN_IN_GEV = 5000.0
+"""No collider sample has half of its jets above this many GeV, so a larger median is in MeV."""

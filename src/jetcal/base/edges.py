@@ -14,8 +14,8 @@ from pydantic import (
     WrapValidator,
 )
 
-from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
-from jetcal.base.typed_text import as_list
+from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS
+from jetcal.base.options import as_list
 
 MAX_EDGES = 1001
 _LEAST_TRUTH = 1e-12

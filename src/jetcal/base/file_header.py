@@ -1,13 +1,19 @@
 """Stored JSON: its header, which names the kind of file and its version, and its checksum."""
 
+import hashlib
 import json
 import math
 from typing import Any
 
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import parse_json
 from jetcal.base.version import __version__
+
+
+def digest(value: Any) -> str:
+    """A fingerprint of anything that JSON can hold."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()[:16]
+
 
 CHECKSUM = "checksum"
 

@@ -11,11 +11,10 @@ import numpy as np
 import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
 from jetcal.base.arrays import Floats, Variables, flat_floats
-from jetcal.base.choices import Outside
+from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS, Outside
 from jetcal.base.display import Displayed, Printout
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, read_text
-from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.options import Options
 from jetcal.base.own_files import CALIBRATION, write_own_files
 from jetcal.calibration import validity

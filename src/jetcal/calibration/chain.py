@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats, Variables
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import digest
 from jetcal.calibration.distribution.jet_distribution import JetDistribution
 from jetcal.calibration.eta_correction import EtaCorrection
 from jetcal.calibration.non_closure import NonClosure

@@ -1,7 +1,7 @@
 """Inverse curves tabulated for the kernels in `kernels.evaluate`."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,8 +9,39 @@ import numpy as np
 from jetcal.base.arrays import Floats, Ints
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.curve import Curve
-from jetcal.calibration.inverse_cubics import InverseCubics
 from jetcal.kernels.bits import MANTISSA_BITS, geometric_grid
+
+_NODES = np.array([0, 0.25, 0.75, 1])
+_TO_CUBIC = np.linalg.inv(np.vander(_NODES, increasing=True)).T
+
+
+@dataclass(frozen=True)
+class InverseCubics:
+    """Piece k covers the raw values from `starts[k]` over `widths[k]`, both as columns.
+
+    `terms[k]` is the cubic in the share of that width, from 0 to 1, which meets the function
+    `inverse` at four nodes.
+    """
+
+    inverse: Callable[[Floats], Floats]
+    starts: Floats
+    widths: Floats
+    terms: Floats
+
+    @classmethod
+    def fitted(
+        cls, inverse: Callable[[Floats], Floats], starts: Floats, widths: Floats
+    ) -> "InverseCubics":
+        starts = starts[:, None]
+        widths = widths[:, None]
+        return cls(inverse, starts, widths, inverse(starts + widths * _NODES) @ _TO_CUBIC)
+
+    def check(self, shares: Floats) -> tuple[Floats, Floats, Floats]:
+        """At these shares of each piece: the raw value, its exact inverse and the error."""
+        reco = self.starts + self.widths * shares
+        exact = self.inverse(reco)
+        return reco, exact, np.abs(self.terms @ np.vander(shares, 4, increasing=True).T - exact)
+
 
 TOLERANCE = 2e-8
 

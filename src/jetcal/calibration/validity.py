@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
-from jetcal.base.flavours import FLAVOUR
+from jetcal.base.choices import FLAVOUR
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat
 from jetcal.calibration.steps.binned import BinnedStep

@@ -1,4 +1,4 @@
-"""The command line: one thin module for each command."""
+"""The command line: a thin function for each command, in a module for each group of them."""
 
 import importlib
 import os
@@ -51,7 +51,8 @@ def _presented(run: Callable[..., Outcome]) -> Callable[..., None]:
 
     def command(*, as_json: bool, quiet: bool, **arguments: Any) -> None:
         is_quiet.set(quiet)
-        present(outcome := run(**arguments), as_json, quiet)
+        outcome = run(**arguments)
+        present(outcome, as_json, quiet)
         raise typer.Exit(outcome.status)
 
     shared = [
@@ -74,15 +75,14 @@ def _app(chosen: str | None) -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
     )
     app.callback(epilog="Example: jetcal toy -o out")(_root)
-    for name, summary in COMMANDS.items():
-        if name == chosen:
-            module = importlib.import_module(f"jetcal.cli.{name}")
-            example = f"\b\nExample:\n  {module.EXAMPLE}"
-            app.command(name, cls=GroupedFlags, help=summary, epilog=example)(
-                _presented(module.run)
-            )
-        else:
-            app.command(name, help=summary, short_help=summary)(lambda: None)
+    for module, summaries in COMMAND_GROUPS.items():
+        for name, summary in summaries.items():
+            if name != chosen:
+                app.command(name, help=summary, short_help=summary)(lambda: None)
+                continue
+            command = getattr(importlib.import_module(f"jetcal.cli.{module}"), f"{name}_command")
+            example = f"\b\nExample:\n  {command.__doc__}"
+            app.command(name, cls=GroupedFlags, help=summary, epilog=example)(_presented(command))
     return app
 
 

@@ -12,7 +12,7 @@ from pydantic.fields import FieldInfo
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import as_path
 from jetcal.base.options import Options
-from jetcal.config.study_flags import CONFIG_HELP
+from jetcal.config.run_options import CONFIG_HELP
 from jetcal.report.directory import is_result
 
 Command = TypeVar("Command", bound=Callable[..., Any])

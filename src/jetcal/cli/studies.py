@@ -29,7 +29,7 @@ _MOST_WARNINGS = 6
 @contextmanager
 def _compiling_ahead() -> Iterator[None]:
     """If the cache turns out to be empty, let a second CPU compile what the fit will need."""
-    from jetcal.execution.cpus import allowed_cpus
+    from jetcal.execution.threads import allowed_cpus
 
     with ExitStack() as stack:
 
@@ -47,11 +47,12 @@ def _compiling_ahead() -> Iterator[None]:
         yield
 
 
-def run_study(
+def study_outcome(
     function: Callable[..., "Study"], output: Path, table: bool, settings: dict[str, Any]
 ) -> Outcome:
+    """Run the study that `function` makes, and choose what of it the terminal shows."""
     from jetcal.report.study_files import study_summary
-    from jetcal.study.overview import overview
+    from jetcal.study.closure_table import overview
     from jetcal.study.result import closure_note, has_earlier_steps, quantity_of, validity_notes
 
     with _compiling_ahead(), progress_display() as progress:

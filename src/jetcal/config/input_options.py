@@ -1,15 +1,38 @@
 """What to read from an ntuple, and how to pair and select its jets."""
 
+import re
+from itertools import accumulate
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
+from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.options import Options, one_of
-from jetcal.base.units import UNITS_PER_GEV
-from jetcal.config.expression_limits import check_limits
 from jetcal.config.input_files import validated_files
 from jetcal.config.presets import NO_PRESET, PRESETS
 from jetcal.config.quantity import QUANTITIES
+
+MAX_LENGTH = 1000
+MAX_BRACKETS = 20
+MAX_OPERATORS = 100
+
+
+def check_limits(text: str) -> str:
+    """Return the trimmed text, or raise ValueError if it is empty or past a limit."""
+    text = text.strip().replace("\u2212", "-")
+    if not text:
+        raise ValueError("the expression is empty")
+    if len(text) > MAX_LENGTH:
+        raise ValueError(f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}")
+    if max(accumulate((sign in "([") - (sign in ")]") for sign in text)) > MAX_BRACKETS:
+        raise ValueError(f"the expression nests brackets deeper than the limit of {MAX_BRACKETS}")
+    operators = re.findall(r"&&|\|\||\*\*|//|[<>=!]=|[-+*/%<>&|~!]|\b(?:and|or|not)\b", text)
+    if len(operators) > MAX_OPERATORS:
+        raise ValueError(
+            f"the expression has {len(operators)} operators; the limit is {MAX_OPERATORS}"
+        )
+    return text
+
 
 DEFAULT_MAX_DR = 0.2
 MAX_EXPRESSIONS = 100

@@ -11,10 +11,10 @@ from typing import Any
 from jetcal.base.choices import MODELS
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, as_path, exists, joined_paths, read_toml
-from jetcal.base.typed_text import as_list
-from jetcal.config.execution import Execution
+from jetcal.base.options import as_list
 from jetcal.config.input_files import as_input_files
 from jetcal.config.input_options import DEFAULT_MAX_DR
+from jetcal.config.run_options import Execution
 
 METHOD_OF = {"iterations": "iterated", "corrected_parameters": "corrected"}
 """The settings that belong to one method."""

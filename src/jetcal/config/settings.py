@@ -27,8 +27,7 @@ from jetcal.base.choices import (
 from jetcal.base.edges import Bins, Edges, EdgesByVariable, TruthValues, check_truth_values
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import joined_paths
-from jetcal.base.options import Options, one_of
-from jetcal.base.typed_text import as_list, with_plain_minus
+from jetcal.base.options import Options, as_list, one_of, with_plain_minus
 from jetcal.config.input_files import specifications, validated_files
 from jetcal.config.input_options import (
     QUANTITY_HELP,

@@ -11,7 +11,7 @@ from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import reason
-from jetcal.config.execution import Execution
+from jetcal.config.run_options import Execution
 from jetcal.execution.job import Job, Task, Total
 from jetcal.execution.threads import run_on_threads
 

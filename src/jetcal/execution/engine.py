@@ -11,14 +11,17 @@ from typing import Any
 
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.progress import Progress, no_progress
-from jetcal.config.execution import Execution
+from jetcal.config.run_options import Execution
 from jetcal.execution import cluster
-from jetcal.execution.blas import single_threaded_blas
 from jetcal.execution.checkpoints import Checkpoints
-from jetcal.execution.cpus import allowed_cpus
 from jetcal.execution.forks import in_forks, may_fork
 from jetcal.execution.job import Job, Task, Total
-from jetcal.execution.threads import map_in_order, run_on_threads
+from jetcal.execution.threads import (
+    allowed_cpus,
+    map_in_order,
+    run_on_threads,
+    single_threaded_blas,
+)
 
 _WORTH_FORKING = 10
 

@@ -1,9 +1,12 @@
 """The work of one pass over the jets, in tasks that any thread or process can do."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, Protocol, TypeVar
 
 from numpy.typing import NDArray
+
+from jetcal.base.arrays import Floats
 
 
 class Task(Protocol):
@@ -40,3 +43,28 @@ class Job(Protocol[Total]):
     def load(self, task: Any) -> Any: ...
 
     def add(self, loaded: Any, total: Total) -> None: ...
+
+
+@dataclass
+class ArraySums:
+    arrays: dict[str, Floats]
+
+    def __add__(self, other: "ArraySums") -> "ArraySums":
+        return ArraySums({name: own + other.arrays[name] for name, own in self.arrays.items()})
+
+    def __iadd__(self, other: "ArraySums") -> "ArraySums":
+        self.add(other)
+        return self
+
+    def pack(self) -> "ArraySums":
+        return self
+
+    def add(self, packed: "ArraySums") -> None:
+        self.add_arrays(packed.arrays)
+
+    def to_arrays(self) -> dict[str, Floats]:
+        return self.arrays
+
+    def add_arrays(self, arrays: Mapping[str, Floats]) -> None:
+        for name, own in self.arrays.items():
+            own += arrays[name]

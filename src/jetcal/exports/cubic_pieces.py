@@ -8,7 +8,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.calibration.curve import Curve
-from jetcal.calibration.inverse_cubics import InverseCubics
+from jetcal.calibration.lookup import InverseCubics
 
 # A factor on the reco value can follow a linear continuation only between these.
 LOWEST_RECO = 1e-3

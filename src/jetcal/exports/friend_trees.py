@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from jetcal.base.arrays import Floats
+from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
 from jetcal.base.files import PathLike, check_writable
 from jetcal.base.own_files import (
@@ -20,7 +21,6 @@ from jetcal.base.own_files import (
     refuse_existing,
     refuse_inputs,
 )
-from jetcal.base.units import UNITS_PER_GEV
 from jetcal.base.urls import is_url
 from jetcal.config.input_files import InputFile
 from jetcal.config.input_options import InputOptions

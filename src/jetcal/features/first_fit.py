@@ -11,7 +11,7 @@ from jetcal.calibration.fit import fit_response
 from jetcal.calibration.points import measure_points
 from jetcal.calibration.steps.offset import with_pileup_in_jet
 from jetcal.calibration.steps.step import Step, apply_steps
-from jetcal.execution.array_sums import ArraySums
+from jetcal.execution.job import ArraySums
 from jetcal.features.model import BLOCK, FitJets, ResidualMeasurement, ResponseModel
 from jetcal.features.selection import JetSelection
 from jetcal.kernels.locate import Indices

@@ -14,7 +14,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.surface import Surface, SurfaceGrid
-from jetcal.execution.array_sums import ArraySums
+from jetcal.execution.job import ArraySums
 from jetcal.execution.threads import map_in_order
 from jetcal.features.equations import Moments, empty_moments, empty_scores
 from jetcal.features.influence import Influence

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables, flat_floats
-from jetcal.base.flavours import FLAVOUR
+from jetcal.base.choices import FLAVOUR
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import subdivided
 from jetcal.calibration.steps.smooth import SmoothStep

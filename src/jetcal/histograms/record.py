@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from jetcal.base.digest import digest
+from jetcal.base.file_header import digest
 from jetcal.config.input_files import specifications
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import FileSettings, StudySettings

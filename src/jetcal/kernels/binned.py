@@ -12,7 +12,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
-from jetcal.kernels.search import first_above
+from jetcal.kernels.locate import first_above
 
 
 @inline

@@ -1,10 +1,12 @@
-"""The bin of a value among uneven edges, in constant time."""
+"""The bin of a value among uneven edges."""
+
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
-from jetcal.kernels.jit import kernel
+from jetcal.kernels.jit import inline, kernel
 
 Indices = NDArray[np.int32]
 
@@ -51,3 +53,15 @@ def refine_regions(
             region[i] = region[i] * bins + np.int64(index)
         else:
             region[i] = max(region[i], outside + (value != value))
+
+
+@inline
+def first_above(ascending: Floats, value: Any, low: Any, high: Any) -> Any:
+    """The first index from `low` whose element exceeds `value`; `high` if there is none."""
+    while low < high:
+        middle = (low + high) // 2
+        if ascending[middle] <= value:
+            low = middle + 1
+        else:
+            high = middle
+    return low

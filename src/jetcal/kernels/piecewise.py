@@ -8,7 +8,7 @@ from typing import Any
 
 from jetcal.base.arrays import Floats
 from jetcal.kernels.jit import inline, kernel
-from jetcal.kernels.search import first_above
+from jetcal.kernels.locate import first_above
 
 
 @inline

@@ -12,7 +12,7 @@ import scipy
 
 from jetcal.base.arrays import Floats
 from jetcal.calibration.curve import Curve, NotIncreasingError, basis, subdivided
-from jetcal.calibration.smoothing import smooth
+from jetcal.calibration.fit import smooth
 from jetcal.theory.closure_predictors import ClosurePredictor, PredictedClosure
 
 # δ changes over a resolution, or over this share of x where the resolution is finer. Jets smear

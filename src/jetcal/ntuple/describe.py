@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from jetcal.base.choices import LARGEST_MEDIAN_IN_GEV
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
-from jetcal.base.units import LARGEST_MEDIAN_IN_GEV
 from jetcal.base.urls import without_credentials
 from jetcal.config.input_files import InputFile
 from jetcal.config.input_options import InputOptions

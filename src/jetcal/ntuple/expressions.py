@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.errors import JetcalError, suggest
-from jetcal.config.expression_limits import check_limits
+from jetcal.config.input_options import check_limits
 
 Values = NDArray[Any]
 Side = Literal["truth", "reco"]

@@ -6,8 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.errors import BadFileError, JetcalError
-from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.input_options import InputOptions
 from jetcal.config.presets import PRESETS, Preset
 from jetcal.config.quantity import quantity_named

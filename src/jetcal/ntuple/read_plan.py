@@ -9,8 +9,8 @@ from functools import partial
 from itertools import takewhile
 from typing import Literal, NamedTuple
 
+from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.errors import JetcalError
-from jetcal.base.units import UNITS_PER_GEV
 from jetcal.config.input_options import DEFAULT_MAX_DR, InputOptions
 from jetcal.config.quantity import quantity_named
 from jetcal.ntuple.collection import Collection

@@ -13,7 +13,7 @@ from jetcal.response.histogram_set import RAW, calibrated_name
 from jetcal.study.closure import closure_cells
 from jetcal.study.distribution.prediction import expected_cells, modelled_region
 from jetcal.study.result import Study
-from jetcal.theory.transform_histograms import transform_histograms
+from jetcal.theory.calibrated import transform_histograms
 
 SLICES = 30
 

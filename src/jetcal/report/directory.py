@@ -10,8 +10,7 @@ from pathlib import Path
 
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import PARTIAL_PREFIX, PathLike, as_path, check_writable, reason, write_text
-from jetcal.base.locks import locked
-from jetcal.base.own_files import MANIFEST, Manifest, file_checksum, not_proven, proven_kind
+from jetcal.base.own_files import MANIFEST, Manifest, file_checksum, locked, not_proven, proven_kind
 
 _LOCK = ".jetcal-lock"
 _CHECKPOINTS = ".jetcal-checkpoints"

@@ -23,11 +23,11 @@ from jetcal.response import status
 from jetcal.study.closure_table import (
     MARKS,
     bin_labels,
+    overview,
     region_labels,
     regions_in,
     status_with_marks,
 )
-from jetcal.study.overview import overview
 from jetcal.study.result import (
     Study,
     closure_note,

@@ -10,8 +10,7 @@ import boost_histogram as bh
 import numpy as np
 import tomli_w
 
-from jetcal.base.digest import digest
-from jetcal.base.file_header import header, spell_infinities
+from jetcal.base.file_header import digest, header, spell_infinities
 from jetcal.base.files import write_text
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.chain import Chain
@@ -22,7 +21,7 @@ from jetcal.histograms.histogram_file import HistogramFile
 from jetcal.kernels.axis import response_edges
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import HistogramSet
-from jetcal.study.overview import overview_rows
+from jetcal.study.closure_table import overview_rows
 from jetcal.study.result import Study
 from jetcal.toy.fitted import calibration_text
 

@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.arrays import Floats, Ints, flat_floats
+from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.edges import Bins
 from jetcal.base.errors import JetcalError
-from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.kernels.locate import Indices, first_guesses, refine_regions
 
 # In a label, whole numbers such as run numbers are written out up to this size, and any other

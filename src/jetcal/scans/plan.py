@@ -11,8 +11,8 @@ from pydantic import Field
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path, read_toml
 from jetcal.base.options import Options, one_of
-from jetcal.config.execution import Execution
 from jetcal.config.resolve_settings import METHOD_OF, anchor_paths, normalise_keys
+from jetcal.config.run_options import Execution
 
 MAX_POINTS = 10_000
 

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
-from jetcal.base.file_header import header, parse_versioned
+from jetcal.base.file_header import digest, header, parse_versioned
 from jetcal.base.files import read_text, write_text
 from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
 from jetcal.config.settings import ModelSettings, ToySettings
-from jetcal.execution.blas import single_threaded_blas
 from jetcal.execution.engine import Engine
+from jetcal.execution.threads import single_threaded_blas
 from jetcal.sources.files import open_files
 from jetcal.sources.source import Source
 from jetcal.sources.toys import ToySource
@@ -24,7 +23,7 @@ from jetcal.study.closure_table import regions_in
 from jetcal.study.predictions import calibrate_model, model_notes, predict_all
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_study
-from jetcal.theory.exact_density import exact_centre
+from jetcal.theory.calibrated import exact_centre
 from jetcal.toy.layout import region_detectors
 from jetcal.toy.model import resolve_model
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.errors import JetcalError
-from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.jet_arrays import Flat, flatten_jets
 from jetcal.config.provenance import InputRecord, Provenance

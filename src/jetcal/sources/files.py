@@ -6,11 +6,11 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
+from jetcal.base.choices import FLAVOUR
 from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
-from jetcal.base.flavours import FLAVOUR
+from jetcal.base.options import as_list
 from jetcal.base.own_files import HISTOGRAMS, declared_kind
 from jetcal.base.root_records import has_key, top_keys
-from jetcal.base.typed_text import as_list
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.config.input_files import InputFile, is_histogram

@@ -12,9 +12,9 @@ from functools import partial
 import numpy as np
 
 from jetcal.base.arrays import Bools, Floats, Ints
-from jetcal.base.digest import digest
+from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.errors import JetcalError
-from jetcal.base.units import UNITS_PER_GEV
+from jetcal.base.file_header import digest
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.config.input_options import InputOptions

@@ -8,24 +8,55 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
+from jetcal.calibration.curve import Curve
 from jetcal.calibration.points import POINT_JETS
 from jetcal.kernels import fill
 from jetcal.response.binning import Span
 from jetcal.response.distributions import Distributions
+from jetcal.response.estimators.estimator import Estimates
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.histogram_set import RAW, HistogramSet, calibrated_name
 from jetcal.response.region_response import RegionResponse, responses_in
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import Expectation
 from jetcal.study.closure_table import COLUMNS, NARROW, ClosureTable
-from jetcal.study.distortion import distorted_bins
 from jetcal.study.distribution.prediction import QUANTITIES, Agreement, Prediction
+from jetcal.theory.calibrated import transform_histograms
 from jetcal.theory.series import TaylorSeries
-from jetcal.theory.transform_histograms import transform_histograms
+
+# Changes below the usual aims for closure and for resolution, or below two errors, are not marked.
+_NOTABLE_CLOSURE = 0.01
+_NOTABLE_RESOLUTION = 0.1
+_ERRORS = 2
+
+
+def distorted_bins(
+    response: RegionResponse, spans: Sequence[Span], curve: Curve, frozen: Estimates
+) -> Bools:
+    """Where the same jets come out differently if the curve is continued with its last slope.
+
+    Beyond the fitted range the default calibration keeps z / y, so its slope jumps at the ends
+    unless the response is flat there. Jets of the outer bins fluctuate across that kink.
+
+    `frozen` is what `spans` measure once the cells are carried through `curve`.
+    """
+    if curve.extrapolation == "linear":
+        return np.zeros(len(spans), dtype=bool)
+    linear = curve.continued()
+    continued = response.measure(
+        spans, transform_histograms(response.cells, response.binning, linear), linear.inverse
+    )
+    in_closure = np.maximum(_NOTABLE_CLOSURE, _ERRORS * frozen.centre_error)
+    in_resolution = np.maximum(_NOTABLE_RESOLUTION * continued.width, _ERRORS * frozen.width_error)
+    changed = (np.abs(frozen.centre - continued.centre) > in_closure) | (
+        np.abs(frozen.width - continued.width) > in_resolution
+    )
+    return np.asarray(changed & frozen.usable)
+
 
 # An automatic bin has this many effective jets, unless that would make it wide, and up to
 # `_PLENTY` times more, which measures a resolution of 15% to a third of a percent.

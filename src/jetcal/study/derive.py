@@ -4,10 +4,9 @@ from collections.abc import Sequence
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.progress import Progress
-from jetcal.calibration.borrowing import borrow_curve
 from jetcal.calibration.fit import fit_response
 from jetcal.calibration.points import measure_points
-from jetcal.calibration.region import RegionCalibration
+from jetcal.calibration.region import RegionCalibration, borrow_curve
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.config.settings import MethodSettings
 from jetcal.histograms.record import FillRecord

@@ -16,9 +16,8 @@ from jetcal.response.thresholds.finding import find_thresholds
 from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.sources.source import PairSource, Source
 from jetcal.sources.stream import VETOED
-from jetcal.study.diagnostics.sample import sample_warnings
+from jetcal.study.diagnostics.sample import sample_warnings, weight_warnings
 from jetcal.study.diagnostics.thresholds import veto_warnings
-from jetcal.study.diagnostics.weights import weight_warnings
 from jetcal.study.partner_cuts import find_partner_cut
 
 

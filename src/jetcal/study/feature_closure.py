@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Floats
-from jetcal.base.flavours import FLAVOUR
+from jetcal.base.choices import FLAVOUR
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.histograms.profiles import FLAVOUR_NAMES, ProfileLayout

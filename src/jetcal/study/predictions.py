@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.base.display import Printout, with_error
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
@@ -19,24 +20,62 @@ from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import ModelSettings
-from jetcal.methods.iterated import iterate
+from jetcal.methods.method import iterate
 from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimator
 from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES, central_moment
 from jetcal.response.regions import Regions
+from jetcal.study.closure_table import region_labels, variables_of
 from jetcal.study.derive import method_of
 from jetcal.study.distribution.from_jets import measured_gaussian
 from jetcal.study.distribution.prediction import RegionModel
 from jetcal.study.distribution.surface_fit import surface_through
-from jetcal.study.prediction_table import PredictionTable
 from jetcal.study.resolution.points import resolution_from_exact
+from jetcal.theory.calibrated import Smearing, exact_centre
 from jetcal.theory.closure_predictors import ModelPredictor, PredictedClosure
-from jetcal.theory.exact_density import Smearing, exact_centre
 from jetcal.theory.series import TaylorSeries
 from jetcal.toy.detector import Detector
 from jetcal.toy.fitted import FittedSpec
 from jetcal.toy.layout import region_detectors
 from jetcal.toy.model import resolve_model, with_model_resolved
+
+
+class PredictionTable(Table):
+    """Predicted closure and resolution, with one row per estimator, region and truth value."""
+
+    def _printout(self) -> Printout:
+        shown = {
+            "response": "response",
+            "closure_exact": "closure",
+            "closure_first_order": "1st order",
+            "closure_next_order": "next order",
+            "resolution_exact": "resolution",
+            "resolution_first_order": "σ/f'",
+            "resolution_divide_by_r": "σ/R",
+            "iterated_ratio_exact": "iterated",
+            "iterated_ratio_first_order": "estimate",
+        }
+        columns = {"estimator": self["estimator"].tolist(), "region": region_labels(self)}
+        if not variables_of(self):
+            del columns["region"]
+        columns["x"] = [f"{x:g}" for x in self["x"]]
+        for name, title in shown.items():
+            digits = 1e-4 if name.startswith("closure") else 0.1 if "ratio" in name else 0
+            if np.isfinite(self[name]).any():
+                columns[title] = [with_error(v, digits).partition(" ")[0] for v in self[name]]
+        note = (
+            "iterated: non-closure after a second inversion over that before; estimate: the paper's"
+        )
+        rows = list(zip(*columns.values(), strict=True))
+        title = f"Predictions for method {', '.join(dict.fromkeys(self['method']))}"
+        return Printout(
+            title,
+            list(columns),
+            rows,
+            notes=[note] if "iterated" in columns else [],
+            optional=("next order", "response", "σ/R"),
+        )
+
 
 _TARGETS_PER_E_FOLD = 30
 # Below this the non-closure is numerical noise, and a ratio to it means nothing.

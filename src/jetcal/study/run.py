@@ -3,8 +3,8 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import digest
 from jetcal.calibration.calibration import Calibration
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.calibration.validity import feature_range_warnings
@@ -20,7 +20,11 @@ from jetcal.study.closure import ClosureMeasurement
 from jetcal.study.closure_maps import closure_maps
 from jetcal.study.derive import region_responses
 from jetcal.study.derive_chain import derive_chain
-from jetcal.study.diagnostics import validity
+from jetcal.study.diagnostics.curves import (
+    count_by_validity,
+    distortion_warnings,
+    validity_warnings,
+)
 from jetcal.study.diagnostics.features import ignored_variable_warnings, widening_warnings
 from jetcal.study.diagnostics.inputs import check_not_empty, input_warnings, other_raw_value
 from jetcal.study.diagnostics.sample import shape_warnings
@@ -80,9 +84,9 @@ def _conclude(
         first += ignored_variable_warnings(chain, feature_closure) + widening_warnings(chain, steps)
     warnings = first + cell_warnings(chains, mass_closure, eta_closure) + warnings
     for chain in chains:
-        counts = validity.count_by_validity(chain.last, filled)
+        counts = count_by_validity(chain.last, filled)
         cutflow[validity_key(chain.estimator.name)] = counts
-        warnings += validity.validity_warnings(chain.last, counts)
+        warnings += validity_warnings(chain.last, counts)
         warnings += feature_range_warnings(chain, filled.cutflow)
         if chain.earlier and settings.recover:
             warnings.append(
@@ -108,7 +112,7 @@ def _conclude(
         eta_closure=eta_closure,
         steps=steps,
         verdict=judge_closure(table, settings.tolerance, maps, untested, mass_closure),
-        warnings=list(dict.fromkeys(warnings + validity.distortion_warnings(table))),
+        warnings=list(dict.fromkeys(warnings + distortion_warnings(table))),
         closure_sample=closure_sample,
         jet_by_jet=filled.has_calibrated,
         cutflow=cutflow,

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.base.choices import FLAVOUR
 from jetcal.base.display import Printout
-from jetcal.base.flavours import FLAVOUR
 from jetcal.base.table import Table
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep

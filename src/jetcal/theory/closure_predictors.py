@@ -17,8 +17,7 @@ from jetcal.calibration.points import Points
 from jetcal.response.binning import Span
 from jetcal.response.estimators.estimator import Estimates, Estimator
 from jetcal.response.region_response import RegionResponse
-from jetcal.theory.exact_density import Smearing, exact_centre
-from jetcal.theory.transform_histograms import transform_histograms
+from jetcal.theory.calibrated import Smearing, exact_centre, transform_histograms
 
 # A model has no noise; this is how closely its closure is pursued.
 _MODEL_TOLERANCE = 1e-5

@@ -10,8 +10,7 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from jetcal.base.arrays import Floats
 from jetcal.base.edges import Edges
-from jetcal.base.options import Options, normalise_kind
-from jetcal.base.typed_text import as_list
+from jetcal.base.options import Options, as_list, normalise_kind
 
 
 class _Response(Options):

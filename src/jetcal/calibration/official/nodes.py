@@ -6,9 +6,9 @@ import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import spell_infinities
-from jetcal.base.flavours import FLAVOUR, FLAVOUR_GROUPS
 from jetcal.response.regions import Regions
 
 Node = Any

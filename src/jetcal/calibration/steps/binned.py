@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables, flat_floats
-from jetcal.base.digest import digest
 from jetcal.base.errors import JetcalError
+from jetcal.base.file_header import digest
 from jetcal.calibration.lookup import InverseLookup, inverse_lookup, proportional_lookup
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned_storage import StoredBinnedStep, StoredRegion

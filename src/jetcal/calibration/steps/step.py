@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
-from jetcal.base.digest import digest
+from jetcal.base.file_header import digest
 from jetcal.calibration.feature_axis import FeatureAxis
 
 

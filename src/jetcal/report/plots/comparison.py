@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from jetcal.base.table import Table
 from jetcal.report.plots import style
 from jetcal.report.plots.style import styled
+from jetcal.study.closure_table import overview_rows
 from jetcal.study.comparison import Compared
-from jetcal.study.overview import overview_rows
 
 _SHOWN_ETAS = (0.4, 1.9, 3.6)
 _DASHES = ("-", "--", "-.", ":")

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from jetcal.base.errors import JetcalError
 from jetcal.base.table import Table
 from jetcal.report.plots import style
-from jetcal.report.plots.resolution_fit import RESOLUTION_FIT, draw_resolution_fit
+from jetcal.report.plots.measured import RESOLUTION_FIT, draw_resolution_fit
 from jetcal.report.plots.style import styled
 from jetcal.report.table_rows import chain_in, estimator_of, symbol_of
 from jetcal.study.closure_table import regions_in, usable_rows

@@ -1,5 +1,6 @@
 """Columns of the closure table against the truth value."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,34 @@ from jetcal.base.arrays import Floats
 from jetcal.base.options import Options
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import chain_of
+from jetcal.calibration.chain import Chain
 from jetcal.report.plots import style
-from jetcal.report.plots.resolution_fit import RESOLUTION_FIT, draw_resolution_fit
 from jetcal.report.plots.style import COLOURS, GREY, styled
 from jetcal.report.table_rows import by_estimator, closure_of, region_rows, symbol_of, titled
 from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
+
+RESOLUTION_FIT = "N ⊕ S ⊕ C fit"
+
+_TYPICAL_JETS = 200
+
+
+def draw_resolution_fit(
+    axes: Axes, chain: Chain, span: Floats, fixed: Mapping[str, float], colour: str
+) -> bool:
+    """Average over typical jets in the variables that are not `fixed`. False if there is no fit."""
+    if chain.resolution is None:
+        return False
+    x = np.geomspace(span.min(), span.max(), 60)
+    variables = chain.typical_variables(x, None, _TYPICAL_JETS)
+    variables |= {key: np.full(len(x) * _TYPICAL_JETS, value) for key, value in fixed.items()}
+    widths = chain.resolution_and_error(np.repeat(x, _TYPICAL_JETS), variables)[0]
+    means = np.ma.exp(np.ma.masked_invalid(np.log(widths)).reshape(len(x), -1).mean(axis=1))
+    if means.count() < len(x):
+        return False
+    axes.plot(x, means.data, color=colour, linewidth=4, alpha=0.3, zorder=1)
+    return True
+
 
 _FITTED = "predicted from the fitted distribution"
 # The further lines of each plot: a column's ending, its legend and its dashes.

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jetcal.base.choices import FLAVOUR
 from jetcal.base.errors import JetcalError
-from jetcal.base.flavours import FLAVOUR
 from jetcal.base.table import Table
 from jetcal.histograms.profiles import ALL_JETS, STORED
 from jetcal.report.plots import style

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats
+from jetcal.kernels import fill
 from jetcal.kernels.fill import W2
 from jetcal.response import status
-from jetcal.response.distributions import Distributions
-from jetcal.response.estimators.moments import fit_moments, mean_and_deviation
+from jetcal.response.distributions import Distributions, ratio
 
 DEFAULT_CORE_WINDOW = 1.5
 
@@ -157,3 +157,22 @@ class Estimator(ABC):
         fits[words != status.OK] = np.nan
         centre, width, centre_error, width_error = fits.T
         return Estimates(centre, width, centre_error, width_error, words)
+
+
+def mean_and_deviation(rows: Distributions) -> tuple[Floats, Floats]:
+    mean, square = (ratio(rows.sums[:, column], rows.weight) for column in (fill.WR, fill.WR2))
+    return mean, np.sqrt(np.maximum(square - mean**2, 0))
+
+
+def fit_moments(rows: Distributions) -> Floats:
+    """Centre, width and their errors, one column each. All but the last come from exact sums."""
+    sums = rows.sums.T
+    weight = rows.weight
+    mean, width = mean_and_deviation(rows)
+    scatter = np.maximum(sums[fill.W2R2] - 2 * mean * sums[fill.W2R] + mean**2 * sums[fill.W2], 0)
+    bessel = np.sqrt(ratio(rows.effective_jets, rows.effective_jets - 1))
+    centres = (rows.edges[1:] + rows.edges[:-1]) / 2
+    influence = (centres - mean[:, None]) ** 2 - width[:, None] ** 2
+    variance_error = ratio(np.sqrt((rows.variances[:, 1:-1] * influence**2).sum(axis=1)), weight)
+    width_error = np.where(width > 0, ratio(variance_error, 2 * width), 0)
+    return np.column_stack([mean, width, ratio(np.sqrt(scatter), weight) * bessel, width_error])

@@ -6,8 +6,7 @@ import numpy as np
 
 from jetcal.base.arrays import Bools, Floats
 from jetcal.response.distributions import Distributions
-from jetcal.response.estimators.estimator import Estimator
-from jetcal.response.estimators.moments import fit_moments
+from jetcal.response.estimators.estimator import Estimator, fit_moments
 from jetcal.response.estimators.quantile_grid import central_moment, expectation
 
 

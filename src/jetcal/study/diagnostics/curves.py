@@ -1,18 +1,25 @@
-"""Warnings about the fitted curves, and the reason when there are none."""
+"""Warnings about the fitted curves and their range, and the reason when there are none."""
 
+import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.special import chdtrc
 
+from jetcal.base.table import Table
 from jetcal.calibration.points import POINT_JETS
 from jetcal.calibration.region import RegionCalibration
 from jetcal.calibration.steps.binned import BinnedStep
+from jetcal.calibration.validity import ABOVE, BELOW, INSIDE, OUTSIDE_BY, outside_by_warning
+from jetcal.kernels import fill
 from jetcal.response import status
 from jetcal.response.binning import Binning
+from jetcal.response.distributions import ratio
+from jetcal.response.histogram_set import FIT, RAW, HistogramSet
 from jetcal.response.region_response import RegionResponse
-from jetcal.study.diagnostics.wording import in_regions
+from jetcal.study.closure_table import regions_in
+from jetcal.study.diagnostics.wording import count_and_share, in_regions, some_of, truth_ranges
 
 # A misfit is named if it is this unlikely, which 2,000 regions reach by chance once in 50 runs,
 # and if it is this large.
@@ -69,3 +76,59 @@ def why_nothing_was_measured(responses: Sequence[RegionResponse]) -> str:
     )
     reasons = [meanings[word] for word, _ in words.most_common()]
     return "; ".join([f"{jets:.0f} pairs in range{weighted}", *reasons])
+
+
+# The last few jets of a falling spectrum always lie beyond the last point.
+_NOTABLE_SHARE = 0.01
+
+
+def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
+    """The pairs of a study, by where their truth value and their variables lie."""
+    regions = filled.binning.regions
+    counts = dict.fromkeys((INSIDE, BELOW, ABOVE), 0)
+    # A toy's fit has jets of its own, beyond the bins that were asked for.
+    names = [RAW] if filled.fitted.is_toy or FIT not in filled.histograms else [RAW, FIT]
+    for name, region in itertools.product(names, range(regions.count)):
+        own = step.served_regions.containing(regions[region])
+        # A region across several curves is held to their median range.
+        parts = step.parts if own is None else [step.parts[own]]
+        low, high = np.median([part.fit.curve.x_range for part in parts], axis=0)
+        sums = filled.histograms[name].sums[region]
+        x = ratio(sums[:, fill.WX], sums[:, fill.W])
+        below = x < low
+        above = x > high
+        for fate, cells in ((BELOW, below), (ABOVE, above), (INSIDE, ~below & ~above)):
+            counts[fate] += int(sums[cells, fill.JETS].sum())
+    if step.regions == regions:
+        return counts | {OUTSIDE_BY: filled.cutflow.get("pairs", {}).get(OUTSIDE_BY, 0)}
+    # In other bins such jets are in the histograms, and the pass has counted them.
+    outside = filled.cutflow.get("calibration", {}).get(OUTSIDE_BY, 0)
+    return counts | {INSIDE: max(counts[INSIDE] - outside, 0), OUTSIDE_BY: outside}
+
+
+def validity_warnings(step: BinnedStep, counts: dict[str, int]) -> list[str]:
+    found = []
+    pairs = sum(counts.values())
+    if counts[OUTSIDE_BY] and step.outside == "raw":
+        found.append(outside_by_warning(step, counts[OUTSIDE_BY], pairs))
+    if (beyond := counts[BELOW] + counts[ABOVE]) > _NOTABLE_SHARE * pairs:
+        found.append(
+            f"{step.estimator.name}: {count_and_share(beyond, pairs)} pairs have a truth "
+            f"value outside the fitted range ({counts[BELOW]:,} below, {counts[ABOVE]:,} above), "
+            "so their calibration is extrapolated"
+        )
+    return found
+
+
+def distortion_warnings(table: Table) -> list[str]:
+    found = []
+    for name in dict.fromkeys(table["estimator"][table["distorted"]].tolist()):
+        rows = table.where(table["distorted"], estimator=name)
+        bins = list(zip(rows["x_low"].tolist(), rows["x_high"].tolist(), strict=True))
+        labels = [region.label for region in regions_in(rows)[1]]
+        where = f" in {len(labels)} regions ({some_of(labels)})" if labels[0] else ""
+        found.append(
+            f"{name}: freezing the factor beyond the fitted range distorts the closure or the "
+            f"resolution at {truth_ranges(bins)}{where}; try linear extrapolation"
+        )
+    return found

@@ -29,7 +29,7 @@ from jetcal.response.pairs import Pairs
 from jetcal.response.region_response import RegionResponse
 from jetcal.response.response_map import REGION
 from jetcal.study.resolution.fit import WidthPoints, fit_resolution
-from jetcal.theory.transform_histograms import transform_histograms
+from jetcal.theory.calibrated import transform_histograms
 
 # A point has this many times the jets that its estimator needs, and up to `_PLENTY` times that.
 # Its width is then good to 10% or better, and biased by far less.
