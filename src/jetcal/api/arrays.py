@@ -1,13 +1,13 @@
 """Calibration and closure for jets that are already in memory."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from jetcal.base.errors import JetcalError, JetcalWarning, suggest
+from jetcal.base.errors import JetcalError, suggest
 from jetcal.base.files import PathLike
+from jetcal.base.findings import Finding
 from jetcal.calibration.calibration import Calibration, chain_of, pick_variables
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.jet_arrays import flatten_jets
@@ -22,9 +22,9 @@ from jetcal.study.closure_table import ClosureTable
 from jetcal.study.run import run_closure, run_study
 
 
-def _warn(messages: Sequence[str]) -> None:
+def _warn(messages: Sequence[Finding]) -> None:
     for message in messages:
-        warnings.warn(message, JetcalWarning, stacklevel=3)
+        message.warn(stacklevel=3)
 
 
 def _named_arrays(name: str, given: Any) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """Job arrays: histogram files filled in shards, and merged."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from contextlib import closing
 from dataclasses import replace
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from jetcal.api.studies import load_all
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
 from jetcal.base.own_files import HISTOGRAMS, claimed_file, proven_kind, refuse_inputs
 from jetcal.base.progress import Progress
@@ -105,7 +104,7 @@ def merge(
     found = find_files(files)
     paths = histogram_file_inputs(found.files)
     for note in found.warnings:
-        warnings.warn(note, JetcalWarning, stacklevel=2)
+        note.warn(stacklevel=2)
     with claimed_file(output, HISTOGRAMS, force, paths) as path:
         merged = merge_files(paths, allow_missing)
         _refuse_other_run(path, force, merged.record)

@@ -3,7 +3,6 @@
 import csv
 import io
 import os
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -13,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.arrays import Floats
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import digest
 from jetcal.base.files import PathLike, as_path, joined_paths, read_text, write_text
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of, load
 from jetcal.calibration.existing_correction import ExistingCorrection
@@ -107,7 +107,10 @@ def _of_one_quantity(items: Sequence[Compared]) -> tuple[list[Compared], str]:
     notes = []
     if None in stated and quantity != "pt":
         notes.append(
-            f"a calibration does not say what it is of, so that is taken as the {quantity}"
+            Finding(
+                "assumed_quantity",
+                f"a calibration does not say what it is of, so that is taken as the {quantity}",
+            )
         )
     same = []
     for item in items:
@@ -115,7 +118,7 @@ def _of_one_quantity(items: Sequence[Compared]) -> tuple[list[Compared], str]:
         same.append(replace(item, steps=official.steps) if official else item)
         notes += own_notes
     for note in notes:
-        warnings.warn(note, JetcalWarning, stacklevel=3)
+        note.warn(stacklevel=3)
     return same, quantity
 
 

@@ -2,11 +2,9 @@
 
 import importlib
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import PathLike, as_path
 from jetcal.base.own_files import EXPORT, check_replaceable, write_own_files
 from jetcal.calibration.calibration import Calibration, chain_of
@@ -93,5 +91,5 @@ def export(
     for stale in request.left_out:
         stale.unlink(missing_ok=True)
     for note in dict.fromkeys(request.notes):
-        warnings.warn(note, JetcalWarning, stacklevel=2)
+        note.warn(stacklevel=2)
     return list(contents)

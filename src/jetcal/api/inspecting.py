@@ -4,6 +4,7 @@ import json
 import shlex
 import warnings
 import zlib
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from jetcal.base.display import Displayed, Printout, cutflow_printout
 from jetcal.base.errors import JetcalError, JetcalWarning
 from jetcal.base.files import exists
+from jetcal.base.findings import skipped_inputs
 from jetcal.base.urls import without_credentials
 from jetcal.calibration.official.text import is_cms_text
 from jetcal.config.input_options import InputOptions
@@ -69,13 +71,15 @@ def _correction(path: str) -> list[Printout | Displayed]:
 def histogram_summary(stored: HistogramFile) -> dict[str, Any]:
     record = stored.record
     histograms = stored.packed.histograms.items()
+    findings = [*record.warnings, *skipped_inputs(stored.packed.skipped)]
     return {
         "jets": {
             name: int(packed.tables["sums"][..., fill.JETS].sum()) for name, packed in histograms
         },
         "shards": record.missing_shards or f"complete, from {len(record.shards)} shard(s)",
         "cutflow": stored.packed.cutflow,
-        "warnings": [f"Warning: {note}" for note in (*record.warnings, *stored.packed.skipped)],
+        "warnings": [finding.line for finding in findings],
+        "warning_codes": [finding.code for finding in findings],
     }
 
 
@@ -134,7 +138,7 @@ def _user_histogram(
     chosen = path if item.tree or "tree" in given or len(names) == 1 else f"{path}:{names[0]}"
     words = ["jetcal", "derive", without_credentials(chosen), *flags_for(given), "-o", "out"]
     try:
-        notes = derive_files(chosen, **given).warnings[:1]
+        notes: Sequence[str] = derive_files(chosen, **given).warnings[:1]
         command = shlex.join(words)
     except JetcalError as error:
         notes = [str(error)]

@@ -1,6 +1,5 @@
 """Ntuples read, calibrated and simulated."""
 
-import warnings
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -11,8 +10,9 @@ from pydantic import Field
 
 from jetcal.api.keywords import InputKeywords, documented
 from jetcal.base.arrays import Floats
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path
+from jetcal.base.findings import Finding, skipped_inputs
 from jetcal.base.options import Options
 from jetcal.base.own_files import SIMULATION, claimed_file
 from jetcal.base.progress import Progress
@@ -79,8 +79,9 @@ def read_pairs(
     if not parts:
         named = ", ".join(specifications(dataset.found.files[:3]))
         raise JetcalError(f"the sample is empty: no entries in {named}")
-    for note in (*dataset.warnings, *dataset.skipped, *(s for part in parts for s in part.skipped)):
-        warnings.warn(note, JetcalWarning, stacklevel=2)
+    skipped = dataset.skipped + [cause for part in parts for cause in part.skipped]
+    for note in dataset.warnings + skipped_inputs(skipped):
+        note.warn(stacklevel=2)
     fixed = {
         name: [getattr(p, name) for p in parts] for name in ("truth", "reco", "weight", "event")
     }
@@ -106,7 +107,7 @@ def apply_to_files(
     jets: Counter[str] = Counter()
     by_validity: Counter[str] = Counter()
     by_range: CutFlow = {}
-    notes: dict[str, None] = {}
+    notes: list[Finding] = []
 
     def calibrate(reco: Floats, variables: dict[str, Floats]) -> dict[str, Floats]:
         jets.update(
@@ -135,7 +136,7 @@ def apply_to_files(
         progress("writing friend trees", done, total)
 
     def check_reco(reco: str) -> None:
-        notes.update(dict.fromkeys(other_raw_value(chain.provenance, reco)))
+        notes.extend(other_raw_value(chain.provenance, reco))
 
     options = InputOptions.parse(inherited_input_options(chain, given))
     needed = list(chain.variables)
@@ -146,11 +147,18 @@ def apply_to_files(
     )
     if jets["far"] > jets["all"] / 2:
         reach = f"{low:.4g} to {high:.4g} GeV"
-        notes[f"most raw values lie far outside the calibrated {reach}; check the unit"] = None
+        notes.append(
+            Finding(
+                "units",
+                f"most raw values lie far outside the calibrated {reach}, so their factors are "
+                "extrapolated; if they are in MeV, give --unit MeV",
+            )
+        )
     if (outside := by_validity[validity.OUTSIDE_BY]) and step.outside == "raw":
-        notes[validity.outside_by_warning(step, outside, by_validity.total())] = None
-    for note in (*notes, *validity.feature_range_warnings(chain, by_range)):
-        warnings.warn(note, JetcalWarning, stacklevel=2)
+        notes.append(validity.outside_by_warning(step, outside, by_validity.total()))
+    notes += validity.feature_range_warnings(chain, by_range)
+    for note in dict.fromkeys(notes):
+        note.warn(stacklevel=2)
     return paths, validity.describe_counts(step, by_validity, "jets") + validity.describe_strays(
         chain, by_range
     )

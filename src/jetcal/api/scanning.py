@@ -8,6 +8,7 @@ from typing import Any
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import digest, header
 from jetcal.base.files import PathLike, as_path, write_text
+from jetcal.base.findings import stored_findings
 from jetcal.base.progress import Progress
 from jetcal.base.table import Table
 from jetcal.base.urls import without_credentials
@@ -134,8 +135,8 @@ def _scan_into(
 
     results = [found[path] for path in paths]
     notes = [
-        {"point": p, "warnings": r.warnings, "failure": r.failure}
-        for p, r in zip(points, results, strict=True)
+        {"point": point, **stored_findings(result.warnings), "failure": result.failure}
+        for point, result in zip(points, results, strict=True)
     ]
     failed = [note for note in notes if note["failure"]]
     if len(failed) < len(points):

@@ -10,6 +10,7 @@ import numpy as np
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
+from jetcal.base.findings import Finding
 from jetcal.base.own_files import SKIM, claimed_file
 from jetcal.base.version import __version__
 from jetcal.config.input_options import InputOptions
@@ -45,7 +46,7 @@ class SkimResult:
     unmatched: int
     cutflow: CutFlow
     options: InputOptions
-    warnings: tuple[str, ...]
+    warnings: tuple[Finding, ...]
     skipped: tuple[str, ...]
 
 

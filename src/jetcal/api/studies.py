@@ -1,6 +1,5 @@
 """Whole studies, of toy jets and of files."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace
@@ -15,8 +14,9 @@ from jetcal.api.keywords import (
     ToyKeywords,
     documented,
 )
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path
+from jetcal.base.findings import Finding
 from jetcal.base.progress import Progress
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of
 from jetcal.calibration.chain import Chain
@@ -91,8 +91,11 @@ class _Run:
         read = [*inputs, *source.files, *self._config, *after]
         directory = OutputDirectory(path, run, self._flags.force, read)
         if self._flags.resume and not directory.has_checkpoint:
-            message = f"{path} has no checkpoint of this run to resume from, so it starts anew"
-            warnings.warn(message, JetcalWarning, stacklevel=4)
+            message = Finding(
+                "restarted",
+                f"{path} has no checkpoint of this run to resume from, so it starts anew",
+            )
+            message.warn(stacklevel=4)
         return directory
 
     def __call__(

@@ -19,7 +19,16 @@ class BadFileError(JetcalError):
 
 
 class JetcalWarning(UserWarning):
-    """A result was produced, but something about it needs a look."""
+    """A result was produced, but something about it needs a look.
+
+    Attributes
+    ----------
+    code
+        The kind of warning, which stays the same from release to release. The message ends with
+        it in brackets, so ``warnings.filterwarnings("ignore", r".*\\[few_jets]")`` picks one kind.
+    """
+
+    code: str = "uncoded"
 
 
 def printable(text: str) -> str:

@@ -1,7 +1,6 @@
 """The calibration as users hold it."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -13,7 +12,7 @@ import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from jetcal.base.arrays import Floats, Variables, flat_floats
 from jetcal.base.choices import FLAVOUR, FLAVOUR_GROUPS, Outside
 from jetcal.base.display import Displayed, Printout
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path, read_text
 from jetcal.base.options import Options
 from jetcal.base.own_files import CALIBRATION, write_own_files
@@ -133,7 +132,7 @@ class Calibration(Displayed):
             if left_raw:
                 messages.append(validity.outside_by_warning(chain.last, left_raw, len(values)))
             for message in messages:
-                warnings.warn(message, JetcalWarning, stacklevel=6)
+                message.warn(stacklevel=6)
             return out
 
         return self._map(calibrate, "reco", reco, variables)
@@ -262,7 +261,7 @@ class Calibration(Displayed):
             return chain.resolution_and_error(flat_floats(values), columns)[part]
 
         for message in chain.resolution.warnings() if chain.resolution else ():
-            warnings.warn(message, JetcalWarning, stacklevel=3)
+            message.warn(stacklevel=3)
         return self._map(
             evaluate, "truth", truth, variables, chain.resolution_variables, is_truth=True
         )
@@ -323,7 +322,7 @@ class Calibration(Displayed):
                 return function(x, scipy.special.ndtri(share), own) / x
 
         for message in self._chain.fitted_distribution().warnings():
-            warnings.warn(message, JetcalWarning, stacklevel=3)
+            message.warn(stacklevel=3)
         arrays = {f"variable {name}": values for name, values in needed.items()}
         return map_jets(evaluate, {"truth": truth, "q": q, **arrays})
 

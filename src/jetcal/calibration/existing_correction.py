@@ -8,6 +8,7 @@ from typing import Any
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import as_path, exists, joined_paths, parse_json
+from jetcal.base.findings import Finding
 from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official import atlas
@@ -98,13 +99,16 @@ class ExistingCorrection:
         external = (step for step in self.steps if isinstance(step, ExternalStep))
         return next((step.quantity for step in external), None)
 
-    def for_quantity(self, quantity: str | None) -> tuple["ExistingCorrection", list[str]]:
+    def for_quantity(self, quantity: str | None) -> tuple["ExistingCorrection", list[Finding]]:
         """The correction as one of this quantity, and what the user should know about that."""
         own = self.quantity
         if not self.steps or quantity == own:
             return self, []
         if quantity == "pt" and self.on_pt:
-            note = f"{self.text} corrects the energy, which is taken as pT × cosh(eta) here"
+            note = Finding(
+                "assumed_quantity",
+                f"{self.text} corrects the energy, which is taken as pT × cosh(eta) here",
+            )
             return replace(self, steps=(self.on_pt,)), [note]
         if quantity and own:
             remedy = f"derive for the {SYMBOLS[own]}"
@@ -117,7 +121,12 @@ class ExistingCorrection:
         if (known := quantity or own) == "pt":
             return self, []
         unknown = f"what {self.text} corrects" if quantity else "what these jets' values are"
-        return self, [f"nothing says {unknown}, so that is taken as the {known}; set quantity"]
+        return self, [
+            Finding(
+                "assumed_quantity",
+                f"nothing says {unknown}, so that is taken as the {known}; give --quantity",
+            )
+        ]
 
     @classmethod
     def named(cls, after: Any, option: str = "after") -> "ExistingCorrection":

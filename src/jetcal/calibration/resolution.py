@@ -11,6 +11,7 @@ import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 from pydantic import Field, model_validator
 
 from jetcal.base.arrays import Floats, Variables
+from jetcal.base.findings import Finding
 from jetcal.base.options import Options
 from jetcal.kernels.locate import Indices
 
@@ -112,7 +113,7 @@ class JetResolution(Options):
         """χ² and the degrees of freedom, of all regions together."""
         return sum(fit.chi2 for fit in self.regions), sum(fit.ndf for fit in self.regions)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Says if the formula clearly fails to describe the measured widths."""
         poor = [
             fit.misfit
@@ -124,6 +125,9 @@ class JetResolution(Options):
             return []
         where = f" in {len(poor)} of {len(self.regions)} regions" if len(self.regions) > 1 else ""
         return [
-            f"noise, stochastic and constant terms describe the resolution only to {max(poor):.1%} "
-            f"of itself{where}; the closure table has the measured values"
+            Finding(
+                "resolution_misfit",
+                "noise, stochastic and constant terms describe the resolution only to "
+                f"{max(poor):.1%} of itself{where}; the closure table has the measured values",
+            )
         ]

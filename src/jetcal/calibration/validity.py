@@ -6,6 +6,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats, Variables
 from jetcal.base.choices import FLAVOUR
+from jetcal.base.findings import Finding
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.jet_arrays import Flat
 from jetcal.calibration.steps.binned import BinnedStep
@@ -96,7 +97,7 @@ def describe_strays(chain: Chain, counts: CutFlow) -> str:
     return f" Beyond the range of a feature: {listed}." if listed else ""
 
 
-def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[str]:
+def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[Finding]:
     """`counts` includes the sum of what `count_by_feature_range` gave."""
     found = []
     for name, (low, high) in chain.feature_ranges.items():
@@ -106,14 +107,18 @@ def feature_range_warnings(chain: Chain, counts: CutFlow) -> list[str]:
         jets = sum(own.values())
         if own[_FAR_BEYOND] or beyond > _NOTABLE_SHARE * jets:
             found.append(
-                f"{beyond:,} of {jets:,} jets ({100 * beyond / jets:.3g}%) have {name} outside the "
-                f"fitted range of {low:.3g} to {high:.3g}, so their calibration is extrapolated "
-                "and may be far off; derive it from jets that cover them"
+                Finding(
+                    "outside_feature_range",
+                    f"{beyond:,} of {jets:,} jets ({100 * beyond / jets:.3g}%) have {name} "
+                    f"outside the fitted range of {low:.3g} to {high:.3g}, so their "
+                    "calibration is extrapolated and may be far off; derive it from jets "
+                    "that cover them",
+                )
             )
     return found
 
 
-def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:
+def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> Finding:
     regions = step.regions
     share = f"{outside:,} of {jets:,} jets ({100 * outside / jets:.3g}%)"
     ends = {
@@ -123,9 +128,10 @@ def outside_by_warning(step: BinnedStep, outside: int, jets: int) -> str:
     ends |= {FLAVOUR: ", ".join(regions.flavours)} if regions.flavours else {}
     listed = ", ".join(f"{name} {text}" for name, text in ends.items())
     message = f"{share} lie outside the by bins ({listed}), where the calibration leaves them raw"
-    if step.outside == "nearest" or (regions.flavours and len(ends) == 1):
-        return message
-    return (
-        f"{message}; outside = nearest gives them the nearest bin's curve, and an edge of inf "
-        "makes a bin open-ended"
-    )
+    has_only_flavours = regions.flavours and len(ends) == 1
+    if step.outside != "nearest" and not has_only_flavours:
+        message += (
+            "; --outside nearest gives them the nearest bin's curve, and an edge of inf makes a "
+            "bin open-ended"
+        )
+    return Finding("outside_by", message)

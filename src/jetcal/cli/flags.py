@@ -1,7 +1,6 @@
 """Flags made from the fields of settings, so that each is defined and described once."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Annotated, Any, TypeVar
@@ -9,8 +8,9 @@ from typing import Annotated, Any, TypeVar
 import typer
 from pydantic.fields import FieldInfo
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import as_path
+from jetcal.base.findings import Finding
 from jetcal.base.options import Options
 from jetcal.config.run_options import CONFIG_HELP
 from jetcal.report.directory import is_result
@@ -141,8 +141,11 @@ def given(settings: dict[str, Any]) -> dict[str, Any]:
             found[name] = values[-1]
             if len(set(values)) > 1:
                 flag = "--" + name.replace("_", "-")
-                message = f"{flag} is given {len(values)} times, and only {values[-1]!r} is used"
-                warnings.warn(message, JetcalWarning, stacklevel=2)
+                message = Finding(
+                    "unused_setting",
+                    f"{flag} is given {len(values)} times, and only {values[-1]!r} is used",
+                )
+                message.warn(stacklevel=2)
     return found
 
 

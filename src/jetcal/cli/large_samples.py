@@ -12,6 +12,7 @@ import typer
 
 from jetcal.base.errors import printable
 from jetcal.base.files import as_path
+from jetcal.base.findings import skipped_inputs
 from jetcal.base.own_files import refuse_existing
 from jetcal.cli import flags
 from jetcal.cli.terminal import Outcome, progress_display
@@ -38,8 +39,8 @@ def skim_command(
     refuse_existing(as_path(output), force)
     with progress_display() as progress:
         result = skim(files, output, options, keep or (), partial(progress, "skimming"))
-    for warning in (*result.warnings, *(f"skipped: {reason}" for reason in result.skipped)):
-        print(printable(f"Warning: {warning}"), file=sys.stderr)
+    for warning in (*result.warnings, *skipped_inputs(result.skipped)):
+        print(printable(warning.line), file=sys.stderr)
     shown = [cutflow_printout(result.cutflow), f"Wrote {result.pairs:,} pairs to {output}"]
     return Outcome({"written": [output], "pairs": result.pairs, "cutflow": result.cutflow}, shown)
 

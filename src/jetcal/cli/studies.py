@@ -59,7 +59,7 @@ def study_outcome(
         study = function(output=output, progress=progress, **settings)
     shown: list[Any] = [study.steps] if has_earlier_steps(study) else []
     shown += [study.mass_closure] if len(study.mass_closure) else []
-    warnings = [f"Warning: {warning}" for warning in study.warnings]
+    warnings = [warning.line for warning in study.warnings]
     if table:
         shown.append(study)
     else:

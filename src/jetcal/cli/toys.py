@@ -45,7 +45,7 @@ def predict_command(
     """jetcal predict --sigma 9.8 --points 20,25,30 --method exact"""
     from jetcal.api.models import predict_with_calibrations, save_calibrations_in
     from jetcal.calibration.calibration import load
-    from jetcal.study.predictions import model_notes
+    from jetcal.study.predictions import model_warnings
     from jetcal.study.result import describe_method
 
     flags.refuse_replacing_results(output)
@@ -58,12 +58,8 @@ def predict_command(
         table.save(output)
     steps = [chain.last for chain in calibrations]
     notes = [note for step in steps for note in describe_method(step)]
-    for step in steps:
-        for shortfall in {part.method_result.shortfall for part in step.parts} - {""}:
-            print(f"Warning: {step.estimator.name}: {shortfall}", file=sys.stderr)
-    if "model" in given:
-        for note in model_notes(ModelSettings.parse(given)):
-            print(f"Warning: {note}", file=sys.stderr)
+    for warning in model_warnings(calibrations, ModelSettings.parse(given)):
+        print(warning.line, file=sys.stderr)
     return Outcome({name: table[name].tolist() for name in table}, [table, *notes])
 
 

@@ -2,15 +2,15 @@
 
 import glob
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from jetcal.base.choices import MODELS
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path, exists, joined_paths, read_toml
+from jetcal.base.findings import Finding
 from jetcal.base.options import as_list
 from jetcal.config.input_files import as_input_files
 from jetcal.config.input_options import DEFAULT_MAX_DR
@@ -86,16 +86,22 @@ def _warn_of_dropped(
     """A flag that replaces one value needs no word. These lose more than the user may think."""
     for key in METHOD_OF:
         if key not in merged and stored.get(key, 1) != 1:
-            message = f"{key} from {config} is not used, as it belongs to method {METHOD_OF[key]}"
-            warnings.warn(message, JetcalWarning, stacklevel=2)
+            message = Finding(
+                "unused_setting",
+                f"{key} from {config} belongs to method {METHOD_OF[key]}, so it is not used",
+            )
+            message.warn(stacklevel=2)
     for key in ("cut", "select_truth", "select_reco"):
         before, after = (
             [v] if isinstance(v, str) else as_list(v)
             for v in (stored.get(key, []), merged.get(key, []))
         )
         if lost := [text for text in before if text not in after]:
-            message = f"the {key} given replaces that of {config}, so {lost[0]!r} no longer applies"
-            warnings.warn(message, JetcalWarning, stacklevel=2)
+            message = Finding(
+                "unused_setting",
+                f"the {key} given replaces that of {config}, so {lost[0]!r} no longer applies",
+            )
+            message.warn(stacklevel=2)
 
 
 def read_settings(config: PathLike | None, given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,7 +1,6 @@
 """The sums of a pass, saved from time to time so that a killed run can go on."""
 
 import re
-import warnings
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import atomic_path, reason
+from jetcal.base.findings import Finding
 from jetcal.base.version import __version__
 from jetcal.execution.job import Sums
 
@@ -54,6 +53,8 @@ class Checkpoints:
 
 
 def _start_again(stage: str, cause: str) -> int:
-    message = f"the checkpoint of the pass {stage!r} {cause}, so that pass starts again"
-    warnings.warn(message, JetcalWarning, stacklevel=2)
+    message = Finding(
+        "restarted", f"the checkpoint of the pass {stage!r} {cause}, so that pass starts again"
+    )
+    message.warn(stacklevel=2)
     return 0

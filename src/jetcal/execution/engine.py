@@ -2,14 +2,14 @@
 
 import itertools
 import time
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.progress import Progress, no_progress
 from jetcal.config.run_options import Execution
 from jetcal.execution import cluster
@@ -85,9 +85,7 @@ def start_engine(
     if not (client is None or hasattr(client, "nthreads")):
         raise JetcalError(f"client must be a Dask Client, got {type(client).__name__}")
     if client is not None and (execution.workers or execution.scheduler):
-        warnings.warn(
-            "workers and scheduler have no effect beside a client", JetcalWarning, stacklevel=2
-        )
+        Finding("unused_setting", "workers and scheduler have no effect beside a client").warn(2)
     with ExitStack() as stack:
         stack.enter_context(single_threaded_blas())
         if client is None and (execution.workers or execution.scheduler):

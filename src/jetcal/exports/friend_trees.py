@@ -1,7 +1,6 @@
 """Friend trees: the calibrated value of every reco jet, entry for entry with its input."""
 
 import hashlib
-import warnings
 from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -11,8 +10,9 @@ from urllib.parse import urlsplit
 
 from jetcal.base.arrays import Floats
 from jetcal.base.choices import UNITS_PER_GEV
-from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
+from jetcal.base.errors import BadFileError, JetcalError
 from jetcal.base.files import PathLike, check_writable
+from jetcal.base.findings import skipped_inputs
 from jetcal.base.own_files import (
     FRIEND,
     ROOT_NOTES,
@@ -151,6 +151,6 @@ def write_friends(
             progress(done, len(inputs))
     if not written:
         raise JetcalError(f"no input is usable: {failures[0]}")
-    for note in (*found.warnings, *(f"skipped: {failure}" for failure in failures)):
-        warnings.warn(note, JetcalWarning, stacklevel=2)
+    for note in found.warnings + skipped_inputs(map(str, failures)):
+        note.warn(stacklevel=2)
     return written

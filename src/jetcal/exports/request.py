@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
@@ -76,7 +77,7 @@ class ExportRequest:
     content: str
     reco: str
     differences: Mapping[str, Chain]
-    notes: list[str] = field(default_factory=list)
+    notes: list[Finding] = field(default_factory=list)
     left_out: list[Path] = field(default_factory=list)
 
     @classmethod
@@ -101,13 +102,19 @@ class ExportRequest:
             )
             if options.name and content != RESOLUTION and options.format != "atlas":
                 notes.append(
-                    f"{options.name} is not in the style TAG_MC_LEVEL_JETS by which frameworks "
-                    f"find a level, so the levels are named like {official}"
+                    Finding(
+                        "export_name",
+                        f"{options.name} is not in the style TAG_MC_LEVEL_JETS by which "
+                        f"frameworks find a level, so the levels are named like {official}",
+                    )
                 )
         elif content == WHOLE_SET and not is_factor(official.level):
             notes.append(
-                f"{official.level} is no level or source of this calibration, so {asked} holds "
-                "the correction factor"
+                Finding(
+                    "export_name",
+                    f"{official.level} is no level or source of this calibration, so {asked} "
+                    "holds the correction factor",
+                )
             )
         if official.level in (OFFSET, "L1Offset") and not has_offset(chain):
             raise JetcalError(f"the calibration has no {official.level}: derive it with offset")
@@ -141,8 +148,12 @@ class ExportRequest:
         is_toy = isinstance(chain.provenance.settings, ModelSettings)
         if not (is_toy or chain.inherited or has_offset(chain)):
             self.notes.append(
-                f"this {level} was derived with no offset, so it includes what L1FastJet does: "
-                "apply it to the value that it was derived from, not after an official L1FastJet"
+                Finding(
+                    "export_usage",
+                    f"this {level} was derived with no offset, so it includes what L1FastJet "
+                    "does: apply it to the value that it was derived from, not after an "
+                    "official L1FastJet",
+                )
             )
 
 

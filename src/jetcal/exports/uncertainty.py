@@ -8,6 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
     NON_CLOSURE,
@@ -110,7 +111,10 @@ def uncertainty_table(request: ExportRequest) -> UncertaintyTable:
     rows = [sources_at(chain, others, x, eta) for eta in bin_middles(edges)]
     if chain.non_closure is None:
         request.notes.append(
-            f"there is no source {NON_CLOSURE}: the calibration is from jetcal 1.0"
+            Finding(
+                "export_incomplete",
+                f"there is no source {NON_CLOSURE}: the calibration is from jetcal 1.0",
+            )
         )
     return UncertaintyTable(
         edges, x, {name: np.array([row[name] for row in rows]) for name in rows[0]}

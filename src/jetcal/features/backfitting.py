@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jetcal.base.arrays import Floats
+from jetcal.base.findings import Finding
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.execution.engine import Engine
@@ -119,14 +120,18 @@ class Backfit:
             response[region] = np.interp(truth, known, jets.centre[first] / known)
         return response
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         found = self.sweeps.warnings(self.terms)
         for term in self.terms:
             if term.flat_share > _NOTABLY_FLAT and not self._is_true(term):
                 found.append(
-                    f"at a fixed {' and '.join(term.grid.names)}, reco hardly rises with truth for "
-                    f"{term.flat_share:.0%} of the jets, which ruins their resolution; leave out "
-                    "a feature that measures the jet's energy itself"
+                    Finding(
+                        "flat_response",
+                        f"at a fixed {' and '.join(term.grid.names)}, reco hardly rises with "
+                        f"truth for {term.flat_share:.0%} of the jets, which ruins their "
+                        "resolution; leave out a feature that measures the jet's energy "
+                        "itself",
+                    )
                 )
         for leftover in (*self._leftovers, *self._far_leftovers):
             found += leftover.miss_warnings(is_in_band=self._term_for(leftover) is not None)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.steps.fitted_surface import FittedSurface
 from jetcal.calibration.steps.offset import PILEUP_IN_JET, OffsetStep
 from jetcal.calibration.steps.smooth import SmoothStep
@@ -53,7 +54,7 @@ class FeatureFit:
     thresholds: Sequence[RegionThresholds]
     estimator: Estimator
     true_feature: TrueFeature | None = None
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Finding] = field(default_factory=list)
 
     def steps(self) -> tuple[Step, ...]:
         """All the steps before the binned one. That of the `true_feature` comes last."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.steps.offset import PILEUP_IN_JET
 from jetcal.calibration.surface import SurfaceGrid
@@ -50,16 +51,19 @@ def pileup_axis(pileup: Floats) -> FeatureAxis:
     return FeatureAxis(PILEUP_IN_JET, np.linspace(max(low, 0), high, _FITTED_INTERVALS + 1))
 
 
-def reach_warnings(rho: Floats, axis: FeatureAxis) -> list[str]:
+def reach_warnings(rho: Floats, axis: FeatureAxis) -> list[Finding]:
     rho = rho[np.isfinite(rho)]
     if rho.mean() < _LONG_REACH * rho.std():
         return []
     low, high = np.quantile(rho, [_TAIL_SHARE, 1 - _TAIL_SHARE])
     return [
-        f"the sample has no quiet events: the offset is fitted at rho {low:.3g} to {high:.3g} and "
-        f"extrapolated to zero, so L1FastJet is uncertain by {_SLOPE_DOUBT * axis.breaks[0]:.2g} "
-        "GeV or more. The whole calibration holds within that range of rho; for others, add "
-        "events with less pileup"
+        Finding(
+            "no_quiet_events",
+            f"the sample has no quiet events: the offset is fitted at rho {low:.3g} to "
+            f"{high:.3g} GeV and extrapolated to zero, so L1FastJet is uncertain by "
+            f"{_SLOPE_DOUBT * axis.breaks[0]:.2g} GeV or more. The whole calibration holds "
+            "within that range of rho; for others, add events with less pileup",
+        )
     ]
 
 

@@ -13,6 +13,7 @@ import scipy
 from scipy.special import chdtrc
 
 from jetcal.base.arrays import Floats, Ints
+from jetcal.base.findings import Finding
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.influence import Influence
@@ -104,7 +105,7 @@ class Leftover:
             return np.asarray(sizes.swapaxes(0, 1)[:, :, None])
         return np.asarray(sizes.reshape(1, *grid.shape))
 
-    def miss_warnings(self, is_in_band: bool) -> list[str]:
+    def miss_warnings(self, is_in_band: bool) -> list[Finding]:
         size = np.abs(self.miss.mean).max()
         if not (self.miss.is_certain and size > _NOTABLE_MISS):
             return []
@@ -112,9 +113,15 @@ class Leftover:
         in_truth, *box = self.miss.boxes[0]
         place = self.residuals.describe((np.ones_like(in_truth), *box))
         covered = "; the band includes that" if is_in_band else ""
-        return [f"the fit cannot follow the response at {place}, by up to {size:.1%}{covered}"]
+        return [
+            Finding(
+                "unfollowed_structure",
+                f"the fit cannot follow the response at {place}, so jets there are off by up to "
+                f"{size:.1%}{covered}",
+            )
+        ]
 
-    def blind_spot_warnings(self) -> list[str]:
+    def blind_spot_warnings(self) -> list[Finding]:
         """Says where in the detector the jets are too few to show a crack."""
         if not all(map(is_position, self.residuals.names)):
             return []
@@ -125,8 +132,12 @@ class Leftover:
         if not places:
             return []
         return [
-            f"too few jets to show a {kind} of {_DEEP_CRACK:.0%} at {', '.join(places)} "
-            f"({100 * share:.3g}% of the jets); the fit and its band take it as smooth there"
+            Finding(
+                "blind_spot",
+                f"too few jets to show a {kind} of {_DEEP_CRACK:.0%} at {', '.join(places)} "
+                f"({100 * share:.3g}% of the jets), so the fit and its band take the response "
+                "as smooth there",
+            )
         ]
 
 

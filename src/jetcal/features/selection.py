@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jetcal.base.arrays import Bools, Floats, Ints, flat_floats
+from jetcal.base.findings import Finding
 from jetcal.config.settings import SampleSettings
 from jetcal.histograms.filling import is_held_out, mix_bits
 from jetcal.kernels import fill
@@ -33,7 +34,7 @@ def is_sampled(pairs: Pairs, share: Floats | float) -> Bools:
     return np.asarray(mix_bits(keys) / 2.0**64 <= share)
 
 
-def repetition_warnings(sample: Pairs) -> list[str]:
+def repetition_warnings(sample: Pairs) -> list[Finding]:
     """The smoothing takes jets as independent, so it would follow the noise of repeated ones."""
     keys = np.zeros(len(sample.truth), np.uint64)
     for values in (sample.truth, sample.reco, *sample.variables.values()):
@@ -43,8 +44,11 @@ def repetition_warnings(sample: Pairs) -> list[str]:
     if distinct >= _DISTINCT_SHARE * len(keys):
         return []
     return [
-        f"only {distinct:,} of {len(keys):,} jets differ from each other. If events are repeated, "
-        "the fit takes their noise for structure; use each once"
+        Finding(
+            "repeated_jets",
+            f"only {distinct:,} of {len(keys):,} jets differ from each other. If events are "
+            "repeated, the fit takes their noise for structure; use each once",
+        )
     ]
 
 

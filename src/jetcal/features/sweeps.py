@@ -8,6 +8,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.execution.engine import Engine
 from jetcal.features.equations import Moments
 from jetcal.features.influence import Influence
@@ -155,13 +156,17 @@ class Sweeps:
             if not is_opening and self.way_to_go < settled:
                 break
 
-    def warnings(self, terms: Sequence[Term]) -> list[str]:
+    def warnings(self, terms: Sequence[Term]) -> list[Finding]:
         if self.way_to_go <= NEARLY_SETTLED:
             return []
         return [
-            f"the fit in {_features(terms)} still moved by {math.sqrt(self._last_step):.2g} "
-            "errors in its last sweep, so its band is too narrow; features that say nearly the "
-            "same converge slowly, and events that are repeated not at all"
+            Finding(
+                "not_converged",
+                f"the fit in {_features(terms)} still moved by "
+                f"{math.sqrt(self._last_step):.2g} errors in its last sweep, so its band is "
+                "too narrow; leave out a --feature that says nearly the same as another, and "
+                "use no event twice",
+            )
         ]
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
+from jetcal.base.findings import Finding
 from jetcal.config.input_files import InputFile
 from jetcal.config.provenance import InputRecord, Provenance
 from jetcal.config.settings import ANALYSIS_KEYS, FileSettings
@@ -88,7 +89,7 @@ def merge_files(paths: Sequence[PathLike], allow_missing: bool = False) -> Histo
     shards: list[tuple[PathLike, ShardRecord]] = []
     inputs: list[tuple[PathLike, InputRecord]] = []
     ntuples: dict[InputFile, None] = {}
-    notes: dict[str, None] = {}
+    notes: dict[Finding, None] = {}
     for number, path in enumerate(paths):
         file = HistogramFile.read(path) if number else reference
         if number:

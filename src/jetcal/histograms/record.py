@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from jetcal.base.file_header import digest
+from jetcal.base.findings import Finding, read_findings, stored_findings
 from jetcal.config.input_files import specifications
 from jetcal.config.provenance import Provenance
 from jetcal.config.settings import FileSettings, StudySettings
@@ -41,7 +42,7 @@ class FillRecord:
 
     provenance: Provenance
     shards: tuple[ShardRecord, ...]
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Finding, ...] = ()
     known_cuts: KnownCuts = field(default_factory=KnownCuts)
     calibrations: Mapping[str, str] = field(default_factory=dict)
     allow_missing: bool = False
@@ -78,7 +79,8 @@ class FillRecord:
         return {
             **self.provenance.as_dict(),
             "parts": [asdict(part) for part in self.shards],
-            "warnings": list(self.warnings),
+            # With no codes, the fingerprint of a run is the one that earlier releases gave it.
+            **(stored_findings(self.warnings) if self.warnings else {"warnings": []}),
             "known_cuts": asdict(self.known_cuts),
             "calibrations": dict(self.calibrations),
             "allow_missing": self.allow_missing,
@@ -89,7 +91,7 @@ class FillRecord:
         return cls(
             Provenance.from_dict(stored),
             tuple(ShardRecord(**part) for part in stored["parts"]),
-            tuple(stored["warnings"]),
+            tuple(read_findings(stored)),
             KnownCuts() if version == 1 else KnownCuts.from_dict(stored["known_cuts"]),
             stored["calibrations"],
             stored["allow_missing"],

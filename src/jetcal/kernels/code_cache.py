@@ -3,7 +3,6 @@
 import hashlib
 import pickle
 import sys
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -13,8 +12,8 @@ from typing import Any
 import numba
 
 from jetcal.base import process
-from jetcal.base.errors import JetcalWarning
 from jetcal.base.files import private_scratch_directory, reason
+from jetcal.base.findings import Finding
 
 
 @cache
@@ -57,11 +56,12 @@ class _CodeFiles:
 
 @cache
 def _warn_once(directory: str, cause: str) -> None:
-    message = (
-        f"compiled kernels cannot be kept in {directory} ({cause}), so each run compiles them "
-        "anew; set NUMBA_CACHE_DIR to a directory with room"
+    message = Finding(
+        "kernel_cache",
+        f"compiled kernels cannot be kept in {directory} ({cause}), so each run compiles "
+        "them anew; set NUMBA_CACHE_DIR to a directory with room",
     )
-    warnings.warn(message, JetcalWarning, stacklevel=2)
+    message.warn(stacklevel=2)
 
 
 def _harden(store: Any, function: Callable[..., Any]) -> None:

@@ -142,7 +142,7 @@ class Method:
         significant = chdtrc(len(after), (after**2).sum()) < _LEFT_BY_CHANCE
         if self.name == "exact" and significant and np.nanmax(miss) > _CLOSED_ENOUGH:
             worst = np.nanargmax(miss / plain.error)
-            where = f"{miss[worst]:.2%} is left at truth {predictor.targets[worst]:.4g}"
+            where = f"{miss[worst]:.2%} is left at truth {predictor.targets[worst]:.4g} GeV"
             return MethodResult(curve, figures, f"no smooth increasing curve closes; {where}")
         return MethodResult(curve, figures, _worsened(predictor, plain, solved))
 
@@ -167,7 +167,7 @@ def _worsened(
         return ""
     worst = np.argmax(harm)
     return (
-        f"closure is worse than with plain inversion at truth {predictor.targets[worst]:.4g}: "
+        f"closure is worse than with plain inversion at truth {predictor.targets[worst]:.4g} GeV: "
         f"{after[worst]:.1%} off, from {before[worst]:.1%}"
     )
 

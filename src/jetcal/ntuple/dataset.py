@@ -15,6 +15,7 @@ import numpy as np
 
 from jetcal.base.byte_source import Range
 from jetcal.base.errors import BadFileError, JetcalError
+from jetcal.base.findings import Finding
 from jetcal.config.input_files import InputFile, Normalisation
 from jetcal.config.input_options import InputOptions
 from jetcal.config.provenance import InputRecord
@@ -100,7 +101,7 @@ class Dataset:
 
     plan: ReadPlan
     found: FoundFiles
-    warnings: list[str]
+    warnings: list[Finding]
     chunks: list[Chunk] = field(default_factory=list)
     inputs: list[InputRecord] = field(default_factory=list)
     skipped: list[str] = field(default_factory=list)
@@ -245,7 +246,7 @@ def _is_copy(one: _Contents, other: _Contents) -> bool:
     return True
 
 
-def _without_copies(files: Iterable[_Contents], warnings: list[str]) -> Iterator[_Contents]:
+def _without_copies(files: Iterable[_Contents], warnings: list[Finding]) -> Iterator[_Contents]:
     by_identity: dict[str, list[_Contents]] = {}
     for contents in files:
         alike = by_identity.setdefault(contents.identity, [])
@@ -284,7 +285,7 @@ def _assemble(dataset: Dataset, files: Sequence[_Contents], own: Container[Input
         dataset.inputs += [record.model_copy(update=update) for record in contents.records]
         dataset.chunks += [replace(chunk, factor=factor) for chunk in contents.chunks]
         if contents.quantities is None:
-            dataset.warnings.append(f"{contents.item.path} has no entries")
+            dataset.warnings.append(Finding("empty_file", f"{contents.item.path} has no entries"))
         else:
             common = dataset.plan.quantities.common_with(contents.quantities)
             dataset.plan = replace(dataset.plan, quantities=common)

@@ -13,6 +13,7 @@ from typing import Any
 from jetcal.base.byte_source import LocalBytes
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import exists, parse_json, read_text
+from jetcal.base.findings import Finding
 from jetcal.base.own_files import (
     FRIEND,
     HISTOGRAMS,
@@ -46,7 +47,7 @@ class FoundFiles:
     """The inputs in order, repeats included, and warnings that name what was left out."""
 
     files: list[InputFile]
-    warnings: list[str]
+    warnings: list[Finding]
 
     @property
     def paths(self) -> list[str]:
@@ -84,7 +85,7 @@ class FoundFiles:
         return FoundFiles(list(kept.values()), warnings)
 
 
-def repeat_warning(repeat: InputFile, first: InputFile) -> str:
+def repeat_warning(repeat: InputFile, first: InputFile) -> Finding:
     """The warning that `repeat` is left out. Raises if the two are not read alike."""
     same = "is listed twice" if repeat.path == first.path else f"is the same as {first.path}"
     if repeat.factor != first.factor:
@@ -93,7 +94,7 @@ def repeat_warning(repeat: InputFile, first: InputFile) -> str:
         )
     if (repeat.normalisation, repeat.entries) != (first.normalisation, first.entries):
         raise JetcalError(f"{repeat.path} {same}, with different cross sections or entries")
-    return f"{repeat.path} {same}; it is counted once"
+    return Finding("repeated_input", f"{repeat.path} {same}; it is counted once")
 
 
 def find_files(files: Any) -> FoundFiles:
@@ -110,7 +111,7 @@ def find_files(files: Any) -> FoundFiles:
 class _Finder:
     def __init__(self) -> None:
         self.files: list[InputFile] = []
-        self.warnings: list[str] = []
+        self.warnings: list[Finding] = []
 
     def _check_room(self, count: int) -> None:
         if len(self.files) + count > MAX_FILES:
@@ -179,8 +180,11 @@ class _Finder:
             more = len(left_out) - _MOST_NAMED
             listed = ", ".join(left_out[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")
             self.warnings.append(
-                f"a directory gives one kind of file, so {directory.path} is read without "
-                f"{listed}; name any of these that you want"
+                Finding(
+                    "files_left_out",
+                    f"a directory gives one kind of file, so {directory.path} is read without "
+                    f"{listed}; name any of these that you want",
+                )
             )
 
 

@@ -20,6 +20,7 @@ import numpy as np
 
 from jetcal.base.byte_source import Range
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.config.input_files import InputFile, Normalisation
 from jetcal.config.presets import PRESETS
 from jetcal.ntuple.collection import Collection
@@ -173,34 +174,46 @@ def sum_of_weights(sample: Normalisation, sums: Sequence[WeightSums]) -> float:
     return float(total)
 
 
-def doubt_warnings(sample: Normalisation, sums: Sequence[WeightSums]) -> list[str]:
-    return [
-        f"the sample {sample.specification} may be normalised wrongly against others: {doubt}"
-        + ("" if sample.sum_of_weights else "; give this weight's sum before any filter as sumw=")
-        for doubt in dict.fromkeys(each.doubt for each in sums if each.doubt)
-    ]
+def doubt_warnings(sample: Normalisation, sums: Sequence[WeightSums]) -> list[Finding]:
+    start = f"the sample {sample.specification} may be normalised wrongly against others"
+    remedy = "" if sample.sum_of_weights else "; give this weight's sum before any filter as sumw="
+    doubts = dict.fromkeys(each.doubt for each in sums if each.doubt)
+    return [Finding("normalisation", f"{start}: {doubt}{remedy}") for doubt in doubts]
 
 
-def normalisation_warnings(inputs: Sequence[InputFile], skipped: Sequence[InputFile]) -> list[str]:
+def normalisation_warnings(
+    inputs: Sequence[InputFile], skipped: Sequence[InputFile]
+) -> list[Finding]:
     patterns: dict[Normalisation, set[str]] = {}
     for item in inputs:
         if item.normalisation and item.listed_as and not item.normalisation.sample:
             patterns.setdefault(item.normalisation, set()).add(item.listed_as)
     found = [
-        f"{' and '.join(sorted(names)[:3])} have the same {sample.specification}, and are taken as "
-        "one sample; if they are different processes, give each its own sample=NAME"
+        Finding(
+            "normalisation",
+            f"{' and '.join(sorted(names)[:3])} have the same {sample.specification}, and are "
+            "taken as one sample; if they are different processes, give each its own "
+            "sample=NAME",
+        )
         for sample, names in patterns.items()
         if len(names) > 1
     ]
     bare = [item for item in inputs if not item.normalisation and item.factor == 1]
     if bare and any(item.normalisation for item in inputs):
         found.append(
-            f"{bare[0].path} has no cross section as other files do, so its weights stay as they "
-            "are"
+            Finding(
+                "normalisation",
+                f"{bare[0].path} has no cross section as other files do, so its weights stay "
+                "as they are",
+            )
         )
     given = (item.normalisation for item in skipped if item.normalisation)
     return found + [
-        f"the sample {sample.specification} lacks skipped files, which its sumw does not allow for"
+        Finding(
+            "normalisation",
+            f"the sample {sample.specification} lacks skipped files, which its sumw does not "
+            "allow for",
+        )
         for sample in dict.fromkeys(given)
         if sample.sum_of_weights
     ]

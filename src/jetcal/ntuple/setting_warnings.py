@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.config.presets import PRESETS
 from jetcal.ntuple.expressions import Branch, joined
 from jetcal.ntuple.guessing import guess_event_branches
@@ -26,32 +27,45 @@ def _weights_beside(tree: JoinedTree) -> Iterator[str]:
                 yield f"{other.name}.{name}"
 
 
-def _about_weights(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
+def _about_weights(plan: ReadPlan, tree: JoinedTree) -> Iterator[Finding]:
     preset = PRESETS.get(plan.options.preset or "")
     if plan.options.weight is not None:
         return
     if likely := next(_weights_beside(tree), None):
         yield (
-            f"events are not weighted, though there is a branch {likely!r}; "
-            "give it as --weight, or confirm with --weight 1"
+            Finding(
+                "unweighted",
+                f"events are not weighted, though there is a branch {likely!r}; give it as "
+                "--weight, or confirm with --weight 1",
+            )
         )
     elif preset and "truth_eta" in preset.required:  # An experiment's own format has weights.
-        yield f"there is no {preset.optional['weight']}, so events are not weighted"
+        yield Finding(
+            "unweighted", f"there is no {preset.optional['weight']}, so events are not weighted"
+        )
 
 
-def _about_matching(plan: ReadPlan) -> Iterator[str]:
+def _about_matching(plan: ReadPlan) -> Iterator[Finding]:
     wanted = plan.quantities
     options = plan.options
     is_directed = wanted.truth.directed and wanted.reco.directed
     if not wanted.matched and wanted.truth.phi and wanted.reco.phi:
-        yield "not all four directions are given, so jets are taken as already paired"
+        yield Finding(
+            "matching", "not all four directions are given, so jets are taken as already paired"
+        )
     if wanted.match_index and not is_directed:
-        yield "not all four directions are given, so dR of the stored matches is unchecked"
+        yield Finding(
+            "matching",
+            "not all four directions are given, so dR of the stored matches is unchecked",
+        )
     if "max_dr" in options.model_fields_set and not (is_directed or options.dr):
-        yield "max_dr has no effect on paired jets, unless --dr names their stored distance"
+        yield Finding(
+            "unused_setting",
+            "--max-dr has no effect on paired jets, unless --dr names their stored distance",
+        )
 
 
-def _about_mixed_collection(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
+def _about_mixed_collection(plan: ReadPlan, tree: JoinedTree) -> Iterator[Finding]:
     """Compare the cuts on reco jets with the same conditions applied before matching."""
     wanted = plan.quantities
     cuts = [(text, node) for text, node in wanted.cuts if plan.level(node) == "reco"]
@@ -66,14 +80,16 @@ def _about_mixed_collection(plan: ReadPlan, tree: JoinedTree) -> Iterator[str]:
         )
         if possible - kept > max(_NOTABLE_LOSS * possible, 2):
             yield (
-                f"the cut {cuts[0][0]!r} loses {1 - kept / possible:.0%} of the pairs, whose "
-                "truth jet was matched to an object that fails it; to choose the reco jets "
-                "before matching, "
-                "give it as --select-reco"
+                Finding(
+                    "cut_after_matching",
+                    f"the cut {cuts[0][0]!r} loses {1 - kept / possible:.0%} of the pairs, "
+                    "whose truth jet was matched to an object that fails it; to choose the "
+                    "reco jets before matching, give it as --select-reco",
+                )
             )
 
 
-def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -> list[str]:
+def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -> list[Finding]:
     options = plan.options
     wanted = plan.quantities
     doubts = [
@@ -83,20 +99,32 @@ def setting_warnings(plan: ReadPlan, tree: JoinedTree, named_tree: str | None) -
     ]
     preset = PRESETS.get(options.preset or "")
     if preset and preset.caveat and options.reco == preset.value_of("reco", options.quantity):
-        doubts.append(preset.caveat)
+        doubts.append(Finding("scaled_reco", preset.caveat))
     if bool(options.truth_mass) != bool(options.reco_mass):
         given, other = ("truth", "reco") if options.truth_mass else ("reco", "truth")
         doubts.append(
-            f"only --{given}-mass is given, so the {other} mass is the usual one; if the first is "
-            f"groomed, give --{other}-mass too"
+            Finding(
+                "mixed_masses",
+                f"only --{given}-mass is given, so the {other} mass is the usual one; if the "
+                f"first is groomed, give --{other}-mass too",
+            )
         )
     if (asked := named_tree or options.tree) and tree.name is None:
-        doubts.append(f"the tree {asked!r} has no effect on {tree.path}, which is one table")
+        doubts.append(
+            Finding(
+                "unused_setting",
+                f"the tree {asked!r} has no effect on {tree.path}, which is one table",
+            )
+        )
     if isinstance(wanted.event, Branch) and plan.level(wanted.event) == "event":
         numbers = tree.sample([wanted.event])[wanted.event].values
         if len(numbers) > 100 and (numbers == numbers[0]).all():
             doubts.append(
-                f"{options.event!r} is {numbers[0]} in the first {tree.sampled} entries of "
-                f"{tree.path}, so a holdout takes them for one event"
+                Finding(
+                    "constant_event_number",
+                    f"{options.event!r} is {numbers[0]} in the first {tree.sampled} entries "
+                    f"of {tree.path}, so a holdout takes them for one event; name another "
+                    "branch with --event",
+                )
             )
     return doubts

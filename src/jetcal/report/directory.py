@@ -3,13 +3,13 @@
 import json
 import shutil
 import uuid
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from jetcal.base.errors import JetcalError, JetcalWarning
+from jetcal.base.errors import JetcalError
 from jetcal.base.files import PARTIAL_PREFIX, PathLike, as_path, check_writable, reason, write_text
+from jetcal.base.findings import Finding
 from jetcal.base.own_files import MANIFEST, Manifest, file_checksum, locked, not_proven, proven_kind
 
 _LOCK = ".jetcal-lock"
@@ -120,8 +120,11 @@ class OutputDirectory:
                 break
             place = place.with_suffix(f".jetcal{place.suffix}")
         if place != self.path / name:
-            message = f"{self.path / name} is yours and stays as it is; jetcal's is {place.name}"
-            warnings.warn(message, JetcalWarning, stacklevel=2)
+            message = Finding(
+                "kept_user_file",
+                f"{self.path / name} is yours and stays as it is; jetcal's is {place.name}",
+            )
+            message.warn(stacklevel=2)
         return place
 
     def _move_in(self, scratch: Path) -> None:

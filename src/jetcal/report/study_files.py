@@ -12,6 +12,7 @@ import tomli_w
 
 from jetcal.base.file_header import digest, header, spell_infinities
 from jetcal.base.files import write_text
+from jetcal.base.findings import stored_findings
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep
@@ -101,7 +102,7 @@ def study_summary(study: Study) -> dict[str, Any]:
     summary = {
         **header("summary", SUMMARY_VERSION),
         "verdict": asdict(study.verdict),
-        "warnings": study.warnings,
+        **stored_findings(study.warnings),
         "overview": overview_rows(study.closure),
         "closure_sample": study.closure_sample,
         "jet_by_jet": study.jet_by_jet,

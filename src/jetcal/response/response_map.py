@@ -296,10 +296,11 @@ class ResponseMap:
         return share, [f"{place} in parts of {partner}" for place in places]
 
     def describe(self, box: Box) -> str:
-        """Such as ``eta 2.85 to 3, truth 20 to 80``. An axis that the box fills is left out."""
+        """Such as ``eta 2.85 to 3, truth 20 to 80 GeV``, without an axis that the box fills."""
         parts = []
         for number, axis in (*enumerate(self.axes, start=1), (0, self.truth)):
             if (self.search.occupied_along(number) & ~box[number]).any():
                 chosen = box[number] if number else np.pad(box[0], (1, 2))
-                parts.append(" or ".join(axis.describe_each(chosen)))
+                unit = " GeV" if axis is self.truth else ""
+                parts.append(" or ".join(axis.describe_each(chosen)) + unit)
         return ", ".join(parts)

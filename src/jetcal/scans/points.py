@@ -11,6 +11,7 @@ import numpy as np
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import digest, header, parse_versioned
 from jetcal.base.files import read_text, write_text
+from jetcal.base.findings import Finding, read_findings, stored_findings
 from jetcal.base.version import __version__
 from jetcal.calibration.calibration import chain_of
 from jetcal.config.settings import ModelSettings, ToySettings
@@ -20,7 +21,7 @@ from jetcal.sources.files import open_files
 from jetcal.sources.source import Source
 from jetcal.sources.toys import ToySource
 from jetcal.study.closure_table import regions_in
-from jetcal.study.predictions import calibrate_model, model_notes, predict_all
+from jetcal.study.predictions import calibrate_model, model_warnings, predict_all
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_study
 from jetcal.theory.calibrated import exact_centre
@@ -35,15 +36,19 @@ class PointResult:
     """A point's table and warnings, or the reason why it has none."""
 
     columns: dict[str, list[Any]]
-    warnings: list[str]
+    warnings: list[Finding]
     failure: str = ""
 
     def write(self, path: Path) -> None:
-        write_text(path, json.dumps({**header("scan point", FORMAT_VERSION), **asdict(self)}))
+        stored = (
+            header("scan point", FORMAT_VERSION) | asdict(self) | stored_findings(self.warnings)
+        )
+        write_text(path, json.dumps(stored))
 
     @classmethod
     def read(cls, path: Path) -> "PointResult":
-        return cls(**parse_versioned(read_text(path), "scan point", FORMAT_VERSION, path)[1])
+        _, stored = parse_versioned(read_text(path), "scan point", FORMAT_VERSION, path)
+        return cls(stored["columns"], read_findings(stored), stored["failure"])
 
 
 def _open(command: str, values: dict[str, Any]) -> Source:
@@ -89,8 +94,7 @@ def run_point(command: str, values: dict[str, Any], threads: int) -> PointResult
             settings = ModelSettings.parse(values)
             calibrations = [calibrate_model(settings, name) for name in settings.estimator]
             columns = dict(predict_all(calibrations, settings))
-            warnings = [p.method_result.shortfall for c in calibrations for p in c.last.parts]
-            warnings += model_notes(settings)
+            warnings = model_warnings(calibrations, settings)
         else:
             with closing(_open(command, values)) as source:
                 study = run_study(source, Engine(threads))
@@ -99,4 +103,4 @@ def run_point(command: str, values: dict[str, Any], threads: int) -> PointResult
             columns |= _fitted_beside_true(study) if command == "toy" else {}
     except JetcalError as error:
         return PointResult({}, [], str(error))
-    return PointResult({k: v.tolist() for k, v in columns.items()}, list(filter(None, warnings)))
+    return PointResult({k: v.tolist() for k, v in columns.items()}, warnings)

@@ -1,13 +1,13 @@
 """Files opened as a source: as ntuples, as jetcal's histogram files or as a user's histograms."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal
 
 from jetcal.base.choices import FLAVOUR
-from jetcal.base.errors import BadFileError, JetcalError, JetcalWarning
+from jetcal.base.errors import BadFileError, JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.options import as_list
 from jetcal.base.own_files import HISTOGRAMS, declared_kind
 from jetcal.base.root_records import has_key, top_keys
@@ -238,9 +238,10 @@ def closure_settings(chains: Sequence[Chain], given: Mapping[str, Any]) -> dict[
     if fixed := sorted(FIXED_BY_CALIBRATION.intersection(given)):
         used = first.provenance.settings.model_dump()
         if differing := [key for key in fixed if _differs(key, given[key], used.get(key))]:
-            message = (
-                f"{', '.join(differing)} has no effect on closure: the calibration has its own"
+            message = Finding(
+                "unused_setting",
+                f"{', '.join(differing)} has no effect on closure: the calibration has its own",
             )
-            warnings.warn(message, JetcalWarning, stacklevel=2)
+            message.warn(stacklevel=2)
     kept = {key: value for key, value in merged.items() if key not in FIXED_BY_CALIBRATION}
     return {**kept, "by": first.last.regions.as_dict() | by}

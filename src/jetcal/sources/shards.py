@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.urls import without_credentials
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.calibration.existing_correction import ExistingCorrection
@@ -53,8 +54,12 @@ class HistogramSource(Source):
                 )
         self.binning = self._file.binning
         record = self._file.record.with_settings(settings)
-        notes = (*record.warnings, *found.warnings, record.missing_shards)
-        self.record = replace(record, warnings=tuple(filter(None, notes)))
+        notes = [*record.warnings, *found.warnings]
+        if record.missing_shards:
+            notes.append(
+                Finding("missing_shards", f"{record.missing_shards}; their jets are left out")
+            )
+        self.record = replace(record, warnings=tuple(notes))
 
     def config(self) -> dict[str, Any]:
         analysis = self.settings.model_dump(include=set(ANALYSIS_KEYS), exclude_none=True)

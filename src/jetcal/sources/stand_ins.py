@@ -15,6 +15,7 @@ from jetcal.base.arrays import Bools, Floats, Ints
 from jetcal.base.choices import UNITS_PER_GEV
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import digest
+from jetcal.base.findings import Finding
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.config.input_options import InputOptions
@@ -248,7 +249,7 @@ class UserHistogramSource(PairSource):
         self.record = replace(record, warnings=(*notes, *found.warnings))
         self.start_from(after)
 
-    def _make_jets(self, roles: Sequence[str], settings: FileSettings) -> list[str]:
+    def _make_jets(self, roles: Sequence[str], settings: FileSettings) -> list[Finding]:
         """Returns what the user should know of the histogram's limits."""
         table = self._table
         is_reco = self._table.quantity == "reco"
@@ -270,36 +271,57 @@ class UserHistogramSource(PairSource):
         self.resolves_width = widening <= _MOST_WIDENING
         widest = (np.diff(table.truth_edges) / truth)[usable].max()
         notes = [
-            f"the axes of the histogram were read as {', '.join(roles)}. Its truth bins are up to "
-            f"{widest:.0%} wide, and the curve follows nothing finer; a threshold is placed only "
-            "to within a bin, and the efficiency is unknown"
+            Finding(
+                "histogram_input",
+                f"the axes of the histogram were read as {', '.join(roles)}. Its truth bins "
+                f"are up to {widest:.0%} wide, and the curve follows nothing finer; a "
+                "threshold is placed only to within a bin, and the efficiency is unknown",
+            )
         ]
         if is_reco:
             shift = np.abs(median / truth - 1)[usable].max()
             notes.append(
-                "where the jets lie within a truth bin is estimated from the spectrum, which can "
-                f"shift the scale by {shift:.1%}; a histogram of reco / truth has no such error"
+                Finding(
+                    "histogram_input",
+                    "where the jets lie within a truth bin is estimated from the spectrum, "
+                    f"which can shift the scale by {shift:.1%}; a histogram of reco / truth "
+                    "has no such error",
+                )
             )
         if not self.resolves_width:
             notes.append(
-                f"the bins of the histogram widen the resolution by up to {widening:.0%}, so none "
-                "is fitted, and the fitted distribution is too wide by as much"
+                Finding(
+                    "histogram_input",
+                    f"the bins of the histogram widen the resolution by up to {widening:.0%}, "
+                    "so none is fitted, and the fitted distribution is too wide by as much",
+                )
             )
         if is_off.any():
             notes.append(
-                f"{is_off.sum()} truth bin(s) have over {_MOST_OFF_AXIS:.0%} of their jets beyond "
-                f"the {table.quantity} axis, and are left out"
+                Finding(
+                    "histogram_input",
+                    f"{is_off.sum()} truth bin(s) have over {_MOST_OFF_AXIS:.0%} of their "
+                    f"jets beyond the {table.quantity} axis, and are left out",
+                )
             )
         if (
             "mean" in settings.estimator
             and (off := table.off_axis[usable].max()) > _NOTABLE_OFF_AXIS
         ):
             notes.append(
-                f"up to {off:.1%} of the jets lie beyond the {table.quantity} axis, so the mean "
-                "is a guess"
+                Finding(
+                    "histogram_input",
+                    f"up to {off:.1%} of the jets lie beyond the {table.quantity} axis, so "
+                    "the mean is a guess",
+                )
             )
         if jets.sum() > MOST_JETS:
-            notes.append(f"errors are those of {MOST_JETS:,} jets, though the histogram has more")
+            notes.append(
+                Finding(
+                    "histogram_input",
+                    f"errors are those of {MOST_JETS:,} jets, though the histogram has more",
+                )
+            )
         return notes
 
 

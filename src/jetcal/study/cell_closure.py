@@ -7,6 +7,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.display import Printout, with_error
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.eta_correction import GAIN
@@ -36,12 +37,14 @@ _ERRORS = 4
 
 
 def describe_cell(rows: Table, row: int) -> str:
-    """Such as ``1.05 ± 0.01 for the median of the mass at truth 200 to 300, eta 0 to 1``."""
+    """Such as ``1.05 ± 0.01 for the median of the mass at truth 200 to 300 GeV, eta 0 to 1``."""
     cell = {name: rows[name][row] for name in rows}
+    unit = " GeV" if cell["variable"] in (TRUTH_MASS, TRUTH_PT) else ""
     return (
         f"{with_error(cell['closure'], cell['closure_error'])} for the {cell['estimator']} of the "
         f"{SYMBOLS.get(cell['quantity'], 'eta')} at truth {cell['x_low']:.4g} to "
-        f"{cell['x_high']:.4g}, {cell['variable']} {cell['low']:.4g} to {cell['high']:.4g}"
+        f"{cell['x_high']:.4g} GeV, {cell['variable']} {cell['low']:.4g} to "
+        f"{cell['high']:.4g}{unit}"
     )
 
 
@@ -119,24 +122,32 @@ def measure_cell_closure(
     return MassClosureTable(dict(cells.where(~is_eta))), cells.where(is_eta)
 
 
-def cell_warnings(chains: Sequence[Chain], mass_closure: Table, eta_closure: Table) -> list[str]:
+def cell_warnings(
+    chains: Sequence[Chain], mass_closure: Table, eta_closure: Table
+) -> list[Finding]:
     """The verdict judges the mass if there is a tolerance. These hold without one."""
     found = []
     if chains[0].quantity == "mass" and not len(mass_closure):
         found.append(
-            "the closure of a mass depends on pT, and was not checked against it; that takes "
-            "single jets, and their pT as the variables truth_pt and reco_pt"
+            Finding(
+                "mass_depends_on_pt",
+                "the closure of a mass depends on pT, and was not checked against it; that "
+                "takes single jets, and their pT as the variables truth_pt and reco_pt",
+            )
         )
     elif chains[0].quantity == "mass":
         rows = mass_closure.where(usable_rows(mass_closure))
         if (np.abs(rows["closure"] - 1) > _NOTABLE_MISS + _ERRORS * rows["closure_error"]).any():
             found.append(
-                f"closure depends on pT, and is {describe_cell(rows, worst_row(rows))}; calibrate "
-                "the pT with --mass, which does both"
+                Finding(
+                    "mass_depends_on_pt",
+                    f"closure depends on pT, and is {describe_cell(rows, worst_row(rows))}; "
+                    "calibrate the pT with --mass, which does both",
+                )
             )
     rows = eta_closure.where(usable_rows(eta_closure))
     excess = np.abs(rows["closure"]) - _ERRORS * rows["closure_error"]
     if (excess > _NOTABLE_SHIFT).any():
         worst = describe_cell(rows, int(np.argmax(excess)))
-        found.append(f"the corrected eta is still off by {worst}")
+        found.append(Finding("eta_non_closure", f"the corrected eta is still off by {worst}"))
     return found

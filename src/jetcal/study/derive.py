@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.progress import Progress
 from jetcal.calibration.fit import fit_response
 from jetcal.calibration.points import measure_points
@@ -37,7 +38,7 @@ def region_responses(
 
 def derive_binned_step(
     responses: Sequence[RegionResponse], record: FillRecord, progress: Progress
-) -> tuple[BinnedStep, list[str]]:
+) -> tuple[BinnedStep, list[Finding]]:
     """The step, and the warnings about it. There is one of `responses` for each region."""
     binning = responses[0].binning
     estimator = responses[0].estimator
@@ -66,8 +67,12 @@ def derive_binned_step(
         raise JetcalError(f"no {estimator.name} calibration can be made from {names}: {cause}")
     if raised_starts:
         warnings.append(
-            f"{estimator.name}: below truth {max(raised_starts):.4g} the response is not clearly "
-            "positive, so the factor is frozen there; extrapolation = linear would use those bins"
+            Finding(
+                "frozen_factor",
+                f"{estimator.name}: below truth {max(raised_starts):.4g} GeV the response is "
+                "not clearly positive, so the factor is frozen there; --extrapolation linear "
+                "would use those bins",
+            )
         )
     parts = tuple(
         own[region] if region in own else borrow_curve(region, response.cells, regions, own)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.typical_jets import TypicalJets
 from jetcal.execution.engine import Engine
@@ -27,7 +28,7 @@ class DerivedChain:
 
     chain: Chain
     last_inputs: HistogramSet
-    warnings: list[str]
+    warnings: list[Finding]
 
 
 def derive_chain(
@@ -81,7 +82,7 @@ def _with_earlier_steps(fit: FeatureFit) -> DerivedChain:
         earlier = fit.steps()
     except JetcalError as error:
         raise JetcalError("; ".join([str(error), *fit.warnings])) from error
-    warnings = [f"{name}: {warning}" for warning in fit.warnings]
+    warnings = [warning.about(name) for warning in fit.warnings]
     if source.settings.mass:
         earlier, about_mass = with_mass_step(fit, earlier)
         warnings += about_mass

@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.eta_correction import EtaCorrection, shift_as_response
 from jetcal.calibration.steps.binned import BinnedStep
 from jetcal.calibration.steps.mass import LOG_TRUTH, MassStep
@@ -38,7 +39,7 @@ _FARTHEST_SHARE = 0.01
 
 def _curve_after(
     fit: FeatureFit, steps: Sequence[Step], settings: SampleSettings
-) -> tuple[BinnedStep, list[str]]:
+) -> tuple[BinnedStep, list[Finding]]:
     source = fit.source
     stage = f"filling for the {fit.estimator.name} at known true values"
     filled = source.fill_after(fit.engine, stage, steps)
@@ -48,7 +49,7 @@ def _curve_after(
 
 def _derive_on(
     view: View, engine: Engine, estimator: Estimator, true_feature: TrueFeature
-) -> tuple[list[SmoothStep], BinnedStep, list[str]]:
+) -> tuple[list[SmoothStep], BinnedStep, list[Finding]]:
     """The surfaces with that of the true feature last, the curve, and the warnings."""
     no_thresholds = [RegionThresholds()] * view.binning.regions.count
     histogram = view.fill_raw(engine).fitted
@@ -79,7 +80,9 @@ class _AsMassRatio:
         return seen.rows(usable)
 
 
-def with_mass_step(fit: FeatureFit, steps: Sequence[Step]) -> tuple[tuple[Step, ...], list[str]]:
+def with_mass_step(
+    fit: FeatureFit, steps: Sequence[Step]
+) -> tuple[tuple[Step, ...], list[Finding]]:
     """`steps` end with the surface in `MASS_FEATURE`, which becomes a part of the mass step."""
     *measured, value_surface = steps
     assert isinstance(value_surface, SmoothStep)
@@ -106,7 +109,11 @@ def with_mass_step(fit: FeatureFit, steps: Sequence[Step]) -> tuple[tuple[Step, 
     step = MassStep(value_surface, value_curve, tuple(surfaces[:-1]), surfaces[-1], ratio_curve)
     start = f"{fit.estimator.name} of the mass, whose truth is mass / value"
     prefix = f"{fit.estimator.name}: "
-    return (*measured, step), [f"{start}: {text.removeprefix(prefix)}" for text in warnings]
+    about_mass = []
+    for warning in warnings:
+        text = warning.removeprefix(prefix).replace(" GeV", "")  # That truth has no unit.
+        about_mass.append(Finding(warning.code, text).about(start))
+    return (*measured, step), about_mass
 
 
 @dataclass(frozen=True)

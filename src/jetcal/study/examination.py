@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
+from jetcal.base.findings import Finding
 from jetcal.calibration.chain import Chain
 from jetcal.execution.engine import Engine
 from jetcal.features.thresholds import EvenSampleTaker, FeatureThresholdSearch
@@ -27,7 +28,7 @@ class Examined:
 
     filled: HistogramSet
     thresholds: list[RegionThresholds]
-    warnings: list[str]
+    warnings: list[Finding]
 
     @property
     def vetoed_pairs(self) -> int:

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from jetcal.base.findings import Finding
 from jetcal.config.settings import SampleSettings
 from jetcal.execution.engine import Engine
 from jetcal.response.binning import automatic_binning
@@ -43,7 +44,7 @@ def _in_mass(pairs: Pairs) -> Pairs:
 @dataclass(frozen=True)
 class PartnerCut:
     veto: Veto
-    warning: str
+    warning: Finding
 
 
 def find_partner_cut(
@@ -87,7 +88,10 @@ def find_partner_cut(
     ends = {"low": f"below {low:g}", "high": f"above {high:g}"}
     return PartnerCut(
         veto,
-        f"a cut on the reco {name} near {values} biases the jets with a true {name} "
-        f"{' or '.join(ends[cut.side] for cut in cuts)}; they are left out, so their calibration "
-        "is extrapolated. If there is none, set reco_threshold to none",
+        Finding(
+            "partner_cut",
+            f"a cut on the reco {name} near {values} GeV biases the jets with a true {name} "
+            f"{' or '.join(ends[cut.side] for cut in cuts)} GeV; they are left out, so their "
+            "calibration is extrapolated. If there is none, give --reco-threshold none",
+        ),
     )

@@ -8,6 +8,7 @@ import numpy as np
 from jetcal.base.arrays import Floats
 from jetcal.base.display import Printout, with_error
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table, stack
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import NotIncreasingError
@@ -138,12 +139,18 @@ def _non_closure(
     return NonClosure(eta_edges=edges, is_absolute=regions.names == ("abseta",), curves=curves)
 
 
-def model_notes(settings: ModelSettings) -> list[str]:
-    """What predictions take for granted, if their model is a calibration."""
+def model_warnings(chains: Sequence[Chain], settings: ModelSettings) -> list[Finding]:
+    """Where a method fell short, and what is taken for granted if the model is a calibration."""
+    found = [
+        Finding("method_shortfall", part.method_result.shortfall).about(chain.estimator.name)
+        for chain in chains
+        for part in chain.last.parts
+        if part.method_result.shortfall
+    ]
     spec, settings = with_model_resolved(settings)
-    if not isinstance(spec, FittedSpec):
-        return []
-    return spec.notes(Regions.from_edges(settings.by), np.array(settings.points or []))
+    if isinstance(spec, FittedSpec):
+        found += spec.notes(Regions.from_edges(settings.by), np.array(settings.points or []))
+    return list(dict.fromkeys(found))
 
 
 def _iterated_ratio(smearing: Detector, estimator: Estimator, x: Floats, closure: Floats) -> Floats:

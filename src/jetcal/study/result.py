@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.display import Displayed, Printout
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table
 from jetcal.calibration.calibration import Calibration, chain_of
 from jetcal.calibration.chain import Chain
@@ -26,7 +27,7 @@ CLOSURE_SAMPLES = {
     "independent": "Closure is measured on jets that had no part in the fit.",
     "held_out": "Closure is measured on held-out events, which had no part in the fit.",
     "same": "Closure is measured on the jets that made the calibration, which flatters it; "
-    "use holdout for a fair test.",
+    "give --holdout 30% for a fair test.",
 }
 _CARRIED = " It comes from histograms carried through the calibration, not from single jets."
 
@@ -50,7 +51,7 @@ class Study(Displayed):
     verdict
         Whether the closure is within the tolerance.
     warnings
-        What deserves a look before the result is used.
+        What deserves a look before the result is used. Each is a text with a stable `code`.
     inputs
         The trees that were read.
     closure_sample
@@ -70,7 +71,7 @@ class Study(Displayed):
     feature_closure: Table
     steps: StepTable
     verdict: Verdict
-    warnings: list[str]
+    warnings: list[Finding]
     closure_sample: str
     jet_by_jet: bool
     cutflow: CutFlow
@@ -85,7 +86,7 @@ class Study(Displayed):
     eta_closure: Table = NO_CELLS
 
     def _printout(self) -> Printout:
-        warnings = [f"Warning: {warning}" for warning in self.warnings]
+        warnings = [warning.line for warning in self.warnings]
         notes = [*method_notes(self), closure_note(self), *validity_notes(self)]
         notes += [*warnings, self.verdict.message]
         return replace(self.closure._printout(), notes=notes)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from jetcal.base.errors import JetcalError
 from jetcal.base.file_header import digest
+from jetcal.base.findings import Finding
 from jetcal.calibration.calibration import Calibration
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.calibration.validity import feature_range_warnings
@@ -55,7 +56,7 @@ def _conclude(
     engine: Engine,
     examined: Examined,
     chains: Sequence[Chain],
-    warnings: list[str],
+    warnings: list[Finding],
     *,
     closure_sample: str,
     command: list[str],
@@ -90,7 +91,10 @@ def _conclude(
         warnings += feature_range_warnings(chain, filled.cutflow)
         if chain.earlier and settings.recover:
             warnings.append(
-                "recover has no effect: the steps before the curve move each jet's threshold"
+                Finding(
+                    "unused_setting",
+                    "--recover has no effect: the steps before the curve move each jet's threshold",
+                )
             )
     warnings += prediction_warnings(chains, agreements, are_new, closure_sample)
     if are_new:

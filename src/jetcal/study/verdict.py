@@ -97,7 +97,7 @@ def _partial_pools(rows: Table) -> Iterator[_Test]:
     for doubling in np.unique(doublings):
         if 1 < len(part := rows.where(doublings == doubling)) < len(rows):
             reach = f"{part['x'].min():.4g} to {part['x'].max():.4g}"
-            yield _pool(part, f"all jets at truth {reach}")
+            yield _pool(part, f"all jets at truth {reach} GeV")
 
 
 def _pools(measured: Table) -> list[list[_Test]]:
@@ -186,7 +186,9 @@ def failing_rows(
 def _describe_worst(table: Table, among: Bools) -> str:
     rows = table.where(among)
     row = worst_row(rows)
-    place: Iterator[str] = filter(None, [f"truth {rows['x'][row]:.4g}", region_labels(rows)[row]])
+    place: Iterator[str] = filter(
+        None, [f"truth {rows['x'][row]:.4g} GeV", region_labels(rows)[row]]
+    )
     value = with_error(rows["closure"][row], rows["closure_error"][row])
     return f"{value} for the {rows['estimator'][row]} at {', '.join(place)}"
 

@@ -11,6 +11,7 @@ import scipy  # Its parts load on first use, and `jetcal fill` needs none.
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.calibration.calibration import MODEL_KEY
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.curve import Curve
@@ -95,7 +96,7 @@ class FittedSpec:
             found.append(FittedDetector(self, fixed, int(own[0])))
         return found
 
-    def notes(self, regions: Regions, points: Floats) -> list[str]:
+    def notes(self, regions: Regions, points: Floats) -> list[Finding]:
         """What the toy jets of these regions and truth values take for granted."""
         detectors = self.detectors(regions)
         given = _with_both_etas(regions[0].middle, self.chain)
@@ -105,16 +106,24 @@ class FittedSpec:
         settled = [f"the {', '.join(averaged)} of an average jet of their pT"] if averaged else []
         settled += ["eta 0, unless they are binned by it"] if averaged != free else []
         if settled:
-            notes.append(f"the toy jets have {', and '.join(settled)}; only simulate varies that")
+            notes.append(
+                Finding(
+                    "toy_assumption",
+                    f"the toy jets have {', and '.join(settled)}; only simulate varies that",
+                )
+            )
         curves = [self.chain.last.parts[detector.region].fit.curve for detector in detectors]
         low, high = np.array([curve.x_range for curve in curves]).T
         is_beyond = (points.min(initial=np.inf) < low) | (points.max(initial=0) > high)
         if beyond := is_beyond.sum():
             where = f" in {beyond} of {len(curves)} regions" if len(curves) > 1 else ""
             notes.append(
-                f"truth values from {points.min():.4g} to {points.max():.4g} pass the range of "
-                f"the fit{where}, so the model is a guess there; it is fitted from "
-                f"{low.max():.4g} to {high.min():.4g} everywhere"
+                Finding(
+                    "toy_assumption",
+                    f"truth values from {points.min():.4g} to {points.max():.4g} GeV pass the "
+                    f"range of the fit{where}, so the model is a guess there; it is fitted "
+                    f"from {low.max():.4g} to {high.min():.4g} GeV everywhere",
+                )
             )
         return notes
 

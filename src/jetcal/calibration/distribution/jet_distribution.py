@@ -23,6 +23,7 @@ from pydantic import Field
 
 from jetcal.base.arrays import Floats, Ints, Variables, flat_floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.options import Options
 from jetcal.calibration.distribution.quantile_surface import Goodness, QuantileSurface
 from jetcal.kernels.locate import Indices
@@ -108,7 +109,7 @@ class JetDistribution(Options):
         """χ² and the degrees of freedom, of all regions together."""
         return sum(fit.chi2 for fit in self._fits), sum(fit.ndf for fit in self._fits)
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[Finding]:
         """Says if the model clearly fails to describe the jets that it was fitted to."""
         surfaces = [*self.regions, *self.given_features, *(each.surface for each in self.features)]
         fits = [surface.goodness for surface in surfaces if surface]
@@ -121,7 +122,10 @@ class JetDistribution(Options):
         if not poor:
             return []
         return [
-            f"the fitted distribution misses the jets' quantiles by {max(poor):.1f} widths, "
-            "so its predictions are rough. The calibration does not depend on it; compare the two "
-            "under Distributions in the report"
+            Finding(
+                "distribution_misfit",
+                f"the fitted distribution misses the jets' quantiles by {max(poor):.1f} "
+                "widths, so its predictions are rough. The calibration does not depend on "
+                "it; compare the two under Distributions in the report",
+            )
         ]

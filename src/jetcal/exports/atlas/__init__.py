@@ -12,6 +12,7 @@ from uproot.writing import identify
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.version import __version__
 from jetcal.calibration.official.atlas import SPLINE_LIST
 from jetcal.calibration.steps.offset import OffsetStep
@@ -110,8 +111,11 @@ def _starting_scale(request: ExportRequest) -> str:
     if named := re.search(r"Jet\w+ScaleMomentum", raw):
         return named[0]
     request.notes.append(
-        f"the raw value names none of ATLAS's scales, so EtaJESStartingScale is {_USUAL_SCALE}; "
-        "change that if the calibration was derived from another"
+        Finding(
+            "export_usage",
+            "the raw value names none of ATLAS's scales, so EtaJESStartingScale is "
+            f"{_USUAL_SCALE}; change that if the calibration was derived from another",
+        )
     )
     return _USUAL_SCALE
 
@@ -173,17 +177,27 @@ def _state_losses(
         polynomials = CalibrationTool(Path(directory, f"{name}.config"), name)
         splines = CalibrationTool(Path(directory, f"{name}_spline.config"), name)
         request.notes.append(
-            "in the fitted range and at the middle of each eta bin, EtaJES reads back within "
-            f"{loss_at_middles(polynomials, bins, lowest):.3%} as polynomials, and within "
-            f"{loss_at_middles(splines, bins, SPLINE_LOWEST_PT):.4%} as splines"
+            Finding(
+                "export_accuracy",
+                "in the fitted range and at the middle of each eta bin, EtaJES reads back "
+                f"within {loss_at_middles(polynomials, bins, lowest):.3%} as polynomials, and "
+                f"within {loss_at_middles(splines, bins, SPLINE_LOWEST_PT):.4%} as splines",
+            )
         )
         for kind, tool in (("polynomials", polynomials), ("splines", splines)):
             losses = describe_losses(tool, chain, request.quantity)
-            request.notes.append(f"for jets like those of the fit, the {kind} miss {losses}")
+            request.notes.append(
+                Finding(
+                    "export_accuracy", f"for jets like those of the fit, the {kind} miss {losses}"
+                )
+            )
     if chain.mass_step:
         request.notes.append(
-            "EtaJES knows no mass, so it corrects every jet as one of average mass; the export to "
-            "correctionlib does not"
+            Finding(
+                "export_incomplete",
+                "EtaJES knows no mass, so it corrects every jet as one of average mass; the "
+                "export to correctionlib does not",
+            )
         )
 
 
@@ -192,8 +206,11 @@ def contents(request: ExportRequest) -> dict[Path, bytes]:
     _refuse_what_does_not_fit(request)
     if not (request.options.quantity or request.chain.provenance.quantity):
         request.notes.append(
-            "nothing says what the calibration is of, so that is taken as the pT; set quantity "
-            "if it is the energy"
+            Finding(
+                "assumed_quantity",
+                "nothing says what the calibration is of, so that is taken as the pT; give "
+                "--quantity energy if it is the energy",
+            )
         )
     bins = eta_bins(request.chain, request.quantity)
     lowest = lowest_pt(bins)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.own_files import proven_kind
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official.names import (
@@ -73,8 +74,12 @@ def _note_loss(request: ExportRequest, texts: Sequence[str]) -> None:
     rms = np.sqrt(np.nanmean(((found - wanted) / comparison_scale(probes.reco, wanted)) ** 2))
     worst, where = probes.worst(found, wanted)
     request.notes.append(
-        "over jets like all those of the fit, the bins and formulas of CMS text differ from the "
-        f"calibration by {rms:.2%} rms, and by up to {_MARGIN * worst:.2%} at {where}"
+        Finding(
+            "export_accuracy",
+            "over jets like all those of the fit, the bins and formulas of CMS text differ "
+            f"from the calibration by {rms:.2%} rms, and by up to {_MARGIN * worst:.2%} at "
+            f"{where}",
+        )
     )
 
 
@@ -91,7 +96,10 @@ def _curve_text(request: ExportRequest, level: str, offset_text: str | None) -> 
         below = f"below {request.reco} = {LOWEST_RECO:g}"
         where = "far beyond the fitted range" if is_approximate else below
         request.notes.append(
-            f"a factor cannot follow linear extrapolation {where}, and is frozen there"
+            Finding(
+                "export_accuracy",
+                f"a factor cannot follow linear extrapolation {where}, and is frozen there",
+            )
         )
     if is_approximate:
         _note_loss(request, [offset_text, text] if offset_text else [text])
@@ -108,8 +116,11 @@ def _note_loss_of_offset(request: ExportRequest, text: str) -> None:
     wanted = apply_steps(request.chain.steps[:1], probes.reco, probes.variables)
     worst, where = probes.worst(probes.reco * _read_back(text, request, probes), wanted)
     request.notes.append(
-        f"over jets like all those of the fit, {OFFSET} differs from the offset step by up to "
-        f"{_MARGIN * worst:.2%}, at {where}"
+        Finding(
+            "export_accuracy",
+            f"over jets like all those of the fit, {OFFSET} differs from the offset step by "
+            f"up to {_MARGIN * worst:.2%}, at {where}",
+        )
     )
 
 
@@ -123,8 +134,12 @@ def _resolution_text(request: ExportRequest) -> str:
         wanted = chain.resolution_and_error(probes.reco, probes.variables)[0]
         worst = np.nanmax(np.abs(_read_back(text, request, probes) / wanted - 1))
         request.notes.append(
-            f"the resolution is smooth in {' and '.join(chain.resolution.variables)}, and is "
-            f"written in bins, which changes it by up to {_MARGIN * worst:.1%} of itself"
+            Finding(
+                "export_accuracy",
+                f"the resolution is smooth in {' and '.join(chain.resolution.variables)}, and "
+                f"is written in bins, which changes it by up to {_MARGIN * worst:.1%} of "
+                "itself",
+            )
         )
     return text
 
@@ -161,7 +176,10 @@ def _whole_set(request: ExportRequest) -> dict[Path, str]:
         texts[ABSOLUTE] = unit_level(ABSOLUTE, request.reco)
     except JetcalError as error:
         request.notes.append(
-            f"{RELATIVE} is left out, so these files do NOT calibrate a jet: {error}"
+            Finding(
+                "export_incomplete",
+                f"{RELATIVE} is left out, so these files do NOT calibrate a jet: {error}",
+            )
         )
         if offset:
             _note_loss_of_offset(request, offset)
@@ -170,7 +188,11 @@ def _whole_set(request: ExportRequest) -> dict[Path, str]:
             texts[RESOLUTION] = _resolution_text(request)
             texts[SCALE_FACTOR_IN_TEXT] = write_scale_factor(request, table)
         except JetcalError as error:
-            request.notes.append(f"{RESOLUTION} and its scale factor are left out: {error}")
+            request.notes.append(
+                Finding(
+                    "export_incomplete", f"{RESOLUTION} and its scale factor are left out: {error}"
+                )
+            )
     for level in (UNCERTAINTY, UNCERTAINTY_SOURCES):
         texts[level] = write_uncertainty(request, table, level)
     files = {request.path / _file_name(request, level): text for level, text in texts.items()}
@@ -181,16 +203,22 @@ def _whole_set(request: ExportRequest) -> dict[Path, str]:
         if level in texts and usual not in files:
             name = _file_name(request, level)
             request.notes.append(
-                f"coffea cannot read {level} under its usual name, so it is {name}"
+                Finding(
+                    "export_name",
+                    f"coffea cannot read {level} under its usual name, so it is {name}",
+                )
             )
     regrouped = request.path / f"Regrouped_{_usual_name(request.official, UNCERTAINTY_SOURCES)}"
     if regrouped not in files and proven_kind(regrouped):
         request.left_out.append(regrouped)
     if not (_NAME_FOR_COFFEA.fullmatch(str(request.official)) and _underscores(request) < 2):
         request.notes.append(
-            "coffea's readers of text take only names like A_B_MC_LEVEL_JETS or "
-            "A_B_V1_MC_LEVEL_JETS, and sources with one _ at most; its reader of correctionlib "
-            "takes any"
+            Finding(
+                "export_name",
+                "coffea's readers of text take only names like A_B_MC_LEVEL_JETS or "
+                "A_B_V1_MC_LEVEL_JETS, and sources with one _ at most; its reader of "
+                "correctionlib takes any",
+            )
         )
     return files
 
@@ -216,7 +244,10 @@ def _one_level(request: ExportRequest) -> dict[Path, str]:
     else:
         if level not in _CURVE_LEVELS:
             request.notes.append(
-                f"the header says {RELATIVE}, since the reader of CMS can crash on {level}"
+                Finding(
+                    "export_name",
+                    f"the header says {RELATIVE}, since the reader of CMS can crash on {level}",
+                )
             )
             level = RELATIVE
         offset = _offset_text(request)
@@ -225,11 +256,16 @@ def _one_level(request: ExportRequest) -> dict[Path, str]:
             beside = f"{named.at(OFFSET) if named else f'{stem}_{OFFSET}'}.{suffixes}"
             files[path.with_name(beside)] = offset
             request.notes.append(
-                f"{path.name} must be applied after {beside}, which is written too"
+                Finding(
+                    "export_usage",
+                    f"{path.name} must be applied after {beside}, which is written too",
+                )
             )
     if not (named and path.name.endswith(_SUFFIXES.get(level, ""))):
         example = f"{OfficialName(level=level)}{_SUFFIXES.get(level, '.txt')}"
-        request.notes.append(f"coffea reads this file only under a name like {example}")
+        request.notes.append(
+            Finding("export_name", f"coffea reads this file only under a name like {example}")
+        )
     return files
 
 
@@ -248,6 +284,11 @@ def contents(request: ExportRequest) -> dict[Path, bytes]:
     ):
         raise JetcalError("difference needs an Uncertainty file or a directory to go into")
     if request.chain.eta_correction:
-        request.notes.append("CMS text cannot hold the correction of eta, so that is left out")
+        request.notes.append(
+            Finding(
+                "export_incomplete",
+                "CMS text cannot hold the correction of eta, so that is left out",
+            )
+        )
     files = _whole_set(request) if request.is_directory else _one_level(request)
     return {path: text.encode() for path, text in files.items()}

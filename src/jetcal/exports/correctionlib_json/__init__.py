@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding
 from jetcal.base.version import __version__
 from jetcal.calibration.eta_correction import EtaCorrection
 from jetcal.calibration.official.names import (
@@ -101,8 +102,11 @@ def _check_mass(request: ExportRequest, written: Any) -> None:
     worst, where = probes.worst(found * probes.reco, wanted * probes.reco)
     if worst > CHAIN_TOLERANCE:
         request.notes.append(
-            f"{written.name} agrees with apply_mass to {worst:.1g} for jets like those of the fit "
-            f"(worst at {where})"
+            Finding(
+                "export_accuracy",
+                f"{written.name} agrees with apply_mass to {worst:.1g} for jets like those of "
+                f"the fit (worst at {where})",
+            )
         )
 
 
@@ -114,7 +118,9 @@ def _check_eta(request: ExportRequest, written: Any, correction: EtaCorrection) 
     eta = rng.uniform(breaks[0], breaks[-1], _PROBES)
     worst = np.abs(eta + written.evaluate(eta, x) - correction(x, eta)).max()
     if worst > CHAIN_TOLERANCE:
-        request.notes.append(f"{written.name} agrees with apply_eta to {worst:.1g}")
+        request.notes.append(
+            Finding("export_accuracy", f"{written.name} agrees with apply_eta to {worst:.1g}")
+        )
 
 
 def _check(request: ExportRequest, text: str) -> None:
@@ -140,8 +146,11 @@ def _check(request: ExportRequest, text: str) -> None:
             )
         if request.chain.last.extrapolation == "linear":
             request.notes.append(
-                f"a factor cannot follow linear extrapolation below {request.reco} = "
-                f"{LOWEST_RECO:g}, and is frozen there"
+                Finding(
+                    "export_accuracy",
+                    f"a factor cannot follow linear extrapolation below {request.reco} = "
+                    f"{LOWEST_RECO:g}, and is frozen there",
+                )
             )
         return
     typical = Probes.like_the_fit(request.chain, _PROBES)
@@ -149,8 +158,12 @@ def _check(request: ExportRequest, text: str) -> None:
     worst, corner = compare(typical.scrambled())
     if max(usual, worst) > CHAIN_TOLERANCE:
         request.notes.append(
-            f"the compound agrees with apply to {usual:.1g} for jets like those of the fit (worst "
-            f"at {where}), and to {worst:.1g} for any combination of values (worst at {corner})"
+            Finding(
+                "export_accuracy",
+                f"the compound agrees with apply to {usual:.1g} for jets like those of the "
+                f"fit (worst at {where}), and to {worst:.1g} for any combination of values "
+                f"(worst at {corner})",
+            )
         )
 
 

@@ -9,6 +9,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
+from jetcal.base.findings import Finding
 from jetcal.base.version import __version__
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.official import nodes
@@ -57,7 +58,10 @@ def _level_of_curve(request: ExportRequest) -> str:
     asked = request.official.level
     if asked == RESIDUAL and not request.chain.earlier:
         request.notes.append(
-            f"the curve is in {RESIDUAL}, which frameworks may skip for simulation"
+            Finding(
+                "export_usage",
+                f"the curve is in {RESIDUAL}, which frameworks may skip for simulation",
+            )
         )
         return RESIDUAL
     return ABSOLUTE if asked == ABSOLUTE or RELATIVE in _step_names(request.chain) else RELATIVE

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from scipy.special import chdtrc
 
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table
 from jetcal.calibration.points import POINT_JETS
 from jetcal.calibration.region import RegionCalibration
@@ -28,38 +29,48 @@ _NOTABLE_MISFIT = 0.002
 _MOST_NOTES = 8
 
 
-def _notes(part: RegionCalibration, method: str, binning: Binning) -> Iterator[str]:
+def _notes(part: RegionCalibration, method: str, binning: Binning) -> Iterator[Finding]:
     if part.kind == "neighbour":
-        yield "too few jets for a curve: the nearest region's is used"
+        yield Finding("few_jets", "too few jets for a curve: the nearest region's is used")
         return
     if part.kind == "raw":
-        yield "too few jets for a curve, and flavours do not borrow one: the jets stay raw"
+        yield Finding(
+            "few_jets",
+            "too few jets for a curve, and flavours do not borrow one: the jets stay raw",
+        )
         return
     fit = part.fit
     if part.kind in ("line", "constant"):
         shape = "a straight line" if part.kind == "line" else "a constant response"
-        yield f"too few jets for a spline: {shape} is fitted"
+        yield Finding("few_jets", f"too few jets for a spline: {shape} is fitted")
     misfit = np.abs(fit.pulls * fit.points.response_error / fit.points.response).max()
     if chdtrc(len(fit.points), (fit.pulls**2).sum()) < _MISFIT_CHANCE and misfit > _NOTABLE_MISFIT:
-        yield "the curve does not describe the measured points; see the pulls"
+        yield Finding(
+            "curve_misfit", "the curve does not describe the measured points; see the pulls"
+        )
     if binning.bins and not binning.open_ended and binning.edges[-1] > 2 * fit.curve.x_range[1]:
-        yield "the jets run out well below the last edge, so the top is extrapolated"
+        yield Finding(
+            "extrapolated", "the jets run out well below the last edge, so the top is extrapolated"
+        )
     if part.method_result.shortfall:
-        yield f"method {method}: {part.method_result.shortfall}"
+        yield Finding("method_shortfall", f"method {method}: {part.method_result.shortfall}")
 
 
-def curve_warnings(step: BinnedStep, binning: Binning) -> list[str]:
-    regions_by_note: dict[str, list[int]] = {}
+def curve_warnings(step: BinnedStep, binning: Binning) -> list[Finding]:
+    regions_by_note: dict[Finding, list[int]] = {}
     for region, part in enumerate(step.parts):
         for note in _notes(part, step.method, binning):
             regions_by_note.setdefault(note, []).append(region)
     name = step.estimator.name
     listed = [
-        f"{name}: {note}{in_regions(step.regions, regions)}"
+        Finding(note.code, note + in_regions(step.regions, regions)).about(name)
         for note, regions in regions_by_note.items()
     ]
-    if (more := len(listed) - _MOST_NOTES) > 0:
-        listed[_MOST_NOTES:] = [f"{name}: {more} more such notes are in the calibration file"]
+    listed.sort(key=lambda note: note.code == "method_shortfall")
+    if len(listed) > _MOST_NOTES:
+        # Only the shortfalls of a method can be so many, since each has its own figures.
+        rest = f"{len(listed) - _MOST_NOTES} more such notes are in the calibration file"
+        listed[_MOST_NOTES:] = [Finding("method_shortfall", rest).about(name)]
     return listed
 
 
@@ -106,21 +117,24 @@ def count_by_validity(step: BinnedStep, filled: HistogramSet) -> dict[str, int]:
     return counts | {INSIDE: max(counts[INSIDE] - outside, 0), OUTSIDE_BY: outside}
 
 
-def validity_warnings(step: BinnedStep, counts: dict[str, int]) -> list[str]:
+def validity_warnings(step: BinnedStep, counts: dict[str, int]) -> list[Finding]:
     found = []
     pairs = sum(counts.values())
     if counts[OUTSIDE_BY] and step.outside == "raw":
         found.append(outside_by_warning(step, counts[OUTSIDE_BY], pairs))
     if (beyond := counts[BELOW] + counts[ABOVE]) > _NOTABLE_SHARE * pairs:
         found.append(
-            f"{step.estimator.name}: {count_and_share(beyond, pairs)} pairs have a truth "
-            f"value outside the fitted range ({counts[BELOW]:,} below, {counts[ABOVE]:,} above), "
-            "so their calibration is extrapolated"
+            Finding(
+                "extrapolated",
+                f"{step.estimator.name}: {count_and_share(beyond, pairs)} pairs have a truth "
+                f"value outside the fitted range ({counts[BELOW]:,} below, {counts[ABOVE]:,} "
+                "above), so their calibration is extrapolated",
+            )
         )
     return found
 
 
-def distortion_warnings(table: Table) -> list[str]:
+def distortion_warnings(table: Table) -> list[Finding]:
     found = []
     for name in dict.fromkeys(table["estimator"][table["distorted"]].tolist()):
         rows = table.where(table["distorted"], estimator=name)
@@ -128,7 +142,10 @@ def distortion_warnings(table: Table) -> list[str]:
         labels = [region.label for region in regions_in(rows)[1]]
         where = f" in {len(labels)} regions ({some_of(labels)})" if labels[0] else ""
         found.append(
-            f"{name}: freezing the factor beyond the fitted range distorts the closure or the "
-            f"resolution at {truth_ranges(bins)}{where}; try linear extrapolation"
+            Finding(
+                "frozen_factor",
+                f"{name}: freezing the factor beyond the fitted range distorts the closure or "
+                f"the resolution at {truth_ranges(bins)}{where}; try --extrapolation linear",
+            )
         )
     return found

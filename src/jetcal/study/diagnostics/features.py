@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jetcal.base.display import with_error
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.steps.offset import OffsetStep
@@ -14,8 +15,8 @@ from jetcal.study.feature_closure import bin_label, final_stage
 
 # For each watched variable: those that take care of it, and what to try.
 _WATCHED = {
-    "abseta": ({"eta", "abseta"}, "feature = eta, or bins by eta"),
-    "pileup": ({"pileup", "rho", "npv"}, "offset, or feature = pileup"),
+    "abseta": ({"eta", "abseta"}, "--feature eta, or bins --by eta"),
+    "pileup": ({"pileup", "rho", "npv"}, "--offset, or --feature pileup"),
 }
 # A dependence is named if it is this unlikely by chance, and surely above the usual aim of 1%.
 _FALSE_ALARM = 1e-4
@@ -49,7 +50,7 @@ def _clearest_dependence(rows: Table) -> tuple[Table, int, int] | None:
     return clearest if clearest and chdtrc(freedom, chi2) < _FALSE_ALARM else None
 
 
-def ignored_variable_warnings(chain: Chain, feature_closure: Table) -> list[str]:
+def ignored_variable_warnings(chain: Chain, feature_closure: Table) -> list[Finding]:
     found = []
     final = final_stage(feature_closure, chain.estimator.name)
     for variable, (covering, remedy) in _WATCHED.items():
@@ -63,13 +64,16 @@ def ignored_variable_warnings(chain: Chain, feature_closure: Table) -> list[str]
             )
             truth = truth_ranges([(rows["x_low"][0], rows["x_high"][0])])
             found.append(
-                f"{chain.estimator.name}: closure depends on {variable}, which the calibration "
-                f"ignores: for {truth} it is {low}, and {high}; try {remedy}"
+                Finding(
+                    "ignored_variable",
+                    f"{chain.estimator.name}: closure depends on {variable}, which the "
+                    f"calibration ignores: for {truth} it is {low}, and {high}; try {remedy}",
+                )
             )
     return found
 
 
-def widening_warnings(chain: Chain, steps: Table) -> list[str]:
+def widening_warnings(chain: Chain, steps: Table) -> list[Finding]:
     """Say if the features leave the resolution worse than it was without them.
 
     A feature that follows truth, such as a track count, can do that.
@@ -94,7 +98,10 @@ def widening_warnings(chain: Chain, steps: Table) -> list[str]:
         zip(after["x_low"][new[wider]].tolist(), after["x_high"][new[wider]].tolist(), strict=True)
     )
     return [
-        f"{chain.estimator.name}: the features widen the resolution by up to "
-        f"{(growth[wider] / width[wider]).max():.0%} of itself, at {truth_ranges(bins)}; the table "
-        "of steps shows which"
+        Finding(
+            "wider_resolution",
+            f"{chain.estimator.name}: the features widen the resolution by up to "
+            f"{(growth[wider] / width[wider]).max():.0%} of itself, at {truth_ranges(bins)}; "
+            "the table of steps shows which",
+        )
     ]

@@ -1,6 +1,7 @@
 """Warnings about what was read, and the reason when nothing usable was."""
 
 from jetcal.base.errors import JetcalError
+from jetcal.base.findings import Finding, skipped_inputs
 from jetcal.config.provenance import Provenance
 from jetcal.histograms.record import FillRecord
 from jetcal.kernels import fill
@@ -28,23 +29,34 @@ def check_not_empty(
     raise JetcalError(f"the sample is empty: no pairs to use in {names} ({'; '.join(causes)})")
 
 
-def input_warnings(record: FillRecord, filled: HistogramSet) -> list[str]:
-    found = [*record.warnings, *(f"skipped: {cause}" for cause in filled.skipped)]
+def input_warnings(record: FillRecord, filled: HistogramSet) -> list[Finding]:
+    found = [*record.warnings, *skipped_inputs(filled.skipped)]
     outside = filled.cutflow.get("pairs", {}).get("outside the truth bins")
     if outside and filled.binning.bins is None:
         low, high = filled.binning.bounds((0, filled.binning.cells))
         found.append(
-            f"{outside} pairs lie outside the automatic range, {low:g} to {high:g}; "
-            "give bins to use them"
+            Finding(
+                "outside_truth_bins",
+                f"{outside} pairs lie outside the automatic range, {low:g} to {high:g} GeV, "
+                "and are left out; give --bins to use them",
+            )
         )
     if broken := sum(fates.get("non-finite", 0) for fates in filled.cutflow.values()):
-        found.append(f"{broken} jets or events with non-finite values were left out")
+        found.append(
+            Finding("non_finite", f"{broken} jets or events with non-finite values were left out")
+        )
     return found
 
 
-def other_raw_value(derived_from: Provenance | None, reco: str | None) -> list[str]:
+def other_raw_value(derived_from: Provenance | None, reco: str | None) -> list[Finding]:
     """Warn if a calibration is applied to another expression than it was derived for."""
     derived = derived_from.raw_values if derived_from else []
     if not (reco and derived) or reco in derived:
         return []
-    return [f"the calibration was derived for reco = {min(derived)}, but is applied to {reco}"]
+    return [
+        Finding(
+            "other_raw_value",
+            f"the calibration was derived for reco = {min(derived)}, but is applied to {reco}, so "
+            "it may not close; give --reco if that is a mistake",
+        )
+    ]

@@ -4,6 +4,7 @@ import numpy as np
 
 from jetcal.base.arrays import Floats
 from jetcal.base.choices import LARGEST_MEDIAN_IN_GEV
+from jetcal.base.findings import Finding
 from jetcal.kernels import fill, spectrum
 from jetcal.response.binning import WIDEST_CELL, Span
 from jetcal.response.estimators import estimator_named
@@ -23,7 +24,7 @@ _DEPENDENCE_JETS = (20, 200)
 _DEPENDENCE_LEVER = 1.3
 
 
-def unit_warnings(histogram: ResponseHistogram) -> list[str]:
+def unit_warnings(histogram: ResponseHistogram) -> list[Finding]:
     jets = histogram.sums[..., fill.JETS].sum(axis=0)
     edges = np.array(histogram.binning.edges)
     running = np.cumsum(histogram.spectrum.sum(axis=0))
@@ -37,12 +38,15 @@ def unit_warnings(histogram: ResponseHistogram) -> list[str]:
     if not large:
         return []
     return [
-        f"the {' and '.join(large)} values look like MeV (median {max(truth, reco):.3g}); "
-        "if they are, say so with unit = MeV, or divide by 1000"
+        Finding(
+            "units",
+            f"the {' and '.join(large)} values look like MeV (median {max(truth, reco):.3g}), "
+            "but are taken as GeV; if they are in MeV, give --unit MeV, or divide by 1000",
+        )
     ]
 
 
-def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
+def _independence_warnings(histogram: ResponseHistogram) -> list[Finding]:
     """Says if reco hardly depends on truth, as when the two were shuffled against each other."""
     cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
     rows = cells.pooled(group_cells(cells, (0, len(cells)), *_DEPENDENCE_JETS))
@@ -61,12 +65,16 @@ def _independence_warnings(histogram: ResponseHistogram) -> list[str]:
     if abs(dependence) > _LEAST_DEPENDENCE:
         return []
     return [
-        f"reco hardly depends on truth: its median goes from {y[0]:.3g} to {y[-1]:.3g} while truth "
-        f"goes from {x[0]:.3g} to {x[-1]:.3g}; check that the jets are paired, and not shuffled"
+        Finding(
+            "unpaired",
+            f"reco hardly depends on truth: its median goes from {y[0]:.3g} to {y[-1]:.3g} "
+            f"GeV while truth goes from {x[0]:.3g} to {x[-1]:.3g} GeV, so the calibration may "
+            "mean nothing; check that the jets are paired, and not shuffled",
+        )
     ]
 
 
-def shape_warnings(histogram: ResponseHistogram) -> list[str]:
+def shape_warnings(histogram: ResponseHistogram) -> list[Finding]:
     binning = histogram.binning
     places = []
     for region in range(binning.regions.count):
@@ -74,31 +82,45 @@ def shape_warnings(histogram: ResponseHistogram) -> list[str]:
         groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
         for row in np.flatnonzero(multimodal(cells.pooled(groups))).tolist():
             low, high = binning.bounds(groups[row])
-            place = [f"truth {low:.4g} to {high:.4g}", binning.regions[region].label]
+            place = [f"truth {low:.4g} to {high:.4g} GeV", binning.regions[region].label]
             places.append(", ".join(filter(None, place)))
     if not places:
         return []
-    return [f"the response is multimodal, so no one centre describes it, at {some_of(places)}"]
+    return [
+        Finding(
+            "multimodal",
+            f"the response is multimodal at {some_of(places)}, so no one centre describes it; "
+            "tell the kinds of jet apart with --by or --feature",
+        )
+    ]
 
 
 def _odd_value_warnings(
     histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
-) -> list[str]:
+) -> list[Finding]:
     total = histogram.spectrum.sum()
     found = []
     ceilings = {t.value for each in thresholds for t in each.found if t.side == "high"}
     for each in odd.repeated:
         if spectrum.EDGES[each.bin - 1] not in ceilings:  # Saturation has its own warning.
             found.append(
-                f"{count_and_share(each.jets, total)} pairs have reco = {each.value:g}, which "
-                "looks like a placeholder; they count as measured and bias the response, so "
-                f"remove them with the cut 'reco != {each.value:g}', or set them to NaN"
+                Finding(
+                    "placeholder",
+                    f"{count_and_share(each.jets, total)} pairs have reco = {each.value:g}, "
+                    "which looks like a placeholder; they count as measured and bias the "
+                    f"response, so remove them with --cut 'reco != {each.value:g}', or set "
+                    "them to NaN",
+                )
             )
     if odd.detached_negatives:
         found.append(
-            f"{count_and_share(odd.detached_negatives, total)} pairs have a negative reco value, "
-            "far from all others, which looks like a placeholder; they count as measured and bias "
-            "the response, so remove them with the cut 'reco > 0', or set them to NaN"
+            Finding(
+                "placeholder",
+                f"{count_and_share(odd.detached_negatives, total)} pairs have a negative reco "
+                "value, far from all others, which looks like a placeholder; they count as "
+                "measured and bias the response, so remove them with --cut 'reco > 0', or "
+                "set them to NaN",
+            )
         )
     # Where a step is wider than a truth cell, the response has gaps that a quantile jumps across.
     if odd.rounding:
@@ -106,24 +128,32 @@ def _odd_value_warnings(
         cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
         if (cells.quantiles(np.array([0.5]))[:, 0] * cells.mean_truth < coarse_below).any():
             found.append(
-                f"reco is rounded to steps of {odd.rounding:.3g}, so below reco = "
-                f"{coarse_below:.2g} every centre but the mean jumps by more than its error"
+                Finding(
+                    "rounded_reco",
+                    f"reco is rounded to steps of {odd.rounding:.3g} GeV, so below reco = "
+                    f"{coarse_below:.2g} GeV every centre but the mean jumps by more than its "
+                    "error; --estimator mean does not",
+                )
             )
     return found
 
 
-def _floor_warnings(thresholds: list[RegionThresholds]) -> list[str]:
+def _floor_warnings(thresholds: list[RegionThresholds]) -> list[Finding]:
     if (floor := thresholds[0].floor) is None:
         return []
     return [
-        f"reco hardly falls below {floor:.3g} though no jets are missing there, as with a "
-        "regressed value; all bins are kept, which is wrong if the jets were in fact cut on it"
+        Finding(
+            "reco_floor",
+            f"reco hardly falls below {floor:.3g} GeV though no jets are missing there, as "
+            "with a regressed value; all bins are kept, which is wrong if the jets were in "
+            "fact cut on it. If they were, give the cut as --reco-threshold",
+        )
     ]
 
 
 def sample_warnings(
     histogram: ResponseHistogram, odd: OddValues, thresholds: list[RegionThresholds]
-) -> list[str]:
+) -> list[Finding]:
     return [
         *unit_warnings(histogram),
         *_independence_warnings(histogram),
@@ -155,7 +185,7 @@ def _change_in_response(histogram: ResponseHistogram, spans: list[Span]) -> tupl
     return float(change), float(precision.sum() ** -0.5)
 
 
-def weight_warnings(histogram: ResponseHistogram) -> list[str]:
+def weight_warnings(histogram: ResponseHistogram) -> list[Finding]:
     cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
     weights = histogram.truth_weights()
     jets, effective = weights.jets()
@@ -171,17 +201,18 @@ def weight_warnings(histogram: ResponseHistogram) -> list[str]:
     if not ruined:
         return []
     before = total(effective, ruined)
+    places = truth_ranges([histogram.binning.bounds(span) for span in ruined])
     message = (
         f"dominant weights leave {before:,.0f} effective jets of {total(jets, ruined):,.0f} at "
-        f"{truth_ranges([histogram.binning.bounds(span) for span in ruined])}; weight = 1 would "
-        f"make the errors there {np.sqrt(total(jets, ruined) / before):.2g} times smaller"
+        f"{places}, so the errors there are {np.sqrt(total(jets, ruined) / before):.2g} times "
+        "those without weights. --weight 1 drops the weights"
     )
     change, error = _change_in_response(histogram, ruined)
     if np.isfinite(change):
-        message += f" and move the response by {change:+.1%} ± {error:.1%}"
+        message += f", which would move the response by {change:+.1%} ± {error:.1%}"
     if after := total(weights.effective_jets_without_heaviest(_HEAVIEST), ruined):
         message += (
-            f", and a cut on pT-hat that removed the heaviest {_HEAVIEST:.0%} of these jets "
-            f"would make them {np.sqrt(after / before):.2g} times smaller"
+            f". A --cut on pT-hat that removed the heaviest {_HEAVIEST:.0%} of these jets "
+            f"would make the errors {np.sqrt(after / before):.2g} times smaller"
         )
-    return [message]
+    return [Finding("dominant_weights", message)]

@@ -36,14 +36,16 @@ def value_range(values: Sequence[float]) -> str:
 
 
 def truth_ranges(bins: Sequence[tuple[float, float]]) -> str:
-    """Such as ``x 10 to 30; x 50 to 60``, with bins that touch or overlap joined."""
+    """Such as ``truth 10 to 30 and 50 to 60 GeV``, with bins that touch or overlap joined."""
     joined: list[list[float]] = []
     for low, high in sorted(bins):
         if joined and low <= joined[-1][1]:
             joined[-1][1] = max(joined[-1][1], high)
         else:
             joined.append([low, high])
-    return some_of([f"truth {low:.4g} to {high:.4g}" for low, high in joined])
+    ranges = " and ".join(f"{low:.4g} to {high:.4g}" for low, high in joined[:_NAMED])
+    more = f", and {len(joined) - _NAMED} more ranges" if len(joined) > _NAMED else ""
+    return f"truth {ranges} GeV{more}"
 
 
 def count_and_share(part: float, whole: float) -> str:

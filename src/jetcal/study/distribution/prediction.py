@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import chdtrc
 
 from jetcal.base.arrays import Floats
+from jetcal.base.findings import Finding
 from jetcal.base.table import Table
 from jetcal.calibration.chain import Chain
 from jetcal.calibration.distribution.quantile_surface import QuantileSurface, quantiles_of
@@ -206,24 +207,25 @@ class Agreement:
     def describe(self) -> str:
         return f"χ² = {self.chi2:.0f} for {self.bins} bins"
 
-    def warning(self) -> str:
-        return (
-            f"{self.estimator}: the {self.quantity} is {self.difference:.1%} rms from what the "
-            f"fitted distribution predicts ({self.describe()}). These jets differ from those of "
-            f"the fit, so the calibration may not suit them; see {self.quantity}_predicted in "
-            "the closure table"
+    def warning(self) -> Finding:
+        return Finding(
+            "other_sample",
+            f"{self.estimator}: the {self.quantity} is {self.difference:.1%} rms from "
+            f"what the fitted distribution predicts ({self.describe()}). These jets "
+            "differ from those of the fit, so the calibration may not suit them; see "
+            f"{self.quantity}_predicted in the closure table",
         )
 
 
 def prediction_warnings(
     chains: Sequence[Chain], agreements: Sequence[Agreement], are_new: bool, closure_sample: str
-) -> list[str]:
+) -> list[Finding]:
     """A disagreement tells of the sample only if that is another, and if the model is sound."""
     warnings = []
     for chain in chains:
         name = chain.estimator.name
         misfits = chain.distribution.warnings() if chain.distribution else []
-        warnings += [f"{name}: {misfit}" for misfit in misfits]
+        warnings += [misfit.about(name) for misfit in misfits]
         if not misfits and not (are_new and closure_sample == "same"):
             warnings += [a.warning() for a in agreements if a.estimator == name and a.is_poor]
     return warnings
