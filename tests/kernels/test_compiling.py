@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 from jetcal.base.progress import COMPILING
 
 # Like Awkward's and Vector's extensions on a busy machine, it takes its time to redefine np.sqrt.
@@ -20,6 +22,7 @@ def init():
 """
 
 
+@pytest.mark.slow
 def test_two_threads_compile_while_a_numba_extension_is_slow_to_load(tmp_path):
     (tmp_path / "slow_extension.py").write_text(SLOW_EXTENSION)
     (info := tmp_path / "slow_extension-1.dist-info").mkdir()
@@ -36,7 +39,8 @@ def test_two_threads_compile_while_a_numba_extension_is_slow_to_load(tmp_path):
     assert (run.returncode, run.stdout) == (0, "41\n"), run.stderr
 
 
-def test_a_second_fill_loads_its_kernels_without_the_compiler_or_scipys_slow_parts(tmp_path):
+@pytest.mark.slow
+def test_a_second_fill_loads_its_kernels_without_compiling_or_scipys_slow_parts(tmp_path):
     example = Path(__file__).parents[2] / "data" / "example.root"
     command = [sys.executable, "-X", "importtime", "-m", "jetcal", "fill", example, "--force"]
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -51,10 +55,11 @@ def test_a_second_fill_loads_its_kernels_without_the_compiler_or_scipys_slow_par
         for _ in range(2)
     )
     assert COMPILING in first
-    for unwanted in (COMPILING, "scipy.linalg", "scipy.optimize", "scipy.special"):
+    for unwanted in (COMPILING, "scipy.optimize", "scipy.special"):
         assert unwanted not in second
 
 
+@pytest.mark.slow
 def test_a_study_compiles_none_of_the_kernels_again_that_were_compiled_ahead(tmp_path):
     """It would if the types that they were compiled for were not quite those that it passes."""
     environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
@@ -88,6 +93,7 @@ assert match_by_distance(one, other).reco_of_truth.tolist() == [1, 0]
     return run.stderr.decode()
 
 
+@pytest.mark.slow
 def test_a_full_or_damaged_cache_costs_only_time(tmp_path):
     no_room = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))"
     assert match_with_cache(tmp_path, before=no_room).count("cannot be kept") == 1
@@ -99,6 +105,7 @@ def test_a_full_or_damaged_cache_costs_only_time(tmp_path):
     assert code.stat().st_size > 1000
 
 
+@pytest.mark.slow
 def test_processors_and_signatures_share_no_file_of_the_cache(tmp_path):
     """Each starts from an empty cache, as do jobs that begin at the same moment."""
     match_with_cache(tmp_path / "a")

@@ -6,10 +6,17 @@ import uproot
 from ntuple_makers import read_all
 
 from jetcal.base.errors import JetcalError
+from jetcal.ntuple.formats import root_baskets
 
 # Rounded, so that there is something to compress.
 TRUTH = np.random.default_rng(0).uniform(20, 200, 5000).round()
 RECO = (0.8 * TRUTH).round()
+
+
+@pytest.fixture(autouse=True, params=["imagecodecs", "uproot"])
+def decoders(request, monkeypatch):
+    if request.param == "uproot":
+        monkeypatch.setattr(root_baskets, "_fast_decoders", dict)
 
 
 def write(path, algorithm):

@@ -4,10 +4,9 @@ These are read directly, since they are wanted for many files and from layers th
 """
 
 import struct
+import zlib
 from pathlib import Path
 from typing import Literal
-
-import imagecodecs
 
 from jetcal.base.byte_source import ByteSource, LocalBytes
 
@@ -40,7 +39,7 @@ def has_key(keys: bytes, name: str) -> bool:
 def checksum(source: ByteSource, stop: int) -> int:
     total = 0
     for start in range(0, stop, _BLOCK):
-        total = imagecodecs.deflate_crc32(source.read(start, min(start + _BLOCK, stop)), total)
+        total = zlib.crc32(source.read(start, min(start + _BLOCK, stop)), total)
     return total
 
 

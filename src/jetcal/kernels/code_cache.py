@@ -11,7 +11,6 @@ from typing import Any
 
 import numba
 
-from jetcal.base import process
 from jetcal.base.files import private_scratch_directory, reason
 from jetcal.base.findings import Finding
 
@@ -41,7 +40,8 @@ class _CodeFiles:
         return self._index_class(self._directory, name, _sources_digest())
 
     def load(self, key: Any) -> Any:
-        with suppress(OSError, EOFError, pickle.UnpicklingError):  # Then it is compiled anew.
+        # If the file is damaged, or the index class has changed, the kernel is compiled anew.
+        with suppress(OSError, EOFError, pickle.UnpicklingError, TypeError, AttributeError):
             return self._index(key).load(key)
         return None
 
@@ -66,7 +66,7 @@ def _warn_once(directory: str, cause: str) -> None:
 
 def _harden(store: Any, function: Callable[..., Any]) -> None:
     """These parts of Numba's cache are private. If they change, it is left as it is."""
-    if not all(hasattr(store, name) for name in ("_cache_file", "_load_overload", "cache_path")):
+    if not all(hasattr(store, name) for name in ("_cache_file", "save_overload", "cache_path")):
         return
     module = function.__module__.rpartition(".")[2]
     store._cache_file = _CodeFiles(
@@ -77,14 +77,10 @@ def _harden(store: Any, function: Callable[..., Any]) -> None:
     def save_if_there_is_room(signature: Any, code: Any) -> None:
         try:
             save(signature, code)
-        except OSError as error:
+        except (OSError, TypeError, AttributeError) as error:
             _warn_once(store.cache_path, reason(error))
 
     store.save_overload = save_if_there_is_room
-    # Before it loads cached code, Numba imports its whole compiler and SciPy's linear algebra.
-    # That takes half a second, and code that makes no array needs none of it.
-    if process.is_jetcals_own:
-        store.load_overload = store._load_overload
 
 
 def cached_kernel(function: Callable[..., Any], options: dict[str, Any]) -> Any:

@@ -7,12 +7,9 @@ from typing import Any
 
 from numba import types
 
-from jetcal.base import process
+from jetcal.kernels import binned, core_fit, piecewise
 
 if __name__ == "__main__":
-    process.is_jetcals_own = True
-    from jetcal.kernels import binned, core_fit, piecewise
-
     row = types.float64[::1]
     rows = types.float64[:, ::1]
     number = types.float64

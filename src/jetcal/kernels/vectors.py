@@ -5,7 +5,6 @@ from typing import Any, cast
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic
 
 LANES = 16
@@ -33,8 +32,13 @@ def _multiply_add(builder: Any, left: Any, right: Any, term: Any) -> Any:
     return builder.fadd(builder.fmul(left, right, flags=["contract"]), term, flags=["contract"])
 
 
+def _members(builder: Any, values: Any) -> list[Any]:
+    """Those of a tuple."""
+    return [builder.extract_value(values, k) for k in range(len(values.type.elements))]
+
+
 def _tuple_as_vector(builder: Any, values: Any) -> Any:
-    return _as_vector(builder, cast(Any, cgutils).unpack_tuple(builder, values))
+    return _as_vector(builder, _members(builder, values))
 
 
 def _add_multiple(builder: Any, term: Any, factor: Any, vector: Any) -> Any:
@@ -99,7 +103,7 @@ def prefetch(context: Any, array: Any, index: Any) -> Any:
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> None:
         number = _vector_at(target, builder, array, arguments[0], arguments[1], 1)
-        place = builder.bitcast(number, cgutils.voidptr_t)
+        place = builder.bitcast(number, ir.IntType(8).as_pointer())
         for_reading, in_every_cache, as_data = map(ir.IntType(32), (0, 3, 1))
         given = [place, for_reading, in_every_cache, as_data]
         kind = ir.FunctionType(ir.VoidType(), [value.type for value in given])
@@ -119,7 +123,7 @@ def four_places(
             kind = signature.args[array]
             return _vector_at(target, builder, kind, arguments[array], arguments[first], 4)
 
-        numbers = cast(Any, cgutils).unpack_tuple(builder, arguments[0])
+        numbers = _members(builder, arguments[0])
         low, high, pivot, shift, offset, below = (_as_vector(builder, [n] * 4) for n in numbers)
         y = builder.load(lanes(1, 5), align=8)
         floats = low.type

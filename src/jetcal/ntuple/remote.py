@@ -73,9 +73,12 @@ def _xrootd(scheme: str, host: str) -> Any:
 
     client = importlib.import_module("XRootD.client")
     system = XRootDFileSystem(host, use_listings_cache=False, skip_instance_cache=True)
-    # It knows only root://, and would drop the demand for TLS that roots:// makes.
     system.protocol = scheme
-    system._myclient = client.FileSystem(f"{scheme}://{host}")
+    if scheme.endswith("s"):
+        # It knows only root://, and would drop the demand for TLS that roots:// makes.
+        if not hasattr(system, "_myclient"):
+            raise ValueError("this fsspec-xrootd cannot be made to demand TLS; try version 0.5")
+        system._myclient = client.FileSystem(f"{scheme}://{host}")
     return system
 
 

@@ -3,7 +3,8 @@
 import queue
 import re
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+import weakref
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -20,7 +21,6 @@ from jetcal.config.input_files import InputFile
 from jetcal.ntuple.expressions import Branch
 from jetcal.ntuple.formats import damaged, errors_mean_bad_file
 from jetcal.ntuple.formats.root_baskets import Baskets, interpretation_of, read_baskets
-from jetcal.ntuple.formats.root_branches import Branches
 from jetcal.ntuple.formats.tree import ColumnReader, Columns, Tree, TreeFile, fingerprint
 
 _TTREE_CLASSES = ("TTree", "TNtuple", "TNtupleD")
@@ -30,11 +30,20 @@ _LIST_CLASS = re.compile(r"\w*List|TObjArray")
 
 
 class _Source(Source):  # type: ignore[misc]
+    """A `ByteSource` behind the interface that uproot documents for a handler."""
+
     def __init__(self, file_path: str, jetcal_bytes: ByteSource, **options: Any) -> None:
         super().__init__()
         self._bytes = jetcal_bytes
-        self._file_path = file_path
-        self._num_bytes = jetcal_bytes.size
+        self._name = file_path
+
+    @property
+    def file_path(self) -> str:
+        return self._name
+
+    @property
+    def num_bytes(self) -> int:
+        return self._bytes.size
 
     def chunk(self, start: int, stop: int) -> Any:
         return self.chunks([(start, stop)], queue.Queue())[0]
@@ -72,6 +81,51 @@ def open_with_uproot(path: str, source: ByteSource) -> Any:
     if is_read_whole and check_seal(source) == "broken":
         raise damaged(path, "its checksum does not match")
     return file
+
+
+def all_branches(tree: Any) -> dict[str, Any]:
+    return {path: end for path, end in tree.iteritems(recursive=True) if not end.branches}
+
+
+class Branches:
+    """The branches that have no sub-branches, by their paths. `tree` has the tree's own members.
+
+    They are built on demand if that works, and else all at once by uproot.
+    """
+
+    def __init__(self, key: Any) -> None:
+        self._key = key
+        self._lock = threading.Lock()
+        self._branches: Mapping[str, Any]
+        try:
+            self._open_lazily()
+        except OSError:
+            raise
+        except Exception:  # uproot has changed, or the file is at fault and uproot will say so.
+            self._open_fully()
+        self.paths = list(self._branches)
+
+    def _open_lazily(self) -> None:
+        from jetcal.ntuple.formats.root_branches import LazyBranches
+
+        lazy = LazyBranches(self._key)
+        weakref.finalize(self, lazy.release).atexit = False
+        self.tree = lazy.tree
+        self._branches = lazy
+        self.is_lazy = True
+
+    def _open_fully(self) -> None:
+        self.tree = self._key.get()
+        self._branches = all_branches(self.tree)
+        self.is_lazy = False
+
+    def __getitem__(self, path: str) -> Any:
+        with self._lock:
+            if self.is_lazy:
+                with suppress(Exception):
+                    return self._branches[path]
+                self._open_fully()
+            return self._branches[path]
 
 
 class RootTree(Tree):

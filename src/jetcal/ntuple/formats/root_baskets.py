@@ -9,9 +9,9 @@ import re
 import struct
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
-import imagecodecs
 import numpy as np
 import uproot
 from numpy.typing import NDArray
@@ -28,17 +28,25 @@ _KEY_START = struct.Struct(">ihiIh")
 _KEY_END = struct.Struct(">iiB")
 # A compressed block starts with the algorithm's letters, a method, and its two sizes.
 _BLOCK_HEADER_BYTES = 9
-# libdeflate is twice as fast as zlib, and liblzma 5.8 1.45 times as fast as the 5.4 that Python
-# often has. uproot could use them only by a change for the whole process.
-_DECODERS: dict[bytes, Callable[..., bytes | bytearray]] = {
-    b"ZL": imagecodecs.deflate_decode,
-    b"XZ": imagecodecs.lzma_decode,
-}
 
 
 # The title of a Double32_t or Float16_t may give its range and its bits: x[n]/d[0,200,20].
 _PACKING = re.compile(r"\[([^][,]+),([^][,]+)(?:,\s*(\d+)\s*)?\]")
 _ANGLES = {"pi": 1, "2pi": 2, "2*pi": 2, "twopi": 2, "pi/2": 0.5, "pi/4": 0.25}
+
+
+@cache
+def _fast_decoders() -> dict[bytes, Callable[..., bytes | bytearray]]:
+    """Those of imagecodecs, by the letters of their algorithm. Without it, uproot unpacks.
+
+    libdeflate is twice as fast as zlib, and liblzma 5.8 is 1.45 times as fast as the 5.4 that
+    Python often has. uproot could use them only by a change for the whole process.
+    """
+    try:
+        import imagecodecs
+    except ImportError:
+        return {}
+    return {b"ZL": imagecodecs.deflate_decode, b"XZ": imagecodecs.lzma_decode}
 
 
 class _BadBasketError(Exception):
@@ -86,8 +94,10 @@ def unpack(packed: memoryview, size: int) -> NDArray[np.uint8]:
     """The `size` bytes that a key holds."""
     data: Any = packed
     if len(packed) != size:
-        block_bytes, unpacked_bytes = (int.from_bytes(packed[k : k + 3], "little") for k in (3, 6))
-        if unpacked_bytes == size and (decode := _DECODERS.get(bytes(packed[:2]))):
+        decode = _fast_decoders().get(bytes(packed[:2]))
+        block_bytes = int.from_bytes(packed[3:6], "little")
+        is_one_block = int.from_bytes(packed[6:9], "little") == size
+        if decode and is_one_block:
             # With a byte to spare, the decoder goes on to the block's checksum.
             data = decode(packed[_BLOCK_HEADER_BYTES:][:block_bytes], out=size + 1)
         else:

@@ -2,15 +2,13 @@
 
 uproot builds all of them at once, which takes a second for the 1,500 of a NanoAOD file. Here their
 names are skimmed from the tree's record by its byte counts, and uproot builds the few that are
-asked for. Anything unexpected makes uproot open the tree in its own way.
+asked for. That takes inner parts of uproot, so `root.Branches` imports this module late, and on any
+failure lets uproot open the tree in its own way.
 """
 
 import bisect
 import struct
-import threading
-import weakref
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import suppress
 from typing import Any
 
 from uproot.deserialization import read_object_any
@@ -141,7 +139,7 @@ class _CopyingChunk(Chunk):  # type: ignore[misc]
         return super().get(*place).copy()
 
 
-class _LazyBranches(Mapping[str, Any]):
+class LazyBranches(Mapping[str, Any]):
     def __init__(self, key: Any) -> None:
         self._file = key.file
         start = key.data_cursor.index
@@ -206,41 +204,3 @@ class _LazyBranches(Mapping[str, Any]):
 
     def __len__(self) -> int:
         return len(self._top_of)
-
-
-def all_branches(tree: Any) -> dict[str, Any]:
-    return {path: end for path, end in tree.iteritems(recursive=True) if not end.branches}
-
-
-class Branches:
-    """The branches that have no sub-branches, by their paths. `tree` has the tree's own members."""
-
-    def __init__(self, key: Any) -> None:
-        self._key = key
-        self._lock = threading.Lock()
-        self._branches: Mapping[str, Any]
-        try:
-            self._branches = lazy = _LazyBranches(key)
-            self.tree = lazy.tree
-            weakref.finalize(self, lazy.release).atexit = False
-        except OSError:
-            raise
-        except Exception:  # If the file is at fault, uproot will say so.
-            self._open_fully()
-        self.paths = list(self._branches)
-
-    @property
-    def is_lazy(self) -> bool:
-        return isinstance(self._branches, _LazyBranches)
-
-    def _open_fully(self) -> None:
-        self.tree = self._key.get()
-        self._branches = all_branches(self.tree)
-
-    def __getitem__(self, path: str) -> Any:
-        with self._lock:
-            if self.is_lazy:
-                with suppress(Exception):
-                    return self._branches[path]
-                self._open_fully()
-            return self._branches[path]
