@@ -17,6 +17,7 @@ from jetcal.calibration.calibration import chain_of
 from jetcal.config.provenance import InputRecord
 from jetcal.report.bin_shapes import bin_shapes, shows_calibrated
 from jetcal.report.figures import DISTRIBUTIONS, figures_by_heading
+from jetcal.report.plots.experiment_label import is_latex
 from jetcal.report.plots.saving import saving_figures
 from jetcal.report.table_rows import by_estimator, chain_in, regions_by_size
 from jetcal.response import status
@@ -164,7 +165,7 @@ def write_report(
     images = {heading: embedded(directory, own) for heading, own in by_heading.items()}
     page = template.render(
         study=study,
-        label=label,
+        label=None if is_latex(label or "") else label,  # Only the plots can set LaTeX.
         closure_note=closure_note(study),
         notes=[
             *method_notes(study),

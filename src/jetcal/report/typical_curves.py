@@ -1,8 +1,10 @@
 """A calibration as curves in the truth value and eta, for a jet that is average in all else."""
 
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 
-from jetcal.base.arrays import Floats
+from jetcal.base.arrays import Bools, Floats
 from jetcal.calibration.chain import Chain
 from jetcal.exports.eta_bins import ALL_ETA, binned_eta_edges, smooth_eta_knots
 
@@ -46,8 +48,45 @@ def usual_etas(chain: Chain) -> list[float | None]:
     ]
 
 
+def can_occur(chain: Chain, x: Floats, eta: Floats | float | None) -> Bools:
+    """Whether the fit had jets with as much energy as these, or with as little pT.
+
+    The beam limits E = pT cosh(eta), so a forward jet cannot have the pT of a central one. A smooth
+    step has a value there all the same. Bins of eta need no test, since each has its own range.
+    """
+    jets = chain.typical_jets
+    own_eta = jets.columns.get("eta", jets.columns.get("abseta")) if jets else None
+    if eta is None or jets is None or own_eta is None or chain.quantity == "mass":
+        return np.ones(len(x), np.bool_)
+    if chain.quantity == "energy":
+        return np.asarray(x / np.cosh(eta) >= np.nanmin(jets.truth / np.cosh(own_eta)))
+    return np.asarray(x * np.cosh(eta) <= np.nanmax(jets.truth * np.cosh(own_eta)))
+
+
 def average_response(chain: Chain, x: Floats, eta: float | None) -> tuple[Floats, Floats]:
-    """The response of an average jet, and its error. NaN outside the fitted range."""
+    """The response of an average jet, and its error. NaN where the fit had no jets."""
     variables = chain.average_variables(x, eta)
-    response = np.where(chain.is_fitted(x, variables), chain.response(x, variables), np.nan)
+    is_known = chain.is_fitted(x, variables) & can_occur(chain, x, eta)
+    response = np.where(is_known, chain.response(x, variables), np.nan)
     return response, chain.response_error(x, variables)
+
+
+def describe_variables(variables: Mapping[str, Floats]) -> str:
+    """Such as "ρ 14 GeV, area 0.5, tracks 3 to 19"."""
+    parts = []
+    for name, values in variables.items():
+        known = values[np.isfinite(values)]
+        if len(known):
+            ends = dict.fromkeys(f"{float(f'{end:.2g}'):g}" for end in (known.min(), known.max()))
+            span = " to ".join(ends)
+            parts.append(f"ρ {span} GeV" if name == "rho" else f"{name} {span}")
+    # A long text is then wrapped only between variables.
+    return ", ".join(part.replace(" ", "\N{NO-BREAK SPACE}") for part in parts)
+
+
+def describe_average_jet(chain: Chain, x: Floats, etas: Sequence[float | None]) -> str:
+    """What the curves at these truth values and etas take for the other variables, if any."""
+    jets = [chain.average_variables(x[can_occur(chain, x, eta)], eta) for eta in etas]
+    others = [name for name in chain.variables if chain.meaning_of(name) not in ("eta", "abseta")]
+    text = describe_variables({name: np.hstack([own[name] for own in jets]) for name in others})
+    return text and f"Average jet: {text}"

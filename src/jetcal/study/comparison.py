@@ -14,6 +14,18 @@ from jetcal.calibration.chain import Chain
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
 
+# A comparison has these, and one for each further variable.
+COLUMNS = (
+    "name",
+    "eta",
+    "reco",
+    "factor",
+    "factor_error",
+    "resolution",
+    "fitted",
+    "ratio",
+    "ratio_error",
+)
 # For two official files, which hold no jets of their own.
 _USUAL = {"area": 0.5, "rho": 20.0, "phi": 0.0}
 

@@ -17,6 +17,18 @@ from jetcal.study.closure_table import usable_rows
 
 _SHOWN_BINS = 3
 
+_ORDER = (
+    "The steps are numbered in the order in which they are applied. Each line includes those above "
+    "it, and ends with the curve, which is applied last."
+)
+
+
+def stage_title(stage: int, step: str) -> str:
+    """Stage 1 has none of the fitted steps, but only the curve and any correction before it."""
+    if stage > 1:
+        return f"{stage - 1}. {step}"
+    return "existing correction" if step == "after" else "no step"
+
 
 class StepTable(Table):
     """The columns of steps.csv, with one row per estimator, stage and wide truth bin."""
@@ -37,7 +49,7 @@ class StepTable(Table):
             zip(measured["estimator"], measured["stage"], strict=True)
         ):
             own = measured.where(estimator=name, stage=stage)
-            cells = [str(name), str(own["step"][0])]
+            cells = [str(name), stage_title(stage, own["step"][0])]
             for (column, form), (low, _) in itertools.product(formats.items(), shown):
                 values = own.where(np.isfinite(own[column]), x_low=low)[column]
                 cells.append(form.format(values[0]) if len(values) else "")
@@ -47,9 +59,9 @@ class StepTable(Table):
         title = (
             "Resolution σ"
             + (" and quark-gluon gap" if has_gap else "")
-            + " after each step, by truth value"
+            + " after each step, by truth value in GeV"
         )
-        return Printout(title, ["estimator", "step", *heads], rows)
+        return Printout(title, ["estimator", "step", *heads], rows, notes=[_ORDER])
 
 
 def tabulate_steps(feature_closure: Table) -> StepTable:

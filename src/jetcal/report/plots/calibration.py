@@ -23,6 +23,8 @@ from jetcal.report.plots.style import styled
 from jetcal.report.table_rows import chain_in, symbol_of
 from jetcal.report.typical_curves import (
     average_response,
+    can_occur,
+    describe_average_jet,
     eta_points,
     fitted_range,
     round_values,
@@ -55,7 +57,7 @@ def _draw_against_eta(
         axes.plot(
             etas, shown(response[:, k]), color=look["color"], label=f"truth {symbol} {x[k]:g} GeV"
         )
-    style.legend_above_data(axes, ncols=2, room=0.08)
+    style.legend_above_data(axes, 2, 0.08, describe_average_jet(chain, x, etas.tolist()))
     style.label_x(axes, style.variable_label("eta"))
 
 
@@ -145,7 +147,7 @@ def correction(
                 color=look["color"],
                 label=None if eta is None else f"η = {eta:g}",
             )
-    style.legend_above_data(axes, ncols=5, room=0.1)
+    style.legend_above_data(axes, 5, 0.08, describe_average_jet(chain, x, usual_etas(chain)))
     style.truth_axis(axes, x, symbol, "Raw")
     return figure
 
@@ -189,7 +191,7 @@ def offset(
     area = float(np.nanmedian(jets["area"]))
     etas = eta_points(replace(chain, earlier=(step,)))
     etas = etas if len(etas) else np.linspace(-5, 5, 2)
-    figure, (axes,) = style.panels(f"Pileup offset at {x:g} GeV without pileup, area {area:.2g}")
+    figure, (axes,) = style.panels(f"Pileup offset of a {x:g} GeV jet of area {area:.2g}")
     for rho, look in zip(
         np.nanquantile(jets["rho"], [0.05, 0.5, 0.95]), style.series_looks(), strict=False
     ):
@@ -258,6 +260,8 @@ def uncertainty(
         for name, other in ExportOptions.parse({"difference": difference}).difference.items()
     }
     x = np.geomspace(*fitted_range(chain), 60)
+    if (is_possible := can_occur(chain, x, eta)).any():
+        x = x[is_possible]
     where = f" at η = {eta:g}" if len(eta_points(chain)) else ""
     figure, (axes,) = style.panels(f"Uncertainty of the {chain.estimator.name}{where}")
     sources = sources_at(chain, others, x, eta, _JETS_FOR_A_LINE)

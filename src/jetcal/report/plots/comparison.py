@@ -9,8 +9,9 @@ from matplotlib.figure import Figure
 from jetcal.base.table import Table
 from jetcal.report.plots import style
 from jetcal.report.plots.style import styled
+from jetcal.report.typical_curves import can_occur, describe_variables
 from jetcal.study.closure_table import overview_rows
-from jetcal.study.comparison import Compared
+from jetcal.study.comparison import COLUMNS, Compared
 
 _SHOWN_ETAS = (0.4, 1.9, 3.6)
 _DASHES = ("-", "--", "-.", ":")
@@ -43,7 +44,9 @@ def _with_ratio(
             )
     top.set_ylabel("Correction factor" if column == "factor" else "Resolution")
     bottom.set_ylabel("Ratio")
-    style.legend_above_data(top, ncols=2 if max(map(len, names)) < 35 else 1, room=0.12)
+    columns = 2 if max(map(len, names)) < 35 else 1
+    held = describe_variables({name: table[name] for name in table if name not in COLUMNS})
+    style.legend_above_data(top, columns, 0.12, held and f"For jets with {held}")
     if along == "eta":
         style.label_x(bottom, style.variable_label("eta"))
     else:
@@ -80,6 +83,10 @@ def _nearest(values: Any, wanted: Any) -> list[float]:
 def comparison_figures(
     table: Table, items: Sequence[Compared], symbol: str, label: str | None
 ) -> Iterator[tuple[str, Figure]]:
+    is_possible = np.ones(len(table), np.bool_)
+    for chain in [item.chain for item in items if item.chain]:
+        is_possible &= can_occur(chain, table["reco"], table["eta"])
+    table = table.where(is_possible) if is_possible.any() else table
     etas = _nearest(table["eta"], _SHOWN_ETAS)
     reco = table["reco"]
     for column, kind in (("factor", "correction"), ("resolution", "resolution")):

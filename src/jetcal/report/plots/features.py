@@ -13,6 +13,7 @@ from jetcal.report.plots.style import styled
 from jetcal.report.table_rows import chain_in, estimator_of, symbol_of
 from jetcal.study.closure_table import regions_in, usable_rows
 from jetcal.study.result import Study
+from jetcal.study.step_table import stage_title
 
 TRUTH = "pt"
 
@@ -123,7 +124,7 @@ def closure_against(
             rows = table.where(stage=stage, x_low=x_low)
             if len(rows):
                 low, high = (np.clip(rows[end], *reach) for end in ("low", "high"))
-                name = f"{x_low:g} to {rows['x_high'][0]:g} GeV"
+                name = f"{x_low:g}-{rows['x_high'][0]:g} GeV"
                 errors = (rows["closure_error"], (high - low) / 2)
                 axes.errorbar(
                     (low + high) / 2,
@@ -135,11 +136,12 @@ def closure_against(
                     **look,
                 )
     top.set_ylabel("Raw response")
-    style.legend_above_data(top, ncols=_MOST_TRUTH_BINS)
+    about = f"Truth jet {symbol_of(study)}"
+    style.legend_above_data(top, _MOST_TRUTH_BINS, 0.2, about)
     bottom.set_ylabel("Closure")
     style.label_x(bottom, style.variable_label(variable))
     if len(style.given_axes()) == 1:
-        style.legend_above_data(bottom, ncols=2)
+        style.legend_above_data(bottom, 2, 0.2, about)
     return figure
 
 
@@ -181,7 +183,7 @@ def steps(
             rows["x"],
             rows["resolution"],
             rows["resolution_error"],
-            label=rows["step"][0],
+            label=stage_title(stage, rows["step"][0]),
             linewidth=1,
             **look,
         )
@@ -198,6 +200,6 @@ def steps(
         panels[0].legend(ncols=2, loc="upper right")
     if has_gap:
         panels[1].axhline(0, color=style.GREY, linewidth=0.8)
-        panels[1].set_ylabel("Quark − gluon [%]")
+        panels[1].set_ylabel("q − g [%]")
     style.truth_axis(panels[-1], table["x"], symbol_of(study))
     return figure

@@ -84,7 +84,7 @@ def _joined(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 def _draw_beside_predictions(
     axes: Axes, table: Table, column: str, lines: dict[str, tuple[str, str]]
 ) -> None:
-    """Usable bins set the scale; the others are drawn hollow where they fall inside it."""
+    """Usable bins set the scale, and the others are drawn hollow."""
     usable = table.where(usable_rows(table))
     for name, rows in by_estimator(usable):
         x = rows["x"]
@@ -106,6 +106,7 @@ def _draw_beside_predictions(
     if not usable_rows(table).any():
         axes.text(0.5, 0.7, "no bin could be measured", ha="center", transform=axes.transAxes)
     low, high = axes.get_ylim()
+    axes.set_ylim(0 if column == "resolution" else low, high + 0.3 * (high - low))
     for name, rows in by_estimator(flagged):
         style.draw_points(
             axes,
@@ -118,7 +119,6 @@ def _draw_beside_predictions(
         )
     if len(flagged):
         style.key(axes, "biased by a reco cut", marker="o", markerfacecolor="white", linestyle="")
-    axes.set_ylim(low, high + 0.3 * (high - low))
     if axes.get_legend_handles_labels()[0]:
         axes.legend(ncols=2, loc="upper right")
 
@@ -208,7 +208,6 @@ def resolution(
     if isinstance(result, Study):
         _draw_resolution_fits(axes, result, table)
     _draw_beside_predictions(axes, table, "resolution", _true_line(result) | _RESOLUTION_LINES)
-    axes.set_ylim(bottom=0)
     style.truth_axis(axes, table["x"], symbol_of(result))
     return figure
 
@@ -239,6 +238,7 @@ def efficiency(
     table, where = region_rows(closure_of(result), region)
     rows = by_estimator(table)[0][1]
     figure, (axes,) = style.panels(titled("Matching efficiency", where))
+    axes.set(ylabel="Matched / all truth jets", ylim=(0, 1.08))
     axes.axhline(1, color=GREY, linewidth=0.8)
     reach = np.array([rows["x"] - rows["x_low"], style.drawable_top(rows) - rows["x"]])
     style.draw_points(
@@ -248,6 +248,5 @@ def efficiency(
         axes.text(
             0.5, 0.5, "no unmatched truth jets are known", ha="center", transform=axes.transAxes
         )
-    axes.set(ylabel="Matched / all truth jets", ylim=(0, 1.08))
     style.truth_axis(axes, rows["x"], symbol_of(result))
     return figure

@@ -17,6 +17,7 @@ from matplotlib.transforms import Affine2D
 from jetcal.base.arrays import Floats
 from jetcal.base.errors import JetcalError
 from jetcal.report.bin_shapes import SLICES, bin_shapes, shows_calibrated
+from jetcal.report.plots.experiment_label import is_latex
 from jetcal.report.plots.style import COLOURS, GREY, ShownFigure, given_axes, styled
 from jetcal.report.table_rows import (
     chain_in,
@@ -24,7 +25,6 @@ from jetcal.report.table_rows import (
     region_rows,
     regions_by_size,
     symbol_of,
-    titled,
 )
 from jetcal.response import status
 from jetcal.study.closure_table import bin_labels
@@ -83,6 +83,9 @@ _HEIGHT = 0.6
 _LEFT_OUT = 0.005
 _LEFT_OUT_ON_LOG = 0.0002
 _DECADES = 4
+# Room for the titles of the axes, and above the panels.
+_MARGIN_INCHES = 0.35
+_TITLE_INCHES = 0.65
 
 
 def _on_log_scale(heights: Floats) -> Floats:
@@ -140,22 +143,26 @@ def distributions(
     down = max(math.ceil(count / across), 1)
 
     # All panels share one Axes: dozens of real ones would take seconds to lay out.
-    figure: Any = ShownFigure(figsize=(1.65 * across, 1.25 * down + 0.45), dpi=110)
-    axes = (given_axes() or [figure.add_axes((0, 0, 1, 1.25 * down / (1.25 * down + 0.45)))])[0]
-    axes.set(xlim=(0, across), ylim=(-down, 0))
-    axes.set_axis_off()
-    shown = "Calibrated" if shows_calibrated(chain_in(study, estimator)) else "Raw reco"
-    about = f"{shown} / truth by truth {symbol_of(study)} [GeV]"
-    about += f", with the {estimator} and the fitted distribution"
-    scale = f"log scale of {_DECADES} decades" if log else ""
-    axes.set_title(
-        "\n".join(filter(None, (about, titled(label or "", where, scale)))),
-        x=0.01,
-        y=1,
-        pad=4,
-        loc="left",
-        fontsize=10,
+    width = 1.65 * across + _MARGIN_INCHES
+    height = 1.25 * down + _MARGIN_INCHES + _TITLE_INCHES
+    figure: Any = ShownFigure(figsize=(width, height), dpi=110)
+    box = (
+        _MARGIN_INCHES / width,
+        _MARGIN_INCHES / height,
+        1.65 * across / width,
+        1.25 * down / height,
     )
+    axes = (given_axes() or [figure.add_axes(box)])[0]
+    axes.set(xlim=(0, across), ylim=(-down, 0), xticks=[], yticks=[], frame_on=False)
+    symbol = symbol_of(study)
+    shown = "Calibrated" if shows_calibrated(chain_in(study, estimator)) else "Raw reco"
+    axes.set_xlabel(f"{shown} / truth jet {symbol}")
+    axes.set_ylabel(f"Jets / peak, {_DECADES} decades" if log else "Jets / peak")
+    about = f"In bins of truth {symbol} [GeV], with the {estimator} and the fitted distribution"
+    axes.set_title(f"{about}\n{where}".strip(), y=1, pad=4, loc="left", fontsize=10)
+    if label:
+        above = label + "\n" * (2 if where else 1)
+        axes.set_title(above, y=1, pad=4, loc="right", fontsize=10, parse_math=is_latex(label))
     bars = []
     bases = []
     centres = []

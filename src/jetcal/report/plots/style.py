@@ -4,6 +4,7 @@ import functools
 import io
 import itertools
 import math
+import textwrap
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -14,6 +15,7 @@ import numpy as np
 from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.markers import CARETDOWN, CARETUP
 
 from jetcal.base.arrays import Floats
 from jetcal.base.choices import ESTIMATORS
@@ -35,6 +37,7 @@ COLOURS = dict(zip(ESTIMATORS, (VERMILION, BLUE, GREEN, PURPLE, ORANGE, GREY), s
 MARKERS = dict(zip(ESTIMATORS, "so^Dv*", strict=False))
 
 _USUAL_AIM = 0.01
+_TITLE_CHARACTERS = 75
 _VARIABLE_LABELS = {
     "eta": "Jet η",
     "abseta": "Jet |η|",
@@ -82,6 +85,7 @@ _COMMON_PARAMETERS = """\
         The axes to draw in. Of a figure with two panels one gets the main panel, and a pair both.
     label
         Such as ``"CMS Simulation, 13.6 TeV, AK4 PUPPI"``. A known experiment also gives its style.
+        LaTeX goes between dollar signs.
 
     Returns
 """
@@ -216,7 +220,14 @@ def drawable_top(rows: Table) -> Floats:
 def draw_points(
     axes: Axes, estimator: str, x: Floats, y: Floats, error: Floats | None, **options: Any
 ) -> None:
+    """If the y axis has been fixed, a point beyond it is an arrowhead at the frame, with no bar."""
     look = {"color": COLOURS[estimator], "marker": MARKERS[estimator], **options}
+    if not axes.get_autoscaley_on():
+        low, high = axes.get_ylim()
+        for is_beyond, edge, arrowhead in ((y < low, low, CARETDOWN), (y > high, high, CARETUP)):
+            at_edge = np.full(is_beyond.sum(), edge)
+            axes.plot(x[is_beyond], at_edge, linestyle="", marker=arrowhead, color=look["color"])
+        y = np.where((y < low) | (y > high), np.nan, y)
     axes.errorbar(x, y, error, linestyle="none", elinewidth=1, **look)
 
 
@@ -249,11 +260,21 @@ def tolerance_band(axes: Axes, tolerance: float | None, labelled: bool = False) 
     axes.axhline(1, color=GREY, linewidth=0.8)
 
 
-def legend_above_data(axes: Axes, ncols: int, room: float = 0.25) -> None:
+def legend_above_data(axes: Axes, ncols: int, room: float = 0.25, title: str = "") -> None:
     """Make room at the top of the panel, a share `room` for each row, and put the legend there."""
-    if labels := axes.get_legend_handles_labels()[1]:
+    handles, labels = axes.get_legend_handles_labels()
+    title_lines = textwrap.wrap(title, _TITLE_CHARACTERS)
+    if rows := math.ceil(len(labels) / ncols) + len(title_lines):
         low, high = axes.get_ylim()
-        axes.set_ylim(low, high + room * math.ceil(len(labels) / ncols) * (high - low))
+        axes.set_ylim(low, high + room * rows * (high - low))
         axes.legend(
-            ncols=ncols, loc="upper center", fontsize=8.5, columnspacing=0.8, handletextpad=0.3
+            handles,
+            labels,
+            title="\n".join(title_lines),
+            ncols=ncols,
+            loc="upper center",
+            fontsize=8.5,
+            title_fontsize=8.5,
+            columnspacing=0.8,
+            handletextpad=0.3,
         )

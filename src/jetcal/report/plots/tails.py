@@ -77,6 +77,7 @@ def tails(
     x = np.where(usable_rows(rows), rows["x"], np.nan)
 
     figure, (axes,) = style.panels(titled(f"Tails about the {estimator}", where))
+    axes.set(yscale="log", ylim=(2e-4, 1), ylabel="Share of calibrated jets")
     for widths, (name, look) in _TAILS.items():
         cut = np.nan_to_num(centre + widths * width)
         share, error = _share_beyond(found.measured, cut, widths > 0)
@@ -88,7 +89,6 @@ def tails(
     if is_predicted.any():
         style.key(axes, "fitted distribution")
     style.key(axes, "a Gaussian", linestyle=":")
-    axes.set(yscale="log", ylim=(2e-4, 1), ylabel="Share of calibrated jets")
     axes.yaxis.set_major_formatter(ticker.FuncFormatter(lambda share, _: f"{100 * share:g}%"))
     axes.yaxis.set_minor_formatter(ticker.NullFormatter())
     axes.legend(ncols=3, loc="upper center", columnspacing=1)

@@ -25,7 +25,7 @@ function drawPanel(parent, [bin, status, closure, [low, high, centre], heights, 
   const figure = add(parent, "figure");
   figure.className = status === "ok" ? "" : "flagged";
   const caption = add(figure, "figcaption");
-  add(caption, "div", `truth ${bin}`);
+  add(caption, "div", `truth ${bin} GeV`);
   add(caption, "div", status === "ok" ? `closure ${closure}` : status);
   const svg = addShape(figure, "svg", { viewBox: "0 -112 200 114" });
   const bars = heights.map((height) => `V${drawn(height)}h${200 / heights.length}`).join("");
