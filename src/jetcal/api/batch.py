@@ -7,11 +7,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from jetcal.api.studies import load_all
 from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike
 from jetcal.base.own_files import HISTOGRAMS, claimed_file, proven_kind, refuse_inputs
 from jetcal.base.progress import Progress
+from jetcal.calibration.calibration import load_all
 from jetcal.calibration.chain import Chain, chain_fingerprints
 from jetcal.config.resolve_settings import read_settings, split_execution
 from jetcal.config.settings import ToySettings

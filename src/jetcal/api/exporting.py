@@ -70,7 +70,7 @@ def export(
 
     Examples
     --------
-    >>> import correctionlib, jetcal
+    >>> import correctionlib, jetcal, warnings
     >>> calibration = jetcal.derive_model(model="linear")
     >>> with warnings.catch_warnings(action="ignore"):
     ...     written = export(calibration, "jec.json", name="mine")

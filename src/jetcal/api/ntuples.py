@@ -151,7 +151,7 @@ def apply_to_files(
             Finding(
                 "units",
                 f"most raw values lie far outside the calibrated {reach}, so their factors are "
-                "extrapolated; if they are in MeV, give --unit MeV",
+                "extrapolated; check the unit, which --unit MeV or --unit GeV sets",
             )
         )
     if (outside := by_validity[validity.OUTSIDE_BY]) and step.outside == "raw":

@@ -18,7 +18,10 @@ from jetcal.base.errors import JetcalError
 from jetcal.base.files import PathLike, as_path
 from jetcal.base.findings import Finding
 from jetcal.base.progress import Progress
-from jetcal.calibration.calibration import Calibration, calibrations_in, chain_of
+from jetcal.calibration.calibration import (
+    Calibrations,
+    load_all,
+)
 from jetcal.calibration.chain import Chain
 from jetcal.config.input_files import InputFile, as_input_files
 from jetcal.config.resolve_settings import read_settings, split_execution
@@ -33,25 +36,6 @@ from jetcal.sources.source import PairSource, Source
 from jetcal.sources.toys import ToySource
 from jetcal.study.result import Study
 from jetcal.study.run import fingerprint, run_closure, run_study
-
-Calibrations = Calibration | PathLike | Sequence[Calibration | PathLike]
-
-
-def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[Path]]:
-    """The calibrations, and the paths of those that were read. A directory gives all of its own."""
-    given: Any = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
-    chains = []
-    paths: list[Path] = []
-    for item in given:
-        if isinstance(item, Calibration):
-            chains.append(chain_of(item))
-        else:
-            path = as_path(item, "calibration")
-            files = calibrations_in(path) or [path]
-            chains += map(chain_of, files)
-            paths += files
-    return chains, paths
-
 
 Files = Any
 

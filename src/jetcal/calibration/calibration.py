@@ -506,3 +506,22 @@ def load(path: PathLike, *, outside: str | None = None) -> Calibration:
         earlier = tuple(step.with_outside(outside) for step in chain.earlier)
         chain = replace(chain, earlier=earlier, last=chain.last.with_outside(outside))
     return Calibration(chain)
+
+
+Calibrations = Calibration | PathLike | Sequence[Calibration | PathLike]
+
+
+def load_all(calibrations: Calibrations) -> tuple[list[Chain], list[Path]]:
+    """The calibrations, and the paths of those that were read. A directory gives all of its own."""
+    given: Any = calibrations if isinstance(calibrations, list | tuple) else [calibrations]
+    chains = []
+    paths: list[Path] = []
+    for item in given:
+        if isinstance(item, Calibration):
+            chains.append(chain_of(item))
+        else:
+            path = as_path(item, "calibration")
+            files = calibrations_in(path) or [path]
+            chains += map(chain_of, files)
+            paths += files
+    return chains, paths

@@ -101,7 +101,9 @@ class FeatureAxis:
             return np.zeros(jets)
         out = np.empty(jets)
         missing = self.intervals + 3.0
-        find_places(*self._lookup, self.period, missing, flat_floats(variables[self.name]), out)
+        breaks, slots_per_unit, guesses = self._lookup
+        values = flat_floats(variables[self.name])
+        find_places(breaks, slots_per_unit, guesses, self.period, missing, values, out)
         return out
 
 

@@ -1,7 +1,12 @@
 """The curve f fitted to measured points: increasing, smooth, and with an error band.
 
 The penalty acts on the slope f' as a function of u = ln(x + x0), where x0 is the resolution at
-the low end. Straight lines are free of it, so a linear detector is fitted with no bias.
+the low end. The spline minimises
+
+    Σ ((R - f(x) / x) / error)²  +  ∫ (df'/du)² du / s²  +  ∫ (d²f'/du²)² du / (a s)²
+
+over the points with their responses R. s is the mean slope, and `smooth` finds the amplitude a.
+Straight lines are free of the penalty, so a linear detector is fitted with no bias.
 """
 
 import math
@@ -42,7 +47,12 @@ def smooth(design: Floats, data: Floats, roughness: Floats, typical: float) -> S
     covariance includes the doubt about how much to smooth. The prior vanishes at zero, since
     smoothing too much hides a bias outside the errors and smoothing too little does not.
 
-    The penalty is read as a prior, as by Wahba (J. R. Statist. Soc. B 45 (1983) 133).
+    The penalty is read as a prior, as by Wahba (J. R. Statist. Soc. B 45 (1983) 133). In the basis
+    of Demmler and Reinsch (Numer. Math. 24 (1975) 375) both terms are diagonal, so every amplitude
+    costs only a sum. With d the `projection` of the data and λ the `penalty` on each direction,
+
+        c = d / (1 + λ),   var c = 1 / (1 + λ),
+        -2 ln L = Σ [d² λ / (1 + λ) + ln(1 + λ)] + 2 × rows × ln amplitude.
     """
     # Whitening with a little of the penalty keeps it regular where the data say nothing.
     loosest = _AMPLITUDES[-1] * 2
@@ -135,6 +145,20 @@ class Fit:
         return np.asarray(np.hypot(inside, (slope - self.curve(held) / held) * lever))
 
 
+@dataclass(frozen=True)
+class _Spline:
+    """`kind` is as in `Fit`. `spread` is a matrix L with L Lᵀ the coefficients' covariance."""
+
+    kind: str
+    breaks: Floats
+    coefficients: Floats
+    spread: Floats
+
+    @property
+    def rises(self) -> bool:
+        return bool(self.coefficients[-1] > self.coefficients[0])
+
+
 def _refuse_falling(points: Points) -> None:
     """Raise if the measured reco value falls significantly as truth rises."""
     y = points.response * points.x
@@ -158,13 +182,13 @@ def _weighted_design(breaks: Floats, points: Points) -> tuple[Floats, Floats]:
     return design, points.response / points.response_error
 
 
-def _fit_straight(points: Points, ends: Floats, intercept: bool) -> tuple[Floats, Floats]:
-    """The coefficients of a straight line, and a matrix L with L Lᵀ their covariance."""
+def _fit_straight(points: Points, ends: Floats, intercept: bool) -> _Spline:
+    """A straight line by least squares. With no intercept it is a constant response."""
     positions = coefficient_positions(ends)
     shapes = np.column_stack([positions, np.ones_like(positions)] if intercept else [positions])
     design, data = _weighted_design(ends, points)
     solver = shapes @ np.linalg.pinv(design @ shapes)
-    return solver @ data, solver
+    return _Spline("line" if intercept else "constant", ends, solver @ data, solver)
 
 
 def _slope_derivatives(breaks: Floats, offset: float) -> tuple[Floats, Floats]:
@@ -178,8 +202,7 @@ def _slope_derivatives(breaks: Floats, offset: float) -> tuple[Floats, Floats]:
     return measure * drift, measure * (drift + shifted**2 * basis(breaks, x, 3))
 
 
-def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
-    """The breaks, the coefficients, and a matrix L with L Lᵀ their covariance."""
+def _fit_spline(points: Points, ends: Floats) -> _Spline:
     y = points.response * points.x
     slope = max(np.ptp(y) / np.ptp(points.x), _LEAST_MEAN_SLOPE * np.abs(points.response[-1]))
     offset = min(points.width[0] * points.x[0] / slope, _LARGEST_OFFSET * points.x[0])
@@ -210,22 +233,21 @@ def _fit_spline(points: Points, ends: Floats) -> tuple[Floats, Floats, Floats]:
         solution = scipy.optimize.lsq_linear(
             stacked, padded, bounds=(lower, np.inf), method="bvls"
         ).x
-    return breaks, to_coefficients @ solution, to_coefficients @ smoothed.spread
+    return _Spline("spline", breaks, to_coefficients @ solution, to_coefficients @ smoothed.spread)
 
 
-def _fit_simplest(points: Points, ends: Floats) -> tuple[str, Floats, Floats, Floats]:
+def _fit_simplest(points: Points, ends: Floats) -> _Spline:
     """A constant response for one point, a line for two or three, and else a spline."""
     if len(points) in (2, 3) and np.ptp(points.x) > _SAME_TRUTH * points.x[0]:
-        coefficients, spread = _fit_straight(points, ends, intercept=True)
+        line = _fit_straight(points, ends, intercept=True)
         design, data = _weighted_design(ends, points)
-        misfit = ((design @ coefficients - data) ** 2).sum()
-        if coefficients[-1] > coefficients[0]:
-            if len(points) == 2 or scipy.special.chdtrc(1, misfit) > _LINE_CHANCE:
-                return "line", ends, coefficients, spread
-            return "spline", *_fit_spline(points, ends)
+        misfit = ((design @ line.coefficients - data) ** 2).sum()
+        if line.rises:
+            fits = len(points) == 2 or scipy.special.chdtrc(1, misfit) > _LINE_CHANCE
+            return line if fits else _fit_spline(points, ends)
     if len(points) > 3:
-        return "spline", *_fit_spline(points, ends)
-    return "constant", ends, *_fit_straight(points, ends, intercept=False)
+        return _fit_spline(points, ends)
+    return _fit_straight(points, ends, intercept=False)
 
 
 def fit_response(points: Points, extrapolation: str) -> Fit | None:
@@ -240,10 +262,11 @@ def fit_response(points: Points, extrapolation: str) -> Fit | None:
         low = max(kept.x_low[0], kept.x[0] / REACH)
         high = min(kept.x_high[-1], kept.x[-1] * REACH)
         ends = np.array([min(low, kept.x[0]), max(high, kept.x[-1])])
-        kind, breaks, coefficients, spread = _fit_simplest(kept, ends)
-        positive = coefficients[0] > 2 * np.linalg.norm(spread[0])
-        if coefficients[-1] > coefficients[0] and (positive or extrapolation == "linear"):
-            band_x = subdivided(breaks, math.ceil(_BAND_POINTS / len(breaks)))
-            band = np.linalg.norm(basis(breaks, band_x) @ spread, axis=1) / band_x
-            return Fit(Curve(breaks, coefficients, extrapolation), kind, kept, band_x, band)
+        spline = _fit_simplest(kept, ends)
+        positive = spline.coefficients[0] > 2 * np.linalg.norm(spline.spread[0])
+        if spline.rises and (positive or extrapolation == "linear"):
+            band_x = subdivided(spline.breaks, math.ceil(_BAND_POINTS / len(spline.breaks)))
+            band = np.linalg.norm(basis(spline.breaks, band_x) @ spline.spread, axis=1) / band_x
+            curve = Curve(spline.breaks, spline.coefficients, extrapolation)
+            return Fit(curve, spline.kind, kept, band_x, band)
     return None

@@ -64,7 +64,8 @@ def measure_points(response: "RegionResponse") -> tuple[Points, list[Span]]:
     centre = found.centre[usable]
     width = found.width[usable]
     log_truth, log_variance = response.log_truth(spans)
-    # Except for the mean, the side of a run where the response is narrower counts for more.
+    # Except for the mean, the side of a run where the response is narrower counts for more. With
+    # weights σ^-p, the mean of ln x moves by -p × (d ln σ / d ln x) × var(ln x).
     lean = -response.estimator.preference_for_narrow * _width_trend(log_truth, width)
     low, high = np.array(response.binning.edges)[np.array(spans, np.intp).reshape(-1, 2)].T
     x = np.clip(np.exp(log_truth + lean * log_variance), low, high)

@@ -1,4 +1,15 @@
-"""The normal equations of one surface, from the moments that a pass has gathered."""
+"""The normal equations of one surface, from the moments that a pass has gathered.
+
+A jet has the pull t = (reco - centre) / width, and the estimator wants ψ(t) to average to zero.
+Raising the surface's coefficients by δc lowers the pull by s b · δc, where b holds the B-splines at
+the jet and s is its sensitivity. Newton's step for such an M-estimator (Huber, Robust Statistics,
+chapter 7) solves H δc = g, with
+
+    g = Σ w ψ(t) s b,   H = Σ w ψ'(t) s² b bᵀ.
+
+Here ψ' is averaged over each doubling of x, and both sides are scaled so that H⁻¹ is the covariance
+of δc.
+"""
 
 import itertools
 from collections.abc import Sequence

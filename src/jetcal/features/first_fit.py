@@ -105,9 +105,19 @@ class FirstFit:
         reco = apply_steps(self.fixed, selected.reco, variables)
         if self.areas is not None:
             variables = with_pileup_in_jet({**variables, "area": self.areas[cell]})
-        limits = (floor, ceiling, selection.clearance.take(own))
         argument = selected.truth if self.starts_from_truth else centre
-        jets = FitJets(reco, argument, centre, width, selected.weight, region, variables, *limits)
+        jets = FitJets(
+            reco=reco,
+            argument=argument,
+            centre=centre,
+            width=width,
+            weight=selected.weight,
+            region=region,
+            variables=variables,
+            floor=floor,
+            ceiling=ceiling,
+            clearance=selection.clearance.take(own),
+        )
         usable = np.isfinite(reco) & (centre > _LEAST_CENTRE_IN_WIDTHS * width)
         return jets if usable.all() else jets[np.flatnonzero(usable)]
 

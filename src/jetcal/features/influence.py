@@ -1,4 +1,8 @@
-"""An estimator's influence functions, tabulated for the kernels."""
+"""An estimator's influence functions, tabulated for the kernels.
+
+A centre is where Σ w ψ(t) = 0, for the pulls t of the jets. From N jets it has the variance
+⟨ψ²⟩ / (N ⟨dψ/dt⟩²), in widths squared (Huber, Ann. Math. Statist. 35 (1964) 73).
+"""
 
 from dataclasses import dataclass
 

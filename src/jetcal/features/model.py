@@ -1,4 +1,10 @@
-"""The chain of surfaces as it stands during the fit, and where it expects each jet."""
+"""The chain of surfaces as it stands during the fit, and where it expects each jet.
+
+    centre = f₁(f₂(… v(x) …, θ₂), θ₁),   width = w(x) exp(h₁ + h₂ + …)
+
+v and w are the centre and the width of all jets with the truth value x. Each surface f has its own
+features θ, and h is what these add to the logarithm of the width.
+"""
 
 from dataclasses import dataclass, field
 from functools import cached_property

@@ -1,4 +1,14 @@
-"""One Newton step of all surfaces together, solved for one surface after another."""
+"""One Newton step of all surfaces together, solved for one surface after another.
+
+The joint equations Σ_k H_jk δc_k = g_j are too many to solve at once. Each surface j therefore
+solves
+
+    H_jj δc_j = g_j - Σ_{k ≠ j} H_jk δc_k
+
+in turn, which is the block method of Gauss and Seidel, or backfitting (Buja, Hastie and Tibshirani,
+Ann. Statist. 17 (1989) 453). H_jk is never built: the sum is how far the other steps have `moved`
+the jets of the sample.
+"""
 
 from collections.abc import Sequence
 

@@ -104,6 +104,12 @@ class Roughness:
         of the penalty; they are equal at the optimum. With no hyperprior, this is the update of
         Fellner and Schall (Wood and Fasiolo, Biometrics 73 (2017) 1071).
 
+        The logarithms ρ of the precisions move by the `step` δ that minimises
+
+            Σ (found × exp δ - expected × δ) / 2 + (ρ + δ)ᵀ P (ρ + δ) / 2,
+
+        where P is the hyperprior. With P = 0 that gives exp δ = expected / found.
+
         Returns about how much the logarithm of the posterior gains.
         """
         size = len(self.log_precisions)

@@ -103,9 +103,17 @@ class JetSelection:
                         first if threshold.side == "low" else stop - 1
                     ]
                     clearance[region] = np.fmin(clearance[region], nearest)
-        flattening = (1 / weights.mean, weights.of_truth_alone)
-        limits = (floor, ceiling, clearance)
-        return cls(binning, settings.holdout, settings.seed, *flattening, is_unbiased, *limits)
+        return cls(
+            binning=binning,
+            holdout=settings.holdout,
+            seed=settings.seed,
+            weight_factor=1 / weights.mean,
+            is_unweighted=weights.of_truth_alone,
+            is_unbiased=is_unbiased,
+            floor=floor,
+            ceiling=ceiling,
+            clearance=clearance,
+        )
 
     @cached_property
     def _lookup(self) -> tuple[Floats, Indices]:
@@ -115,7 +123,8 @@ class JetSelection:
     def cells_of(self, truth: Floats) -> Ints:
         """The truth cell of each jet; -1 or one past the last beyond the edges."""
         cells = np.empty(len(truth), np.int64)
-        fill.find_cells(flat_floats(truth), *self._lookup, cells)
+        edges, guesses = self._lookup
+        fill.find_cells(flat_floats(truth), edges, guesses, cells)
         return cells
 
     def select(self, pairs: Pairs, shares: Floats | None = None) -> Pairs:

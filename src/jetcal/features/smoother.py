@@ -2,6 +2,15 @@
 
 The prior is the product of one `Roughness` for each axis. Its modes are then products of theirs,
 and only the few hundred that the jets can tell anything about are kept.
+
+Let H c = t be the `Equations` for the coefficients c, and M the matrix whose columns are the modes.
+A priori their amplitudes a are independent unit normals, so the posterior has
+
+    C = (Mᵀ H M + 1)⁻¹,   a = C Mᵀ t,   c = M a,
+
+with tr(1 - C) effective parameters. The marginal likelihood over that of c = 0 is
+exp(a · Mᵀ t / 2) √det C (Wood, Generalized Additive Models, 2nd ed., chapter 6). In the code C is
+`covariance`, its inverse `precision`, a `amplitudes`, and Mᵀ t `scores`.
 """
 
 from collections.abc import Sequence
@@ -175,9 +184,14 @@ class Smoother:
     ) -> float:
         """Update each axis as in `Roughness.adjust`, and return the sum of their gains.
 
-        With unit priors, the jets have taught 1 - `covariance` about the modes, of which only the
-        lower triangle is given. A row of one axis has its share of that, and of the squared
-        `amplitudes`, through the modes that are the same along the other two.
+        The update of Fellner and Schall multiplies the precision of a penalty S by
+
+            expected / found = tr[(1 - C) S] / (aᵀ S a),
+
+        with S written in the modes, where all penalties of one axis add up to 1. C is `covariance`,
+        of which only the lower triangle is given, and a `amplitudes`. For a row r of an axis, S is
+        r rᵀ between modes that are the same along the other two axes, and zero between all others.
+        `learnt` is 1 - C, summed over such groups of modes.
         """
         adjustable = [k for k, size in enumerate(self._shape) if size > 1]
         # Any axis can change the overall size, so each is given only its share of that change.

@@ -3,6 +3,13 @@
 δ is a spline in units of the resolution, penalised in size and curvature. The data choose the
 penalty, so δ follows the non-closure that they resolve and not their noise. For the peak of
 Gaussian jets this solves the closure equation of the paper (arXiv:1609.05195, eq. 54).
+
+With C the closure that g would have at each target, the coefficients of δ minimise
+
+    Σ ((C - 1) / error)²  +  ∫ (δ² + δ''²) / a²,
+
+where the integral runs over truth in resolutions. Each Gauss-Newton step takes C as linear in the
+coefficients, and `calibration.fit.smooth` solves that problem and chooses the amplitude a.
 """
 
 import math

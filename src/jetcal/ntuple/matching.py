@@ -43,7 +43,23 @@ def check_multiplicity(offsets: Ints) -> None:
         )
 
 
-def _checked(jets: Directions, precision: DTypeLike = np.float64) -> tuple[Ints, Floats, Floats]:
+class _Checked(NamedTuple):
+    """`Directions` as the three arrays that the kernels take for each side."""
+
+    offsets: Ints
+    eta: Floats
+    phi: Floats
+
+    @property
+    def events(self) -> int:
+        return len(self.offsets) - 1
+
+    @property
+    def jets(self) -> int:
+        return len(self.eta)
+
+
+def _checked(jets: Directions, precision: DTypeLike = np.float64) -> _Checked:
     offsets = np.require(jets.offsets, np.int64, _PLAIN)
     eta, phi = (np.require(angles, precision, _PLAIN) for angles in (jets.eta, jets.phi))
     if eta.ndim != 1 or eta.shape != phi.shape:
@@ -52,19 +68,15 @@ def _checked(jets: Directions, precision: DTypeLike = np.float64) -> tuple[Ints,
     if not spans or (offsets[1:] < offsets[:-1]).any():
         raise JetcalError(f"offsets must rise from 0 to the number of jets, {len(eta)}")
     check_multiplicity(offsets)
-    return offsets, eta, phi
+    return _Checked(offsets, eta, phi)
 
 
-def _unmatched(
-    truth: tuple[Ints, Floats, Floats], reco: tuple[Ints, Floats, Floats], max_dr: float
-) -> Matches:
-    if len(truth[0]) != len(reco[0]):
-        raise JetcalError(
-            f"truth jets come in {len(truth[0]) - 1} events, reco jets in {len(reco[0]) - 1}"
-        )
+def _unmatched(truth: _Checked, reco: _Checked, max_dr: float) -> Matches:
+    if truth.events != reco.events:
+        raise JetcalError(f"truth jets come in {truth.events} events, reco jets in {reco.events}")
     if not max_dr > 0:
         raise JetcalError(f"max_dr must be positive, got {max_dr}")
-    return Matches(np.full(len(truth[1]), -1, np.int64), np.full(len(reco[1]), -1, np.int64))
+    return Matches(np.full(truth.jets, -1, np.int64), np.full(reco.jets, -1, np.int64))
 
 
 def match_by_distance(truth: Directions, reco: Directions, max_dr: float = 0.2) -> Matches:
@@ -120,6 +132,6 @@ def crowded(jets: Directions, min_dr: float) -> Bools:
 def nearest_distances(jets: Directions, others: Directions) -> Floats:
     """dR from each jet to the nearest of the `others` in its event, or infinity."""
     own = _checked(jets)
-    distances = np.empty(len(own[1]))
+    distances = np.empty(own.jets)
     match.fill_nearest_distances(*own, *_checked(others), distances)
     return distances

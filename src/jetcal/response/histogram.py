@@ -125,10 +125,23 @@ class ResponseHistogram:
     def fill(self, truth: Floats, reco: Floats, weight: Floats, region: Indices) -> Ints:
         """Add jets, of which those with a NaN `reco` are unmatched. Returns the cut flow."""
         fates = np.zeros(fill.FATES, np.int64)
-        jets = (flat_floats(truth), flat_floats(reco), flat_floats(weight), region)
-        cells = (self._edges, self._guesses, fill.SLICES / np.diff(self._edges), self.binning.scale)
-        weights = (self._table("weight_slices"), self._table("weight_octaves"))
-        fill.fill(*jets, *cells, self.contents, self.jets, self.sums, *weights, fates)
+        slices_per_unit = fill.SLICES / np.diff(self._edges)
+        fill.fill(
+            flat_floats(truth),
+            flat_floats(reco),
+            flat_floats(weight),
+            region,
+            self._edges,
+            self._guesses,
+            slices_per_unit,
+            self.binning.scale,
+            self.contents,
+            self.jets,
+            self.sums,
+            self._table("weight_slices"),
+            self._table("weight_octaves"),
+            fates,
+        )
         return fates
 
     def fill_spectra(

@@ -53,7 +53,7 @@ class HistogramSet:
     """Histograms by name.
 
     `skipped` lists the input that could not be read, with the reasons. `profiles` are the tables
-    of `sources.pairs.profiles`.
+    of `histograms.profiles`.
     """
 
     binning: Binning
@@ -108,6 +108,7 @@ class HistogramSet:
             keys = [key for key in arrays if key.startswith(f"{name}/")]
             own = {key.removeprefix(f"{name}/"): arrays[key] for key in keys}
             packed[name] = PackedHistogram(own.pop("index"), own.pop("contents"), own)
-        self.add(PackedHistogramSet(packed, *json.loads(str(arrays["notes"]))))
+        cutflow, skipped = json.loads(str(arrays["notes"]))
+        self.add(PackedHistogramSet(packed, cutflow, skipped))
         keys = [key for key in arrays if key.startswith(_PROFILES)]
         self.add_profiles({key.removeprefix(_PROFILES): arrays[key] for key in keys})

@@ -27,12 +27,10 @@ def multimodal(rows: Distributions) -> Bools:
     left = np.maximum.accumulate(counts, axis=1)
     right = np.maximum.accumulate(counts[:, ::-1], axis=1)[:, ::-1]
     lower_peak = np.minimum(left, right)
-    typical_weight = variances.sum(axis=1, keepdims=True) / np.abs(counts).sum(
-        axis=1, keepdims=True
-    )
+    total_size = np.abs(counts).sum(axis=1, keepdims=True)
+    typical_weight = variances.sum(axis=1, keepdims=True) / total_size
     noise = np.sqrt(variances + np.abs(lower_peak) * typical_weight)
-    dips = (lower_peak - counts > np.maximum(_DIP_DEPTH * lower_peak, _DIP_ERRORS * noise)) & (
-        lower_peak > _LOWER_MAXIMUM * left[:, -1:]
-    )
-    found[checked] = dips.any(axis=1)
+    is_deep = lower_peak - counts > np.maximum(_DIP_DEPTH * lower_peak, _DIP_ERRORS * noise)
+    is_sizeable = lower_peak > _LOWER_MAXIMUM * left[:, -1:]
+    found[checked] = (is_deep & is_sizeable).any(axis=1)
     return found

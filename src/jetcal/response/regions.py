@@ -196,10 +196,13 @@ class Regions:
         """Each jet's region; `count` outside the edges, and `count + 1` if a variable is NaN."""
         region = np.zeros(jets, np.int32)
         for name, lookup in zip(self.names, self._lookups, strict=True):
+            edges, start, slots_per_unit, guesses = lookup
             values = variables[name]
             if self.flavours and name == FLAVOUR:
                 values = self._group_numbers(values)
-            refine_regions(flat_floats(values), *lookup, self.count, region)
+            refine_regions(
+                flat_floats(values), edges, start, slots_per_unit, guesses, self.count, region
+            )
         return region
 
     @cached_property

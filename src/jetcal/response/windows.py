@@ -181,7 +181,12 @@ class Search:
     def _posterior(self, scores: Scores) -> tuple[Floats, Floats, Floats]:
         """For each window: ln of its prior times its Bayes factor, and its shift with the variance.
 
-        A priori the shift is normal.
+        Its jets measure the shift as m = score / slope, with the precision p = slope² / variance.
+        A priori the shift is normal about zero with the width τ, so that
+
+            v = 1 / (p + 1 / τ²),   shift = v p m,   Bayes factor = √(v / τ²) exp(shift² / 2v)
+
+        (Wakefield, Genet. Epidemiol. 33 (2009) 79). `size_variance` is v, and `evidence` p m.
         """
         score, slope, variance = scores.summed(self._members)
         gain = np.divide(

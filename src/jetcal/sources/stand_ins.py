@@ -100,14 +100,25 @@ class StandIns:
         tilt = np.clip(np.nan_to_num(ratio(slopes * widths**2 / 2, 1.0 * in_bins)), -1, 1)
         region, row, column = filled = np.nonzero(in_bins)
         weight = totals[region, row] / counts[region, row]
-        places = (edges[column], widths[column], tilt[filled])
-        return cls(in_bins[filled].cumsum(), *places, truth[region, row], weight, eta[region])
+        return cls(
+            ends=in_bins[filled].cumsum(),
+            low=edges[column],
+            width=widths[column],
+            tilt=tilt[filled],
+            truth=truth[region, row],
+            weight=weight,
+            eta=eta[region],
+        )
 
     def __len__(self) -> int:
         return int(self.ends[-1]) if len(self.ends) else 0
 
     def draw(self, start: int, stop: int) -> tuple[Ints, Floats]:
-        """The bin and the value of these jets. The same numbers always give the same jets."""
+        """The bin and the value of these jets. The same numbers always give the same jets.
+
+        At the part u of a bin's width, the density is 1 + tilt × (2u - 1). The share of the jets
+        below is then u (1 - tilt) + tilt × u², which is solved for u.
+        """
         number = np.arange(start, stop)
         own = np.searchsorted(self.ends, number, "right")
         first = np.where(own > 0, self.ends[own - 1], 0)

@@ -5,6 +5,7 @@ Each is a small chain of its own, which is derived on a `View` of the jets.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,16 +48,23 @@ def _curve_after(
     return derive_binned_step(responses, source.record.with_settings(settings), fit.engine.progress)
 
 
+class _Derived(NamedTuple):
+    """The surface of the true feature is the last of `surfaces`."""
+
+    surfaces: list[SmoothStep]
+    curve: BinnedStep
+    warnings: list[Finding]
+
+
 def _derive_on(
     view: View, engine: Engine, estimator: Estimator, true_feature: TrueFeature
-) -> tuple[list[SmoothStep], BinnedStep, list[Finding]]:
-    """The surfaces with that of the true feature last, the curve, and the warnings."""
+) -> _Derived:
     no_thresholds = [RegionThresholds()] * view.binning.regions.count
     histogram = view.fill_raw(engine).fitted
     fit = FeatureFit(view, engine, histogram, no_thresholds, estimator, true_feature)
     surfaces = [step for step in fit.steps() if isinstance(step, SmoothStep)]
     curve, about_curve = _curve_after(fit, surfaces, view.settings)
-    return surfaces, curve, fit.warnings + about_curve
+    return _Derived(surfaces, curve, fit.warnings + about_curve)
 
 
 @dataclass(frozen=True)

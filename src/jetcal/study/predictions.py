@@ -170,7 +170,8 @@ def predict_region(step: BinnedStep, region: int, smearing: Smearing, x: Floats)
     name = estimator.name
     curve = part.curve
     centre, width = exact_centre(smearing, estimator, x, curve)
-    series = TaylorSeries(curve, x, *exact_centre(smearing, estimator, x))
+    raw_centre, raw_width = exact_centre(smearing, estimator, x)
+    series = TaylorSeries(curve, x, raw_centre, raw_width)
     first_order = series.columns(estimator)
     next_order = exact_ratio = estimated_ratio = np.full(len(x), np.nan)
     if name == "mean":

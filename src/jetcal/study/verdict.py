@@ -69,7 +69,9 @@ class _Test:
 def _beyond(closure: Floats, error: Floats, jets: Floats, tolerance: float, chance: float) -> Bools:
     """Which measurements exceed the tolerance significantly.
 
-    `chance` is the rate of false alarms for them all together, shared by the Bonferroni rule.
+    That is |closure - 1| - tolerance > k × error, where Student's t exceeds k with the probability
+    `chance` / their number. By the rule of Bonferroni, `chance` is then the rate of false alarms
+    for them all together.
     """
     allowance = -stdtrit(jets / _JETS_PER_DEGREE, chance / max(len(closure), 1))
     return np.asarray(np.abs(closure - 1) - tolerance > allowance * error)

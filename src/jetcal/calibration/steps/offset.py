@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -23,6 +23,14 @@ def with_pileup_in_jet(variables: Variables) -> dict[str, Floats]:
     with np.errstate(invalid="ignore"):
         product = np.multiply(variables["rho"], variables["area"], dtype=np.float64)
     return {**variables, PILEUP_IN_JET: product}
+
+
+class _WithPileup(NamedTuple):
+    """The step's input for some output, how fast it rises with that, and its error."""
+
+    value: Floats
+    slope: Floats
+    error: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,26 +69,26 @@ class OffsetStep(Step):
         out[:] = self._without_pileup.at(typical, places._replace(a=eta))[0]
         return out
 
-    def _with_pileup(self, x: Floats, variables: Variables) -> tuple[Floats, Floats, Floats]:
-        """The input whose output is x, its slope, and its error."""
+    def _with_pileup(self, x: Floats, variables: Variables) -> _WithPileup:
         variables = with_pileup_in_jet(variables)
         region = np.zeros(len(x), np.int32)
         typical = self._without_pileup.inverse(x, variables, region, np.empty(len(x)))
         y, slope = self.fit.surface(typical, variables, region)
         size = np.maximum(np.abs(typical), self.fit.surface.grid.start)
         error = self.fit.response_error(typical, variables, region) * size
-        return y, slope / self._without_pileup(typical, variables, region)[1], error
+        _, slope_without = self._without_pileup(typical, variables, region)
+        return _WithPileup(y, slope / slope_without, error)
 
     def response(self, x: Floats, variables: Variables) -> Floats:
         with np.errstate(divide="ignore", invalid="ignore"):
-            return self._with_pileup(x, variables)[0] / x
+            return self._with_pileup(x, variables).value / x
 
     def response_error(self, x: Floats, variables: Variables) -> Floats:
         with np.errstate(divide="ignore"):
-            return np.asarray(self._with_pileup(x, variables)[2] / np.abs(x))
+            return np.asarray(self._with_pileup(x, variables).error / np.abs(x))
 
     def slope(self, x: Floats, variables: Variables) -> Floats:
-        return self._with_pileup(x, variables)[1]
+        return self._with_pileup(x, variables).slope
 
     def output_error(self, x: Floats, variables: Variables) -> Floats:
         _, slope, error = self._with_pileup(x, variables)

@@ -1,4 +1,12 @@
-"""What all estimators have in common, and the status that each measurement gets."""
+"""What all estimators have in common, and the status that each measurement gets.
+
+Every error comes from the *influence* I of a jet: a little more weight δw on it moves the result by
+I δw / Σw (Hampel, J. Amer. Statist. Assoc. 69 (1974) 383). For independent jets,
+
+    error² = Σ w² I² / (Σ w)²,
+
+whatever the shape of the response and the signs of the weights. For the mean, I = response - mean.
+"""
 
 import math
 from abc import ABC, abstractmethod

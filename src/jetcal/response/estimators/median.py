@@ -32,7 +32,9 @@ def _sparsity(rows: Distributions, score: Floats, lowest_score: Floats) -> Float
 def _fit_quantiles(rows: Distributions, floors: Floats) -> Floats:
     """The median, the width and their errors.
 
-    The jets below a row's floor count towards its quantiles, but their distribution is not used.
+    A jet's influence on the quantile at level p is (p - 1) / density if it lies below, and
+    p / density if above. The jets below a row's floor count towards its quantiles, but their
+    distribution is not used.
     """
     total = rows.counts.sum(axis=1)
     hidden = np.where(

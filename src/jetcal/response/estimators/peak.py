@@ -36,7 +36,12 @@ def _basis(u: Floats, degree: int, derivative: int = 0) -> Floats:
 
 
 def _fit_log_density(shares: Floats, variances: Floats, degree: int) -> tuple[Floats, Floats]:
-    """Poisson-likelihood coefficients for each row, and their sandwich covariance."""
+    """For each row the c with shares ≈ exp(B c), and its covariance. B holds Legendre polynomials.
+
+    Newton's method finds the maximum of the Poisson likelihood, where Bᵀ (shares - exp(B c)) = 0
+    (Lindsey, J. R. Statist. Soc. B 36 (1974) 38). With A = Bᵀ diag(exp(B c)) B, the covariance is
+    A⁻¹ Bᵀ diag(variances) B A⁻¹, which holds for weighted jets too.
+    """
     design = _basis(_SLICES, degree)
     gaussian = np.exp(-((WINDOW * _SLICES) ** 2) / 2)
     start = np.linalg.lstsq(design, np.log(gaussian / gaussian.sum()))[0]
@@ -84,7 +89,8 @@ def _fit_peak(rows: Distributions) -> Floats:
             edges = centre[picked, None] + reach[picked, None] * _SLICE_EDGES
             counts, variances = rows[picked].rebinned(edges)
             total = counts.sum(axis=1, keepdims=True)
-            fits[picked] = _maximum(*_fit_log_density(counts / total, variances / total**2, degree))
+            terms, covariance = _fit_log_density(counts / total, variances / total**2, degree)
+            fits[picked] = _maximum(terms, covariance)
     fits *= reach[:, None]
     fits[:, 0] += centre
     return fits

@@ -33,7 +33,11 @@ _UNCUTTING_STEPS = 12
 
 
 def _uncut_gaussian(rows: Distributions, cut: Floats) -> tuple[Floats, Floats]:
-    """Centre and width of the Gaussian that has each row's median and upper quantile once cut."""
+    """Centre and width of the Gaussian that has each row's median and upper quantile once cut.
+
+    If a share L is lost, the quantile at level p is centre + width × Φ⁻¹(L + p (1 - L)). Two levels
+    give the centre and the width, these give L again, and so on.
+    """
     levels = np.array([0.5, ndtr(1)])
     median, upper = rows.quantiles(levels).T
     centre = median

@@ -3,7 +3,13 @@
 This is the selection model of Heckman (Econometrica 47 (1979) 153). Reco and the quantity that
 is cut on are jointly normal with correlation ρ, and the cut lies α standard deviations below that
 quantity's mean, so a share Φ(α) of the jets passes. ρ = 1 is a sharp cut on reco itself, and
-ρ = 0 a loss that has nothing to do with reco.
+ρ = 0 a loss that has nothing to do with reco. A jet whose reco lies t widths above its centre
+passes with the probability
+
+    e + (1 - e) Φ((α + ρ t) / √(1 - ρ²)),
+
+where e is the share that escapes the cut. A *mark* is how much that changes the median, or the
+logarithm of the gap between two quantiles. A *turn-on* is the rise of α with truth.
 """
 
 from dataclasses import dataclass
@@ -96,8 +102,7 @@ class TurnOns:
         return len(self.midpoint)
 
     def __getitem__(self, chosen: Bools) -> "TurnOns":
-        columns = (self.midpoint[chosen], self.length[chosen], self.kind[chosen])
-        return TurnOns(*columns, self.scale)
+        return TurnOns(self.midpoint[chosen], self.length[chosen], self.kind[chosen], self.scale)
 
     @property
     def correlation(self) -> Floats:

@@ -25,7 +25,8 @@ _FALSE_ALARM_IF_STORED = 0.1
 # are enough of them in a region to give a spread.
 _NEAR_EDGE = 0.25
 _NEAR_EDGE_JETS = 10
-_WIDTH_JETS = (30, 100)
+_FEWEST_JETS_FOR_WIDTH = 30
+_PLENTY_FOR_WIDTH = 100
 # A cut on a part of the jets shows as a drop between two windows of this fraction of its value.
 _DROP_WINDOW = 0.1
 _DROP_CHANCE = 1e-3
@@ -55,7 +56,9 @@ class Edge:
 def _resolution(histogram: ResponseHistogram) -> Callable[[float], float]:
     """The width of reco at a fixed truth value, by the reco value around which it is measured."""
     cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
-    rows = cells.pooled(group_cells(cells, (0, len(cells)), *_WIDTH_JETS))
+    rows = cells.pooled(
+        group_cells(cells, (0, len(cells)), _FEWEST_JETS_FOR_WIDTH, _PLENTY_FOR_WIDTH)
+    )
     quantiles = rows.quantiles(ndtr(np.array([-1.0, 0.0, 1.0]))) * rows.mean_truth[:, None]
     low, median, high = quantiles[np.isfinite(quantiles).all(axis=1)].T
     if not len(median):
@@ -134,7 +137,7 @@ def stored_edges(histogram: ResponseHistogram, known: KnownCuts) -> Iterator[tup
         if given is not None:
             edges.append(Edge(side, given, f"{known.stored} is cut off"))
         for region, edge in _innermost(stored[..., 0], side, edges).items():
-            named = replace(edge, cause=f"{edge.cause} at {edge.value:.3g}", is_known=True)
+            named = replace(edge, cause=f"{edge.cause} at {edge.value:.3g} GeV", is_known=True)
             if raw := _in_raw_terms(named, stored, region):
                 yield region, raw
 

@@ -42,7 +42,11 @@ def _lost_if_gaussian(distance: Floats) -> Floats:
 def _lost_at_least_and_most(
     rows: Distributions, cut: Floats, width: Floats
 ) -> tuple[Floats, Floats]:
-    """Bounds on the share lost, from continuing the tail above the cut as an exponential."""
+    """Bounds on the share lost, from continuing the tail above the cut as an exponential.
+
+    If the first half width above the cut holds n jets and the next n / r, the geometric series
+    below the cut holds n r / (1 - r).
+    """
     near, further = rows.rebinned(cut[:, None] + width[:, None] * np.array([0, 0.5, 1]))[0].T
     root = np.sqrt(np.abs(near))  # The root of a count has an error of a half.
     fewest = np.maximum(root - _ERRORS / 2, 0) ** 2
@@ -99,5 +103,7 @@ def effect_of_cut(
         # cell has more than the next one above it.
         following = np.append(np.where(cells.jets > 0, clearance, np.nan)[1:], np.nan)
         clearance = np.where(following < clearance, following, clearance)
-    columns = (median_shift, mean_shift, clearance, ratio(width, np.abs(median)), jets)
-    return Effect(*(column[order] for column in columns))
+    relative_width = ratio(width, np.abs(median))
+    return Effect(
+        median_shift[order], mean_shift[order], clearance[order], relative_width[order], jets[order]
+    )

@@ -1,10 +1,15 @@
 """The test of whether low reco values are missing.
 
-A cut that removes them leaves marks where its turn-on lies: the median rises, the distribution
-narrows, its low side shortens, and jets go missing, all in the proportions of `selection_model`.
-Each candidate's marks are taken off the measurements, and what remains is asked to be a detector:
-a response, a width and a shape that change smoothly with ln x. "Smoothly" is a Gaussian process,
-so the likelihood of every candidate, and of no cut, is a quadratic form.
+A cut that removes them changes the lowest truth bins: the median rises, the distribution narrows,
+its low side shortens, and jets go missing. `selection_model` gives these changes m for each
+candidate cut. Let d be what was measured in each bin: the median, the logarithms of the gaps
+between five quantiles, and that of the number of jets. Without a cut, d would change smoothly with
+ln x. That is written as a Gaussian process (Rasmussen and Williams, Gaussian Processes for Machine
+Learning, chapter 2), so
+
+    ln L = -(d - m)ᵀ (K + V)⁻¹ (d - m) / 2 + constant,
+
+where K is how much a real detector varies and V is the statistical noise. With no cut, m = 0.
 
 The priors below say how much real detectors vary. `scripts/validate` measures the misses and
 false alarms that follow, and `test_no_threshold_is_seen_where_there_is_none` tries odder detectors.
@@ -66,7 +71,8 @@ _CHANCE_OF_UNCOUNTED_LOSS = 0.1
 _USUAL_SHARE_MATCHED = 0.5
 
 # A row needs some jets beyond its outer quantiles, at 2.3% and 97.7%.
-_ROW_JETS = (50, 100)
+_FEWEST_JETS_IN_ROW = 50
+_PLENTY_IN_ROW = 100
 _FEWEST_ROWS = 4
 # A turn-on spans a factor of about three in x; this leaves as much again to compare it with.
 _TRUTH_RANGE = 15
@@ -92,14 +98,13 @@ class LowCells:
         cls, cells: Distributions, truth_edges: Floats, stop: int, rounding: float
     ) -> "LowCells | None":
         """From the unweighted cells below `stop`; None if they are too few to show anything."""
-        spans = group_cells(cells, (0, stop), *_ROW_JETS)
+        spans = group_cells(cells, (0, stop), _FEWEST_JETS_IN_ROW, _PLENTY_IN_ROW)
         rows = cells.pooled(spans)
         x = rows.mean_truth
         quantiles = np.clip(rows.quantiles(ndtr(SCORES)), cells.edges[0], cells.edges[-1])
         # A row that is no wider than the step of rounding has no shape to read.
-        kept = (rows.jets >= _ROW_JETS[0]) & (
-            (quantiles[:, 3] - quantiles[:, 1]) * x > 2 * rounding
-        )
+        has_shape = (quantiles[:, 3] - quantiles[:, 1]) * x > 2 * rounding
+        kept = has_shape & (rows.jets >= _FEWEST_JETS_IN_ROW)
         kept &= x < _TRUTH_RANGE * x[kept].min(initial=np.inf)
         if kept.sum() < _FEWEST_ROWS:
             return None
@@ -167,7 +172,11 @@ def _deviances(residuals: Floats, covariance: Floats) -> tuple[Floats, float]:
 
 
 def _quantile_noise() -> Floats:
-    """The covariance of the median in σ and of the log gaps, for one jet of a Gaussian."""
+    """The covariance of the median in σ and of the log gaps, for one jet of a Gaussian.
+
+    Quantiles at the levels p ≤ q have the covariance p (1 - q), over the product of their
+    densities.
+    """
     levels = ndtr(SCORES)
     density = np.exp(-(SCORES**2) / 2) / np.sqrt(2 * np.pi)
     of_quantiles = np.minimum.outer(levels, levels) - np.outer(levels, levels)

@@ -16,11 +16,13 @@ from jetcal.response.thresholds.threshold import RegionThresholds
 from jetcal.study.diagnostics.wording import count_and_share, some_of, truth_ranges
 
 # Jets that a dip between two maxima needs to show, and more than which add nothing.
-_MODE_JETS = (300, 3000)
+_FEWEST_JETS_FOR_DIP = 300
+_PLENTY_FOR_DIP = 3000
 # d ln(reco) / d ln(truth) is 1 for a good detector, and 0.3 where pileup is thrice the signal.
 _LEAST_DEPENDENCE = 0.2
 # The dependence is read between rows of this many jets that lie at least this factor apart.
-_DEPENDENCE_JETS = (20, 200)
+_FEWEST_JETS_FOR_SLOPE = 20
+_PLENTY_FOR_SLOPE = 200
 _DEPENDENCE_LEVER = 1.3
 
 
@@ -49,8 +51,10 @@ def unit_warnings(histogram: ResponseHistogram) -> list[Finding]:
 def _independence_warnings(histogram: ResponseHistogram) -> list[Finding]:
     """Says if reco hardly depends on truth, as when the two were shuffled against each other."""
     cells = histogram.unweighted_cells(histogram.binning.regions.everything().members)
-    rows = cells.pooled(group_cells(cells, (0, len(cells)), *_DEPENDENCE_JETS))
-    rows = rows[rows.jets >= _DEPENDENCE_JETS[0]]
+    rows = cells.pooled(
+        group_cells(cells, (0, len(cells)), _FEWEST_JETS_FOR_SLOPE, _PLENTY_FOR_SLOPE)
+    )
+    rows = rows[rows.jets >= _FEWEST_JETS_FOR_SLOPE]
     x = rows.mean_truth
     y = rows.quantiles(np.array([0.5]))[:, 0] * x
     known = np.isfinite(y) & (y > 0)
@@ -60,7 +64,7 @@ def _independence_warnings(histogram: ResponseHistogram) -> list[Finding]:
     if len(x) < 3 or x[-1] < _DEPENDENCE_LEVER * x[0]:
         return []
     # Rows count alike beyond the jets that fix a median, or a steep spectrum would hide the top.
-    weights = np.sqrt(np.minimum(jets, _DEPENDENCE_JETS[1]))
+    weights = np.sqrt(np.minimum(jets, _PLENTY_FOR_SLOPE))
     dependence = np.polyfit(np.log(x), np.log(y), 1, w=weights)[0]
     if abs(dependence) > _LEAST_DEPENDENCE:
         return []
@@ -79,7 +83,7 @@ def shape_warnings(histogram: ResponseHistogram) -> list[Finding]:
     places = []
     for region in range(binning.regions.count):
         cells = histogram.flattened_cells(region)
-        groups = group_cells(cells, (0, len(cells)), *_MODE_JETS)
+        groups = group_cells(cells, (0, len(cells)), _FEWEST_JETS_FOR_DIP, _PLENTY_FOR_DIP)
         for row in np.flatnonzero(multimodal(cells.pooled(groups))).tolist():
             low, high = binning.bounds(groups[row])
             place = [f"truth {low:.4g} to {high:.4g} GeV", binning.regions[region].label]

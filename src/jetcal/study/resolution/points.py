@@ -143,8 +143,9 @@ def _fit_in_bins(
     own_bin[(eta_bin < 0) | (pileup_bin < 0)] = -1
     table = np.zeros((regions, len(etas), len(pileups), truth_bins, profiles.ROW))
     truth, values, weight = map(flat_floats, (jets.truth, jets.truth * jets.response, jets.weight))
-    bins = jets.truth_bin.astype(np.int32), own_bin.astype(np.int32)
-    profiles.fill_profile(truth, values, weight, *bins, table.reshape(-1, truth_bins, profiles.ROW))
+    truth_bin = jets.truth_bin.astype(np.int32)
+    by_own_bin = table.reshape(-1, truth_bins, profiles.ROW)
+    profiles.fill_profile(truth, values, weight, truth_bin, own_bin.astype(np.int32), by_own_bin)
 
     def points(of_region: Floats, node: int, k: int) -> WidthPoints:
         cells = profile_distributions(of_region[node, k])
