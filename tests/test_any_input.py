@@ -70,6 +70,7 @@ def test_any_configuration(scratch, values):
             kind.parse(split_execution(read_settings(path, {}))[0])
 
 
+@pytest.mark.slow
 @given(
     st.lists(NAMES, max_size=3).map(lambda lines: "\n".join(f"./{line}" for line in lines).encode())
     | st.binary(max_size=40)
@@ -92,6 +93,7 @@ def stored_chain(scratch):
     return json.dumps(stored)
 
 
+@pytest.mark.slow
 @given(data=st.data(), value=VALUES | st.none())
 @settings(max_examples=300)
 def test_any_value_anywhere_in_a_calibration(scratch, stored_chain, data, value):
@@ -134,6 +136,7 @@ EXPRESSIONS = texts_of(*VALUE_NAMES, *OPERATORS, *CALLS, *OTHER_PIECES) | st.rec
 )
 
 
+@pytest.mark.slow
 @given(
     EXPRESSIONS,
     st.sampled_from(["cut", "reco", "weight", "select_reco", "reco_eta", "keep", "event"]),

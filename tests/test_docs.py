@@ -31,6 +31,7 @@ def text_of(page):
     return PAGES[page].read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(text_of(page))])
 def test_the_examples_run(cli, page):
     """A command must exit with 0, and Python examples carry their own assertions."""
@@ -52,6 +53,7 @@ PUBLIC = {name: getattr(jetcal, name) for name in jetcal.__all__} | {
 FUNCTIONS = [name for name, value in PUBLIC.items() if inspect.isfunction(value)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*FUNCTIONS, "Calibration", "Model", "Table"])
 def test_the_docstring_examples_run(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -97,6 +99,17 @@ def test_editors_and_help_know_every_keyword(function, typed, settings, left_out
     assert wanted <= set(inspect.signature(PUBLIC[function]).parameters)
 
 
+def test_the_citation_names_this_version():
+    assert f"\nversion: {jetcal.__version__}\n" in (ROOT / "CITATION.cff").read_text()
+
+
+def test_the_site_has_every_page_and_every_public_name():
+    navigation = re.findall(r"- (\w+)\.md", (ROOT / "mkdocs.yml").read_text())
+    assert sorted(navigation) == sorted(set(PAGES) - {"README"})
+    described = re.findall(r"^::: jetcal\.(\w+)", text_of("reference"), re.MULTILINE)
+    assert set(described) == set(jetcal.__all__) - {"__version__"}
+
+
 @pytest.mark.parametrize("page", PAGES)
 def test_links_and_test_names_lead_somewhere(page):
     for target in re.findall(r"\]\((?!https)([^)#]+)", text_of(page)):
@@ -126,3 +139,11 @@ def test_links_and_test_names_lead_somewhere(page):
 def test_nothing_is_left_out_of_the_manual(page, names):
     text = "".join(map(text_of, page.split()))
     assert [name for name in names if not re.search(rf"[`.]{name}\b", text)] == []
+
+
+def test_every_test_of_the_real_samples_names_a_twin_that_runs_without_them():
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("tests/*/test_*.py"))
+    tests = re.findall(r"^def (test_\w+)\(([^)]*)\):\n(.*)", source, re.MULTILINE)
+    always_run = {name for name, fixtures, _ in tests if not re.search(r"\bsamples\b", fixtures)}
+    for name, _, first_line in tests:
+        assert name in always_run or first_line.removeprefix("    # Twin: ") in always_run, name

@@ -72,12 +72,14 @@ def saved(directory):
     }
 
 
+@pytest.mark.slow
 def test_threads_and_dask_on_ntuples(ntuples, serial, client):
     assert_same(jetcal.derive_files(ntuples, threads=2, **STUDY), serial)
     assert_same(jetcal.derive_files(ntuples, client=client, **STUDY), serial)
     assert_same(jetcal.derive_files(ntuples, scheduler=client.scheduler.address, **STUDY), serial)
 
 
+@pytest.mark.slow
 def test_threads_dask_and_shards_on_toys(cli, client):
     one = jetcal.run_toy(threads=1, **TOY)
     assert_same(jetcal.run_toy(threads=2, **TOY), one)
@@ -101,6 +103,7 @@ def test_threads_dask_and_shards_on_toys(cli, client):
     assert_same_calibrations(merged.calibrations, one)
 
 
+@pytest.mark.slow
 def test_workers_start_a_local_cluster(cli, ntuples, serial):
     cli("derive", *ntuples, *FLAGS, "--workers", 2, "--no-report", "-o", "a")
     assert_same_table(read_csv("a/closure.csv"), serial)
@@ -121,6 +124,7 @@ def test_a_tree_is_opened_once_and_on_a_worker_if_there_is_one(client, ntuples, 
     assert opened_here == ntuples[:1]  # The first decides how all are read.
 
 
+@pytest.mark.slow
 def test_a_worker_killed_mid_run_changes_nothing(client):
     settings, killed = {"jets": 4_000_000, "estimator": "mean"}, []
 
@@ -147,6 +151,7 @@ def test_an_error_on_a_worker_reaches_the_user_whole(client, ntuples, tmp_path):
         jetcal.derive_files(tmp_path / "holed.root", client=client)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("count", [2, 5])
 def test_shards_by_file_and_by_entry_range(cli, ntuples, serial, count):
     for shard in range(count):
@@ -176,6 +181,7 @@ def test_shards_by_file_and_by_entry_range(cli, ntuples, serial, count):
     assert_same_table(read_csv("b/closure.csv"), serial)
 
 
+@pytest.mark.slow
 def test_merging_refuses_what_does_not_belong_together(cli, ntuples):
     def fill(name, *words):
         cli("fill", *words, "-o", f"{name}.root")
@@ -213,6 +219,7 @@ def test_merging_refuses_what_does_not_belong_together(cli, ntuples):
 SCAN = "jets = 5000\npoints = [20, 40]\nestimator = 'mean'\n[grid]\nsigma = [5, 9.8]\nseed = {}\n"
 
 
+@pytest.mark.slow
 def test_a_scan_combines_its_points_and_does_not_repeat_them(cli, client):
     Path("scan.toml").write_text(SCAN.format([0, 1]))
     cli("scan", "scan.toml", "--no-report", "-o", "a")

@@ -52,11 +52,13 @@ def check_resume(cli, words, moments):
         )
 
 
+@pytest.mark.slow
 def test_kill_and_resume_a_toy(cli):
     words = ["toy", "--jets", "3e6", "--points", "20,30", "--estimator", "mean", "--no-report"]
     check_resume(cli, words, ["*/[!.]*-sampling.npz", "*/[!.]*-calibrating.npz", ".partial-*/*"])
 
 
+@pytest.mark.slow
 def test_kill_and_resume_ntuples(cli, ntuples):
     words = ["derive", *ntuples, "--by", "eta=-5,-2,0,2,5", "--holdout", 0.2, "--no-report"]
     check_resume(cli, words, ["*/[!.]*-reading.npz", "*/[!.]*-calibrating.npz"])

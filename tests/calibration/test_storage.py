@@ -93,20 +93,48 @@ def test_calibrations_of_format_2_load_and_give_what_they_gave(kind, method):
     assert found == pytest.approx(wanted[f"{kind}_{method}"], rel=1e-7, nan_ok=True)
 
 
+@pytest.mark.parametrize("kind", ["binned", "chain", "mass"])
+def test_calibrations_of_format_3_load_and_give_what_they_gave(kind):
+    wanted = read_csv(STORED / "calibration_v3_values.csv")
+    calibration = jetcal.load(STORED / f"calibration_v3_{kind}.json")
+    variables = {name: wanted[name] for name in ("eta", "rho", "area", "tracks", "mass")}
+    methods = [name.removeprefix(f"{kind}_") for name in wanted if name.startswith(f"{kind}_")]
+    assert len(methods) == (7 if kind == "mass" else 4)
+    for method in methods:
+        share = [0.1] if method == "quantile" else []
+        found = quietly(getattr(calibration, method), *share, wanted["value"], **variables)
+        assert found == pytest.approx(wanted[f"{kind}_{method}"], rel=1e-7, nan_ok=True), method
+
+
 @pytest.mark.parametrize(
     ("source", "values", "steps"),
     [
-        ({"files": STORED / "histograms_v2.root"}, "histograms", ["curve"]),
-        ({"files": STORED / "shard_v2.root"}, "skim", ["tracks", "curve"]),
-        ({"config": STORED / "config_v2.toml"}, "skim", ["tracks", "curve"]),
+        ({"files": STORED / "histograms_v2.root"}, "histograms_v2", ["curve"]),
+        ({"files": STORED / "shard_v2.root"}, "skim_v2", ["tracks", "curve"]),
+        ({"config": STORED / "config_v2.toml"}, "skim_v2", ["tracks", "curve"]),
+        ({"files": STORED / "histograms_v3.root"}, "histograms_v3", ["curve"]),
+        ({"files": STORED / "shard_v3.root"}, "skim_v3", ["tracks", "curve"]),
+        ({"config": STORED / "config_v3.toml"}, "skim_v3", ["offset", "tracks", "curve"]),
     ],
-    ids=["histograms", "a shard with pairs", "a configuration and its skim"],
+    ids=[f"{kind} {n}" for n in (2, 3) for kind in ("histograms", "shard", "config and skim")],
 )
-def test_the_other_files_of_format_2_are_read_whole(source, values, steps):
-    study, wanted = jetcal.derive_files(**source), read_csv(STORED / f"{values}_v2_values.csv")
+def test_the_other_stored_files_are_read_whole(source, values, steps):
+    study = jetcal.derive_files(**source)
     assert study.calibrations["median"].steps == steps
-    for name, column in wanted.items():
+    for name, column in read_csv(STORED / f"{values}_values.csv").items():
         assert study.closure[name] == pytest.approx(column, rel=1e-6, nan_ok=True)
+
+
+def test_closure_histograms_of_format_3_give_what_their_jets_give():
+    calibration = STORED / "calibration_v3_chain.json"
+    stored, direct = (
+        jetcal.closure_files(calibration, STORED / name, tolerance=0.01)
+        for name in ("closure_v3.root", "skim_v3.root")
+    )
+    assert stored.verdict == direct.verdict
+    assert stored.feature_closure["closure"] == pytest.approx(
+        direct.feature_closure["closure"], nan_ok=True
+    )
 
 
 def test_a_calibration_of_format_2_keeps_its_band_beyond_a_features_range(tmp_path):

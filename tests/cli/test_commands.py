@@ -60,6 +60,7 @@ def test_the_tolerance_is_a_verdict_that_allows_for_errors(cli):
 
 
 def test_the_main_real_example(cli, samples):
+    # Twin: test_the_line_that_inspect_suggests_finds_the_response
     cli(
         "derive",
         samples / "cms_nanov5_1000.root",
@@ -80,6 +81,7 @@ def test_the_main_real_example(cli, samples):
     assert jetcal.load("b/calibration_median.json").response(12) < 1.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [
@@ -89,6 +91,7 @@ def test_the_main_real_example(cli, samples):
     ],
 )
 def test_the_line_that_inspect_suggests_calibrates_a_real_file(cli, samples, name):
+    # Twin: test_the_line_that_inspect_suggests_finds_the_response
     words = shlex.split(cli("inspect", samples / name).out.splitlines()[-1])
     cli(*words[1:], "--no-report")
     found, expected = jetcal.load("out/calibration_median.json"), read_csv(samples / "expected.csv")
@@ -98,10 +101,12 @@ def test_the_line_that_inspect_suggests_calibrates_a_real_file(cli, samples, nam
 
 @pytest.mark.parametrize("name", ["cms_tth_100", "cms_od2015_ttbar", "atlas_physlite_rntuple"])
 def test_a_few_hundred_real_jets_are_enough_to_show_the_threshold(samples, name):
+    # Twin: test_a_few_hundred_jets_show_a_cut_on_the_stored_pt
     table = jetcal.derive_files(samples / f"{name}.root").closure
     assert table["x_low"][table["status"] == "ok"].min() >= 18
 
 
+@pytest.mark.slow
 def test_holdout_closure_and_skims_agree_on_the_events(cli, ntuples):
     study = (
         "--holdout",
@@ -145,7 +150,9 @@ def test_whole_events_are_held_out(tmp_path):
     assert set(study.closure["jets"]) == {0, 100}
 
 
+@pytest.mark.slow
 def test_friend_trees_line_up_also_for_data(cli, samples):
+    # Twin: test_collision_data_gets_friends_but_no_calibration
     cli(
         "derive",
         samples / "cms_nanov5_1000.root",
@@ -234,6 +241,7 @@ def test_a_configuration_as_windows_saves_it_with_paths_relative_to_itself(cli, 
 
 
 def test_an_empty_file_is_a_warning_and_a_bad_one_is_recorded_only_on_request(cli, samples):
+    # Twin: test_empty_repeated_and_bad_files_are_each_named
     Path("bad.root").write_text("no ROOT file")
     files = [samples / name for name in ("cms_dy.root", "cms_dy_empty.root", "cms_dy.root")]
     cli("derive", *files, "bad.root", "-o", "a", status=2)
@@ -296,12 +304,14 @@ def test_bad_input_exits_2_with_its_cause_and_leaves_nothing(cli, ntuples, words
     ],
 )
 def test_real_files_with_nothing_to_calibrate(cli, samples, name, cause):
+    # Twin: test_collision_data_gets_friends_but_no_calibration
     error = cli("derive", samples / name, "-o", "out", status=2).err.splitlines()[-1]
     assert name in error
     assert cause in error.replace(name, "")
 
 
 def test_a_real_file_whose_weights_leave_too_few_jets_for_the_mode(cli, samples):
+    # Twin: test_weights_that_leave_too_few_jets_for_the_mode_are_named
     file = samples / "atlas_physlite_100.root"
     error = cli("derive", file, "--estimator", "mode", "-o", "out", status=2).err
     assert "349 pairs in range, whose weights leave 13 effective" in error

@@ -19,6 +19,7 @@ REGIONS = ("derive", EXAMPLE, "--by", "eta=cms", "--no-report", "-o", "out")
 ONE_SCREEN = 40
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("words", [TOY, REGIONS], ids=["toy", "82 regions"])
 def test_a_study_prints_one_screen_that_ends_with_the_verdict(cli, words):
     lines = cli(*words).out.splitlines()
@@ -32,6 +33,7 @@ def test_the_full_table_has_every_bin(cli):
     assert len(rows) == len(read_csv("out/closure.csv")["x"])
 
 
+@pytest.mark.slow
 def test_json_is_the_summary_and_warnings_go_beside_it(cli):
     printed = cli(*REGIONS, "--json")
     summary = json.loads(printed.out, parse_constant=pytest.fail)

@@ -103,6 +103,7 @@ def test_a_bundled_name_stays_one_beside_a_study_of_that_name(model, cli):
     assert responses[1:] == pytest.approx([model.response(50)] * 2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_scans_shards_and_a_cluster_take_it(model, cli):
     Path("own").mkdir()
     model.save("own/calibration_median.json")
@@ -147,6 +148,7 @@ def test_truth_values_beyond_the_fit_are_called_a_guess(model, cli):
     assert "a guess there" in cli("predict", "--model", "model.json", "--points", "5000").err
 
 
+@pytest.mark.slow
 def test_a_chain_gives_the_raw_jets_at_each_eta(chain):
     calibration = jetcal.load(chain)
     study = jetcal.run_toy(model=chain, by="eta=0,0.2,3,3.2", **QUICK | {"estimator": "median"})

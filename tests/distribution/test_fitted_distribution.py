@@ -34,6 +34,7 @@ def skewed():
     return derived(*SKEWED.jets(1, 300_000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", DETECTORS)
 def test_a_median_calibration_predicts_the_mean_and_the_mode(name):
     detector = DETECTORS[name]
@@ -46,6 +47,7 @@ def test_a_median_calibration_predicts_the_mean_and_the_mode(name):
     assert np.abs(quantile_misses(detector, calibration)[0]).max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["median", "mean", "mode", "peak"])
 def test_the_quantiles_are_those_of_the_jets_whatever_is_calibrated(estimator):
     calibration = derived(*SKEWED.jets(2, 200_000), estimator=estimator, method="exact")
@@ -92,6 +94,7 @@ def test_the_errors_are_those_of_the_effective_jets():
     assert errors[0] == pytest.approx(errors[1], rel=0.15)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_feature", [False, True])
 def test_a_threshold_does_not_shorten_the_low_tail(with_feature):
     """At 30 GeV, 3% of the jets lie below it."""
@@ -126,6 +129,7 @@ def test_the_change_of_response_within_a_cell_is_no_part_of_the_width():
     assert (high - low) / 2 == pytest.approx(0.01, rel=0.05)
 
 
+@pytest.mark.slow
 def test_width_and_tails_follow_features_that_go_together():
     def reco(x, t, eta, tracks):
         width = GAUSSIAN.width(x) * (1 + 0.15 * np.abs(eta)) * (tracks / 10) ** -0.3
@@ -198,8 +202,10 @@ def test_a_histogram_of_a_hundred_bins_with_real_tails():
     assert np.abs(misses).max() < 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"offset": True, "feature": ["eta", "Jet_nTracks"]}])
 def test_held_out_pythia_jets_have_the_fitted_quantiles(samples, options):
+    # Twin: test_width_and_tails_follow_features_that_go_together
     file = samples / "pythia_qcd.root"
     study = jetcal.derive_files(file, weight=1, cut="event % 2 == 0", **options)
     calibration = study.calibrations["median"]

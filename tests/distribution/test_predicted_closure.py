@@ -92,6 +92,7 @@ def test_nothing_is_predicted_for_a_part_of_a_region_or_beyond_the_fit(median):
     assert np.isnan(table["resolution_predicted"]).tolist() == [False, True, True]
 
 
+@pytest.mark.slow
 def test_a_study_of_a_chain_shows_them(cli, tmp_path):
     cli("simulate", "--model", "pileup", "--events", "12000", "-o", "events.root")
     cli("derive", "events.root", "--offset", "--feature", "eta", "--holdout", "0.5", "-o", "out")

@@ -34,6 +34,7 @@ def assert_right(calibration, x, within=0.02, **variables):
     assert np.abs(miss).max() < within
 
 
+@pytest.mark.slow
 def test_held_out_events_have_no_part_in_the_fit():
     rng, jets = sample(1, 20_000)
     jets |= {"rho": rng.uniform(0, 40, 20_000), "area": np.full(20_000, 0.5)}
@@ -60,6 +61,7 @@ def test_negative_weights_cancel_jets_in_the_fit_of_a_feature():
     assert_right(calibration, [50, 50], within=0.015, eta=np.array([-4, 4]))
 
 
+@pytest.mark.slow
 def test_jets_that_a_feature_brings_near_the_threshold_are_left_out():
     """One jet in twenty has half the response, so the cut bites it at twice the truth value."""
     rng, jets = sample(3, 400_000)
@@ -98,6 +100,7 @@ CUTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unmatched", [False, True])
 @pytest.mark.parametrize("kind", CUTS)
 def test_a_forward_cut_is_not_taken_for_the_response_and_costs_no_central_jet(kind, unmatched):
@@ -125,6 +128,7 @@ def test_a_few_forward_jets_show_a_smeared_cut_by_those_that_are_missing():
     assert "threshold that depends on eta" in said
 
 
+@pytest.mark.slow
 def test_closure_leaves_out_the_same_jets_and_says_so(cli):
     _, jets = sample(5, 200_000)
     np.savez("jets.npz", **rows_of(jets, (jets["reco"] > 25) | (jets["eta"] < 3.3)))
@@ -170,7 +174,9 @@ def test_a_feature_that_follows_reco_is_no_cut():
 )
 def test_a_typed_cut_on_some_of_the_jets_is_known_even_among_a_few(cut):
     study = jetcal.derive_files(sample(8, 1500)[1], cut=cut)
-    assert any("near 25 (from the cut on reco for some of the jets)" in w for w in study.warnings)
+    assert any(
+        "near 25 GeV (from the cut on reco for some of the jets)" in w for w in study.warnings
+    )
     assert set(study.closure["status"][study.closure["x_low"] < 30]) == {"threshold"}
 
 

@@ -65,6 +65,7 @@ def width(response):
     return np.ptp(np.quantile(response, ndtr([-1, 1]))) / 2
 
 
+@pytest.mark.slow
 def test_the_simulated_truth_is_found_and_every_step_is_shown(study, fresh):
     (x, _, variables), calibration = fresh, study.calibrations["median"]
     centre = jetcal.Model.load("pileup").f(x, **variables)
@@ -100,6 +101,7 @@ def test_the_verdict_fails_on_a_feature_though_all_jets_together_close(files, st
     assert "against a feature" in check.verdict.message and " at eta " in check.verdict.message
 
 
+@pytest.mark.slow
 def test_skims_job_arrays_and_friend_trees(cli, files, study, fresh):
     cli("skim", *files[:2], "--keep", "Jet_nTracks", "-o", "skim.root")
     assert_same_calibration(
@@ -159,6 +161,7 @@ def test_two_passes_over_all_jets_serve_all_surfaces(files, monkeypatch):
     assert sum("sweep" in stage for stage in stages) == 2
 
 
+@pytest.mark.slow
 def test_passes_over_all_jets_run_on_dask_and_resume(files, fresh, tmp_path, monkeypatch):
     monkeypatch.setattr(selection, "SAMPLE_JETS", 30_000)
     options = {"feature": CHAIN["feature"], "report": False}
@@ -191,6 +194,7 @@ def test_passes_over_all_jets_run_on_dask_and_resume(files, fresh, tmp_path, mon
     assert_same_calibration(resumed.calibrations["median"], wanted, fresh, within=1e-12)
 
 
+@pytest.mark.slow
 def test_after_a_jetcal_calibration_holds_the_whole_chain(files, fresh, tmp_path):
     first = jetcal.derive_files(files[0], feature="tracks=Jet_nTracks").calibrations["median"]
     first.save(tmp_path / "first.json")
@@ -215,7 +219,9 @@ def test_after_a_jetcal_calibration_holds_the_whole_chain(files, fresh, tmp_path
     assert jetcal.closure_files(loaded, files[2], tolerance=0.01).verdict.passed
 
 
+@pytest.mark.slow
 def test_after_an_official_correction(samples, tmp_path):
+    # Twin: test_a_chain_after_a_correctionlib_file_holds_that_file
     import correctionlib
 
     path, name = (
@@ -248,7 +254,8 @@ def test_after_an_official_correction(samples, tmp_path):
         jetcal.derive_files(file, after=samples / "expected.csv")
 
 
-def test_presets_supply_variables_and_a_branch_of_the_name_wins(samples, tmp_path):
+def test_presets_supply_variables(samples):
+    # Twin: test_a_preset_reads_the_jets_that_were_written
     names = ["phi", "rho", "area", "npv", "flavour"]
     for file in ("cms_nanov5_1000", "cms_tth_100", "atlas_physlite_100", "pythia_qcd"):
         pairs = quietly(jetcal.read_pairs, samples / f"{file}.root", keep=names)
@@ -257,6 +264,9 @@ def test_presets_supply_variables_and_a_branch_of_the_name_wins(samples, tmp_pat
             typical < np.array([2, 40, 0.6, 60])
         )
         assert 21 in pairs["flavour"]
+
+
+def test_a_branch_with_the_name_of_a_variable_wins_over_the_preset(tmp_path):
     with (
         uproot.open(ROOT / "data/example.root") as file,
         uproot.recreate(tmp_path / "own.root") as own,
@@ -269,7 +279,9 @@ def test_presets_supply_variables_and_a_branch_of_the_name_wins(samples, tmp_pat
 PYTHIA_FEATURES = {"tracks": "Jet_nTracks", "width": "Jet_width", "charged": "Jet_chHEF"}
 
 
+@pytest.mark.slow
 def test_the_pythia_sample(samples):
+    # Twin: test_the_simulated_truth_is_found_and_every_step_is_shown
     file, options = samples / "pythia_qcd.root", {"weight": 1, "variable": PYTHIA_FEATURES}
     study = jetcal.derive_files(
         file,
@@ -296,7 +308,9 @@ def test_the_pythia_sample(samples):
         )
 
 
+@pytest.mark.slow
 def test_real_cms_jets_in_five_folds_match_the_official_correction(samples):
+    # Twin: test_the_simulated_truth_is_found_and_every_step_is_shown
     pairs = jetcal.read_pairs(samples / "cms_nanov5_1000.root", keep=["rho", "area", "Jet_pt"])
     x, calibrated = pairs["truth"], np.empty(len(pairs))
     for fold in range(5):

@@ -39,6 +39,7 @@ def fitted():
     return derive(x, y, feature=features)
 
 
+@pytest.mark.slow
 def test_the_miss_is_a_few_per_mille_and_within_the_band(fitted):
     assert_within_band(fitted)
     assert rms(misses(fitted, 20, 30)[0]) < 0.007 * np.sqrt(5 / 2)
@@ -47,6 +48,7 @@ def test_the_miss_is_a_few_per_mille_and_within_the_band(fitted):
     assert "eta × rho" in fitted.steps
 
 
+@pytest.mark.slow
 def test_the_order_of_the_features_and_the_threads_change_nothing():
     x, y, features = jets(2, 30_000)
     first = derive(x, y, feature=features, threads=1)
@@ -79,6 +81,7 @@ def test_a_narrow_gap_is_followed_and_the_rest_stays_smooth():
     assert rms(calibration.response(100, eta=gap) - response(gap)) < 3 * unsmoothed
 
 
+@pytest.mark.slow
 @given(seed=st.integers(0, 2**32), linear=st.booleans())
 @settings(max_examples=4)
 def test_the_result_rises_everywhere_and_is_constant_beyond_a_features_range(seed, linear):
@@ -115,6 +118,7 @@ def test_each_estimator_follows_its_own_centre(estimator):
         assert calibration.response(100, sign=value) == pytest.approx(wanted, abs=4 * error)
 
 
+@pytest.mark.slow
 def test_the_exact_method_closes_the_finished_chain():
     def sample(seed):
         rng = np.random.default_rng(seed)
@@ -130,6 +134,7 @@ def test_the_exact_method_closes_the_finished_chain():
     assert pulls["plain"].min() > 4 > pulls["exact"].max()
 
 
+@pytest.mark.slow
 def test_weights_of_truth_alone_change_nothing_and_signed_ones_keep_the_band():
     x, y, features = jets(7, 100_000)
     plain, steep = (derive(x, y, weight, feature=features) for weight in (None, x**-6))
@@ -141,6 +146,7 @@ def test_weights_of_truth_alone_change_nothing_and_signed_ones_keep_the_band():
     assert_within_band(derive(x, y, weight, feature=features), RANGES[1:])
 
 
+@pytest.mark.slow
 def test_a_threshold_that_bites_deeper_where_the_response_is_low_biases_nothing():
     rng = np.random.default_rng(8)
     x, eta = np.exp(rng.uniform(np.log(15), np.log(500), 400_000)), rng.uniform(0, 5, 400_000)
@@ -226,6 +232,7 @@ def test_each_by_bin_has_its_own_dependence_and_a_sparse_one_borrows():
     assert np.isnan(calibration.apply(77.0, rho=35, side=np.nan))
 
 
+@pytest.mark.slow
 def test_the_last_sweeps_on_all_jets_gain_the_precision_that_the_sample_lacks(fitted, monkeypatch):
     monkeypatch.setattr(selection, "SAMPLE_JETS", 40_000)
     x, y, features = jets(1, 200_000)
@@ -252,6 +259,7 @@ def test_the_offset_takes_jets_to_what_they_are_without_pileup():
     )
 
 
+@pytest.mark.slow
 def test_a_feature_that_measures_the_energy_itself_is_named_as_the_cause():
     rng = np.random.default_rng(13)
     x = np.exp(rng.uniform(3, 6, 50_000))
@@ -313,6 +321,7 @@ ODD_FEATURES = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=30)
 @given(
     seed=st.integers(0, 2**32),

@@ -73,6 +73,7 @@ def test_what_the_knots_cannot_follow_is_in_the_band_and_in_a_warning(monkeypatc
     assert calibration.response_error(100, eta=-3) < 0.003
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["median", "mode"])
 def test_a_dead_patch_across_the_seam_is_followed_and_exported(estimator, tmp_path):
     jets = sample(3, 100_000, patch)
@@ -123,6 +124,7 @@ def verdict_on(calibration, jets, tolerance=0.01):
     return jetcal.closure_files(calibration, jets, tolerance=tolerance).verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["median", "mean", "mode"])
 @pytest.mark.parametrize(
     ("where", "size", "place"),
@@ -178,6 +180,7 @@ def source_of(calibration, x, eta):
     return np.array([chain_of(calibration).non_closure(own, x) for own in eta])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"feature": "eta"}, {"by": "eta=cms"}, {}], ids=str)
 def test_non_closure_is_near_zero_for_a_right_calibration(options):
     study = jetcal.derive_files(sample(10, 30_000), holdout=0.3, extrapolation="linear", **options)
@@ -212,7 +215,9 @@ def test_a_calibration_at_the_tolerance_everywhere_rarely_fails_in_a_window(flat
     assert binom.sf(failures - 1, trials, 0.025) > 0.001
 
 
+@pytest.mark.slow
 def test_the_official_cms_response_is_followed(samples):
+    # Twin: test_a_crack_is_followed_without_ringing_and_the_table_resolves_it
     number = [each.name for each in SCENARIOS].index("official")
     outcome = judge(Run(number, jets=100_000, seed=0), with_verdicts=False)
     assert outcome.wrong < 0.002

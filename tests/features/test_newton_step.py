@@ -114,6 +114,7 @@ def test_the_modes_of_a_prior_are_independent_and_the_largest_comes_first(seed, 
     assert sizes[:5] == pytest.approx(1 / np.linalg.svd(scaled)[1][::-1][:5], rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sample_jets", [1_000_000, 100_000])
 def test_a_feature_that_nearly_repeats_another_takes_none_of_its_effect(sample_jets, monkeypatch):
     """It comes first by name, so it starts with all of that effect and has to hand it over."""

@@ -70,6 +70,7 @@ def test_one_value_of_rho_is_refused_however_the_area_varies():
         derive(sample(3, (25, 25), 5000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extrapolation", ["constant", "linear"])
 def test_below_the_fitted_range_it_stays_an_offset(extrapolation):
     calibration, _ = derive(sample(4, (10, 60), lowest=45), extrapolation=extrapolation)
@@ -80,7 +81,9 @@ def test_below_the_fitted_range_it_stays_an_offset(extrapolation):
     assert extrapolation == "linear" or soft[0] > 0
 
 
+@pytest.mark.slow
 def test_on_pythia_with_many_collisions_it_takes_off_what_pileup_added(samples):
+    # Twin: test_with_no_quiet_events_the_offset_goes_to_zero_in_a_line_with_an_error_and_a_warning
     file, cut = samples / "pythia_qcd.root", "pileup > 35"
     calibration, _ = derive(file, cut=cut, weight=1)
     clean = {

@@ -29,6 +29,7 @@ def filled(binning, seed, jets=5000):
     return histogram, fates, (truth, reco, weight, eta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "binning", [automatic_binning(10, 999, REGIONS), given_binning([0, 20, 21, 500], REGIONS, 4.0)]
 )

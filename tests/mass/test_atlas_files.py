@@ -64,6 +64,7 @@ def detector(seed, count, quantity):
 
 @pytest.mark.parametrize("config", ["polynomial.config", "spline.config", "mass.config"])
 def test_the_reader_gives_what_the_code_of_atlas_gives(samples, config):
+    # Twin: test_the_reader_follows_each_rule_at_the_ends
     with (samples / "atlas/expected.csv").open() as file:
         rows = [row for row in csv.DictReader(file) if row.pop("config") == config]
     wanted = {name: np.array([float(row[name]) for row in rows]) for name in rows[0]}
@@ -114,6 +115,7 @@ def test_a_flawed_file_says_why(tmp_path, line, cause):
         jetcal.compare([path, path])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["energy", "pt"])
 @pytest.mark.parametrize("way", ["feature", "by"])
 def test_an_export_agrees_with_apply_at_the_middle_of_each_bin(tmp_path, quantity, way):
@@ -141,7 +143,9 @@ def test_an_export_agrees_with_apply_at_the_middle_of_each_bin(tmp_path, quantit
     assert "; eta by" in notes
 
 
+@pytest.mark.slow
 def test_a_response_that_pileup_bends_sharply_is_followed_too(samples, tmp_path):
+    # Twin: test_an_export_agrees_with_apply_at_the_middle_of_each_bin
     options = {"feature": "eta", "eta_correction": True, "weight": 1}
     study = quietly(jetcal.derive_files, samples / "pythia_qcd.root", **options)
     calibration = study.calibrations["median"]
@@ -153,6 +157,7 @@ def test_a_response_that_pileup_bends_sharply_is_followed_too(samples, tmp_path)
         np.testing.assert_allclose(tool(jets).pt, wanted, rtol=limit)
 
 
+@pytest.mark.slow
 def test_the_files_are_laid_out_as_the_tool_needs(calibration, tmp_path):
     (polynomials, _), notes = exported(calibration, tmp_path)
     assert "taken as the pT" in notes
@@ -171,6 +176,7 @@ def test_the_files_are_laid_out_as_the_tool_needs(calibration, tmp_path):
     assert outside.pt == pytest.approx(50)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("quantity", ["energy", "pt"])
 def test_the_mass_scale_gives_the_calibrated_mass(tmp_path, quantity):
     calibration = LargeJets.drawn(1, 50_000).derive(quantity=quantity)
@@ -225,7 +231,9 @@ def test_inspect_lists_the_kinds_of_jet(tmp_path, cli):
     assert "EtaJES" in str(cli("inspect", write_constants(tmp_path / "c.config")))
 
 
+@pytest.mark.slow
 def test_physlite_becomes_the_files_with_no_expression(samples, cli):
+    # Twin: test_written_physlite_becomes_the_files_of_atlas
     options = ("--quantity", "energy", "--feature", "eta", "--eta-correction", "--mass")
     cli(
         "derive",

@@ -20,6 +20,7 @@ def drawn(seed, count=150_000):
     return {"truth": energy, "reco": reco, "truth_eta": eta, "eta": reco_eta}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["median", "mean", "mode"])
 def test_the_bias_is_removed_in_energy_and_eta(estimator):
     jets = drawn(1)

@@ -40,16 +40,19 @@ def fresh():
     return Jets.drawn(2, 300_000)
 
 
+@pytest.mark.slow
 def test_both_quantities_close_in_every_cell(joint, fresh):
     assert joint.steps == ["mass", "curve"]
     assert joint.variables == ["mass"]
     assert_closes(joint, fresh)
 
 
+@pytest.mark.slow
 def test_a_falling_spectrum_of_both_gives_the_same(fresh):
     assert_closes(Jets.drawn(4, 400_000, falling=True).derive(), fresh)
 
 
+@pytest.mark.slow
 def test_weights_count_but_not_those_of_the_true_values(fresh):
     """Some jets have too high a mass, and cancel with as many of negative weight."""
     good, bad = Jets.drawn(5, 120_000), Jets.drawn(6, 30_000)
@@ -62,6 +65,7 @@ def test_weights_count_but_not_those_of_the_true_values(fresh):
     assert_closes(jets.derive(signs * jets.pt**-5 * (jets.mass / jets.pt) ** -0.5), fresh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["mean", "mode", "peak"])
 def test_every_estimator_finds_its_own_centre(estimator):
     """The raw values are log-normal, so each centre is a known multiple of the median."""
@@ -92,6 +96,7 @@ def test_the_band_has_the_size_of_the_misses():
         assert 0.8 < width < 1.2
 
 
+@pytest.mark.slow
 def test_it_works_with_eta_and_the_offset(detector_study):
     calibration = detector_study.calibrations["median"]
     fresh = Jets.drawn(2, 150_000, detector=True)
@@ -111,6 +116,7 @@ def test_it_works_with_eta_and_the_offset(detector_study):
     assert "The mass is mostly noise" in detector_study.verdict.message
 
 
+@pytest.mark.slow
 def test_a_gap_that_heavy_jets_feel_less_is_followed():
     def drawn(seed):
         jets = Jets.drawn(seed, 100_000)
@@ -152,6 +158,7 @@ def test_a_mass_of_zero_or_below_stays_and_a_missing_one_is_average(joint):
     assert np.isnan(joint.apply_mass(np.nan, mass=5))
 
 
+@pytest.mark.slow
 def test_jets_with_no_mass_do_not_disturb_the_fit(fresh):
     jets = Jets.drawn(10, 150_000)
     jets.mass[::10] = 0
@@ -233,7 +240,7 @@ def test_the_verdict_names_a_cell_in_which_only_the_mass_misses(joint, as_table)
     )
     verdict = quietly(jetcal.closure_files, joint, as_table(jets), tolerance=0.02).verdict
     assert verdict.passed is False
-    assert "of the mass at truth 1000 to 2000, truth mass 100 to 200" in verdict.message
+    assert "of the mass at truth 1000 to 2000 GeV, truth mass 100 to 200 GeV" in verdict.message
 
 
 def test_the_table_of_cells_agrees_with_single_jets(joint):
@@ -280,7 +287,9 @@ def test_what_cannot_work_says_why(joint, call, cause):
         quietly(call, joint, np.linspace(100, 900, 2000))
 
 
+@pytest.mark.slow
 def test_the_mass_of_held_out_pythia_jets_closes(samples):
+    # Twin: test_both_quantities_close_in_every_cell
     table = quietly(pythia_study, samples, feature="eta").mass_closure
     is_heavy = (table["x_low"] >= 200) & (table["high"] > 40)
     rows = table.where(is_heavy, quantity="mass", variable="truth mass", status="ok")

@@ -25,6 +25,7 @@ def evaluate(correction, inputs):
     return correction.evaluate(*(inputs[each.name] for each in correction.inputs))
 
 
+@pytest.mark.slow
 def test_the_preset_finds_both_quantities_and_the_cut(fat_study):
     study, output = fat_study
     assert any("FatJet_pt is cut off at 250" in text for text in study.warnings)
@@ -66,6 +67,7 @@ def test_a_friend_has_the_mass_in_the_unit_of_its_input(joint, cli):
     assert found == pytest.approx(1000 * joint.apply_mass([400, 900], mass=[50, 200]))
 
 
+@pytest.mark.slow
 def test_shards_a_skim_and_a_cluster_give_the_same(fat_study, fat_jets, cli):
     options = ("--mass", "--eta-correction")
     for shard in range(2):
@@ -107,6 +109,7 @@ def test_the_default_name_has_the_type_of_jets_and_text_is_refused(fat_study, tm
         quietly(jetcal.export, fat_study[1], tmp_path / "A_V1_MC_L2Relative_AK8PF.txt")
 
 
+@pytest.mark.slow
 def test_correctionlib_holds_all_however_a_framework_treats_the_mass(detector_study, tmp_path):
     calibration = detector_study.calibrations["median"]
     quietly(jetcal.export, calibration, tmp_path / "x.json", name="T_V1_MC_L2Relative_J")
@@ -191,6 +194,7 @@ def test_after_a_correction_of_pt_the_mass_is_scaled_and_calibrated(fat_jets, tm
 
 
 def test_real_fat_jets_need_the_preset_alone(samples):
+    # Twin: test_the_preset_finds_both_quantities_and_the_cut
     file = samples / "cms_nanov5_1000.root"
     study = quietly(jetcal.derive_files, file, preset="nanoaod-ak8", mass=True)
     assert any("FatJet_pt is cut off at 170" in text for text in study.warnings)
@@ -212,6 +216,7 @@ def test_real_fat_jets_need_the_preset_alone(samples):
     ],
 )
 def test_presets_know_the_energy_and_the_mass(samples, name, tree, branches, per_gev):
+    # Twin: test_a_preset_reads_the_energy_and_the_mass_that_were_written
     events = uproot.open(samples / name)[tree]
     pt, eta, mass = (np.float64(ak.flatten(events[branch].array())) for branch in branches)
     for quantity, values in {"mass": mass, "energy": np.hypot(pt * np.cosh(eta), mass)}.items():

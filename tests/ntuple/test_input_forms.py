@@ -103,6 +103,7 @@ def records():
     return np.rec.fromarrays([TRUTH, RECO], names="truth,reco")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -131,6 +132,7 @@ def csv_text(separator=",", mark=".", head="truth{0}reco", grouped=False, quote=
     return "\n".join([head.format(separator), *rows]) + "\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "content"),
     [
@@ -250,7 +252,9 @@ def test_a_configuration_never_starts_to_cut_on_a_stored_distance(here):
     Path("old.toml").write_text("max_dr = 0.2\n" + written.replace('outside = "raw"\n', ""))
     for config in ("out/config.toml", "old.toml"):
         assert quietly(jetcal.derive_files, config=config).cutflow["pairs"]["used"] == SIZE
-    assert "max_dr has no effect" in with_warnings(jetcal.read_pairs, "a0.root:d/t", max_dr=0.2)[1]
+    assert (
+        "--max-dr has no effect" in with_warnings(jetcal.read_pairs, "a0.root:d/t", max_dr=0.2)[1]
+    )
 
 
 def cartesian(name, pt, eta, phi):

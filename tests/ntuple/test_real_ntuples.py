@@ -4,12 +4,14 @@ import csv
 import gc
 import pickle
 import shlex
+import shutil
 import tracemalloc
 
 import numpy as np
 import pytest
 import uproot
 from ntuple_makers import assert_same_rows, dataset_of, nano_events, read_all, write_tree
+from support import ROOT
 
 from jetcal.api.skimming import skim
 from jetcal.base.errors import JetcalError
@@ -19,8 +21,8 @@ from jetcal.exports.friend_trees import write_friends
 from jetcal.ntuple.describe import describe
 from jetcal.ntuple.expressions import Branch
 from jetcal.ntuple.formats import open_tree_file
+from jetcal.ntuple.formats.root import all_branches
 from jetcal.ntuple.formats.root_baskets import read_baskets
-from jetcal.ntuple.formats.root_branches import all_branches
 from jetcal.ntuple.formats.tree import to_column
 
 
@@ -33,6 +35,7 @@ def suggested(path):
 
 
 def test_skims_give_the_independently_computed_numbers(samples, tmp_path):
+    # Twin: test_a_preset_reads_the_jets_that_were_written
     rows = list(csv.DictReader((samples / "expected.csv").read_text().splitlines()))
     assert len(rows) >= 12
     for row in rows:
@@ -49,6 +52,7 @@ def test_skims_give_the_independently_computed_numbers(samples, tmp_path):
 
 
 def test_the_presets_own_tree_wins_and_an_empty_file_opens(samples):
+    # Twin: test_empty_repeated_and_bad_files_are_each_named
     with dataset_of([samples / "cms_dy_twotrees.root"], InputOptions()) as dataset:
         assert dataset.inputs[0].tree == "Events"
     with dataset_of([samples / "cms_dy_empty.root"], InputOptions(), ["eta"]) as dataset:
@@ -56,6 +60,7 @@ def test_the_presets_own_tree_wins_and_an_empty_file_opens(samples):
 
 
 def test_collision_data_can_be_calibrated_but_not_derived_from(samples, tmp_path):
+    # Twin: test_collision_data_gets_friends_but_no_calibration
     path = samples / "cms_data_no_truth.root"
     description = describe(path, InputOptions())
     assert description.command is None and "no truth jets" in description.notes[0]
@@ -73,6 +78,7 @@ def test_collision_data_can_be_calibrated_but_not_derived_from(samples, tmp_path
 
 
 def test_mev_is_never_converted_twice(samples):
+    # Twin: test_an_expression_in_gev_is_not_taken_for_mev
     path, truth = samples / "atlas_physlite_rntuple.root", "AntiKt4TruthDressedWZJetsAux:.pt/1000"
     with pytest.raises(JetcalError, match="--unit"):
         read_all(path, truth=truth)
@@ -107,34 +113,56 @@ def test_no_command_is_suggested_without_recognisable_jets(tmp_path):
     assert command.endswith("--truth x --reco '2 * y' -o out")
 
 
-def ttrees_in(samples):
-    for path in sorted(samples.glob("*.root")):
+def compare_with_uproot(directory, ranges):
+    """Every tree, and in each up to 100 branches over so many random ranges.
+
+    Returns the names of the branches that were read straight from their baskets.
+    """
+    rng = np.random.default_rng(0)
+    direct = []
+    for path in sorted(directory.glob("*.root")):
         with uproot.open(path) as file:
             for name in file.keys(filter_classname="TTree", cycle=False):
-                yield path, name, file[name]
+                ends = all_branches(file[name])
+                tree = open_tree_file(InputFile(str(path))).tree(name)
+                assert list(tree.branch_names) == list(ends)
+                chosen = rng.permutation(list(ends))[: 100 * bool(tree.entries)].tolist()
+                for stored in chosen * ranges:
+                    span = sorted(rng.choice(tree.entries + 1, 2, replace=False).tolist())
+                    if is_read_directly(tree, stored, ends[stored], *span):
+                        direct.append(stored)
+                assert tree._branches.is_lazy, (path, name)
+    return direct
+
+
+def is_read_directly(tree, stored, by_uproot, start, stop):
+    """If so, it must give what uproot does."""
+    assert tree.type_of(stored) == by_uproot.typename
+    branch = Branch(stored)
+    reader = tree.reader([branch], start, stop)
+    if reader.func is not read_baskets:
+        return False
+    found = pickle.loads(pickle.dumps(reader))()[branch]
+    wanted = to_column(by_uproot.array(entry_start=start, entry_stop=stop), branch)
+    assert found.values.dtype == wanted.values.dtype or not len(found.values)
+    np.testing.assert_array_equal(found.values, wanted.values)
+    np.testing.assert_array_equal(found.offsets, wanted.offsets)
+    return True
 
 
 @pytest.mark.slow
 def test_lazily_opened_trees_give_what_uproot_reads(samples):
-    """Every tree of every sample, and in each up to 100 branches over random ranges."""
-    rng, direct = np.random.default_rng(0), 0
-    for path, name, whole in ttrees_in(samples):
-        ends = all_branches(whole)
-        tree = open_tree_file(InputFile(str(path))).tree(name)
-        assert list(tree.branch_names) == list(ends)
-        for stored in rng.permutation(list(ends))[: 100 * bool(tree.entries)].tolist():
-            start, stop = sorted(rng.choice(tree.entries + 1, 2, replace=False).tolist())
-            assert tree.type_of(stored) == ends[stored].typename
-            reader = tree.reader([branch := Branch(stored)], start, stop)
-            if reader.func is read_baskets:
-                found = pickle.loads(pickle.dumps(reader))()[branch]
-                wanted = to_column(ends[stored].array(entry_start=start, entry_stop=stop), branch)
-                assert found.values.dtype == wanted.values.dtype or not len(found.values)
-                np.testing.assert_array_equal(found.values, wanted.values)
-                np.testing.assert_array_equal(found.offsets, wanted.offsets)
-                direct += 1
-        assert tree._branches.is_lazy, (path, name)
-    assert direct > 800
+    # Twin: test_every_kind_of_branch_gives_what_uproot_reads
+    assert len(compare_with_uproot(samples, ranges=1)) > 800
+
+
+def test_every_kind_of_branch_gives_what_uproot_reads(tmp_path):
+    shutil.copy(ROOT / "tests/ntuple/from_root/branches.root", tmp_path)
+    write_tree(tmp_path / "by_uproot.root", nano_events(), baskets=4)
+    direct = set(compare_with_uproot(tmp_path, ranges=8))
+    plain = {"n", "flag", "small", "byte", "event", "counted", "flags", "floats", "longs", "Jet_pt"}
+    assert plain | {"Aux./Aux.label", "Aux./Aux.rho"} <= direct
+    assert not direct & {"text", "nested", "leaves"}
 
 
 def test_the_record_of_a_tree_does_not_wait_for_the_garbage_collector(tmp_path):

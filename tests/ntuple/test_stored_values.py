@@ -83,6 +83,7 @@ def test_an_index_picks_among_the_other_objects_of_its_event(events):
 
 
 def test_a_subjet_by_index_in_a_real_file(samples):
+    # Twin: test_an_index_picks_among_the_other_objects_of_its_event
     path = samples / "cms_nanov5_1000.root"
     options = {"truth": "FatJet_pt", "reco": "SubJet_pt[FatJet_subJetIdx1]", "preset": "none"}
     with uproot.open(path) as file:

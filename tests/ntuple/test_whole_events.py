@@ -93,6 +93,7 @@ def test_a_cut_that_should_be_a_selection_is_pointed_out():
 
 @pytest.mark.parametrize("name", ["atlas_physlite_951", "atlas_physlite_100", "cms_nanov5_1000"])
 def test_lepton_overlap_removes_jets_of_high_response_and_few_others(samples, name):
+    # Twin: test_lepton_overlap_removes_just_the_jets_of_identified_leptons
     plain, cleaned = (
         quietly(jetcal.read_pairs, samples / f"{name}.root", **options)
         for options in ({}, {"lepton_overlap": 0.4})

@@ -43,6 +43,7 @@ def test_a_calibration_agrees_with_its_own_export(chain, tmp_path):
 
 
 def test_an_official_file_gives_what_correctionlib_gives(chain, samples):
+    # Twin: test_a_calibration_agrees_with_its_own_export
     path = next((samples / "jec").glob("*jerc*.json*"))
     official = correctionlib.CorrectionSet.from_file(str(path)).compound
     name = next(name for name in official if "_MC_" in name)
@@ -52,6 +53,7 @@ def test_an_official_file_gives_what_correctionlib_gives(chain, samples):
     assert rows["factor"] == pytest.approx(official[name].evaluate(*inputs), rel=1e-12)
 
 
+@pytest.mark.slow
 def test_the_command_compares_studies_and_writes_a_page(cli, ntuples):
     for name, path in zip(("pythia", "<b>herwig$"), ntuples, strict=False):
         cli("derive", path, "--by", "abseta=0,1.3,5.2", "--no-report", "-o", name)

@@ -62,6 +62,7 @@ def probes(calibration, reco_edges):
     return eta, reco
 
 
+@pytest.mark.slow
 def test_correctionlib_reads_what_apply_gives(case, tmp_path):
     jetcal.export(case, path := tmp_path / "jec.json.gz", name=NAME)
     text = gzip.decompress(path.read_bytes())

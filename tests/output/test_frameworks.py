@@ -100,6 +100,7 @@ def assert_smearing_is_right(built, calibration, tolerance):
     assert 1 / 3 < (np.median(stretch) - 1) / np.median(error) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, *AFTER])
 def test_the_four_levels_and_the_compound_are_the_calibration(chain, kind):
     calibration, path, corrections = chain(kind)
@@ -110,6 +111,7 @@ def test_the_four_levels_and_the_compound_are_the_calibration(chain, kind):
     assert np.isfinite(in_turn(corrections, map(named, LEVELS), 0 * RECO)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, *AFTER])
 def test_coffea_corrects_and_smears_from_correctionlib(chain, kind):
     calibration, path, _ = chain(kind)
@@ -133,6 +135,7 @@ def stated(pattern, said):
     return float(found[1]) / 100 + 5e-5 if found else 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", AS_TEXT)
 def test_coffea_corrects_and_smears_from_text_with_the_loss_that_is_stated(chain, kind, tmp_path):
     calibration = chain(kind)[0]
@@ -150,6 +153,7 @@ def test_coffea_corrects_and_smears_from_text_with_the_loss_that_is_stated(chain
     assert any("2018" in field for field in built.fields)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["offset", "rho"])
 def test_text_leaves_no_dependence_on_pileup_and_no_jet_at_zero(chain, kind, tmp_path):
     calibration = chain(kind)[0]
@@ -168,6 +172,7 @@ def test_text_leaves_no_dependence_on_pileup_and_no_jet_at_zero(chain, kind, tmp
 
 @pytest.mark.slow
 def test_the_text_of_the_pythia_chain_over_all_its_jets(samples, tmp_path):
+    # Twin: test_coffea_corrects_and_smears_from_text_with_the_loss_that_is_stated
     path = samples / "pythia_qcd.root"
     study = quietly(jetcal.derive_files, path, weight=1, offset=True, feature="eta")
     calibration = study.calibrations["median"]
@@ -223,6 +228,7 @@ def test_a_curve_under_another_level_is_applied_once(chain, level, tmp_path):
         assert_is_apply(in_turn(corrections, names), calibration)
 
 
+@pytest.mark.slow
 def test_pocketcoffea_gets_the_same_error_in_its_own_layout(chain, tmp_path):
     calibration, _, usual = chain("offset")
     pocket, _ = exported(calibration, tmp_path / "a.json", scale_factor="pocketcoffea")
@@ -233,6 +239,7 @@ def test_pocketcoffea_gets_the_same_error_in_its_own_layout(chain, tmp_path):
     assert up.min() > 1
 
 
+@pytest.mark.slow
 def test_a_level_that_text_cannot_hold_is_left_out_and_takes_an_old_one_along(chain, tmp_path):
     def levels_after(calibration):
         _, said = with_warnings(jetcal.export, calibration, tmp_path)
@@ -278,6 +285,7 @@ def test_the_name_of_a_source_holds_that_source(chain, name, source, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_no_name_is_replaced_in_silence(chain, cli):
     chain("offset")[0].save("out/calibration_median.json")
     long_name = "Summer22EE_22Sep2023_RunF_V2_MC_{}_AK4PFPuppi"

@@ -78,12 +78,14 @@ def by_coffea(*paths):
 
 
 def test_each_official_text_file_gives_what_coffea_gives(samples):
+    # Twin: test_text_singly_and_as_a_set_gives_what_coffea_gives
     paths = sorted((samples / "jec").glob("*.jec.txt*"))
     assert len(paths) == 4
     for path in paths:
         assert by_jetcal(path) == pytest.approx(by_coffea(path), rel=1e-6), path
 
 
+@pytest.mark.slow
 def test_text_singly_and_as_a_set_gives_what_coffea_gives(files):
     for level in LEVELS:
         assert by_jetcal(files[level]) == pytest.approx(by_coffea(files[level]), rel=1e-6)
@@ -189,6 +191,7 @@ def test_short_names_in_correctionlib(calibration, cli):
 
 
 def test_the_official_file_gives_mc_and_its_resolution(samples, calibration):
+    # Twin: test_compare_shows_the_official_resolution_and_inspect_what_a_set_holds
     path = samples / "jec/jet_jerc_Summer22_V3.json.gz"
     rows = jetcal.compare([calibration, f"{path}:L2Relative"], at={"rho": 20})
     rows = rows.where(name="Summer22_22Sep2023_V3_MC_L2Relative_AK4PFPuppi")
@@ -198,6 +201,7 @@ def test_the_official_file_gives_mc_and_its_resolution(samples, calibration):
     assert len(rows) and rows["resolution"] == pytest.approx(wanted)
 
 
+@pytest.mark.slow
 def test_a_path_or_a_study_will_do_for_a_calibration(cli):
     example = ROOT / "data/example.root"
     cli("derive", example, "--no-report", "-o", "out")

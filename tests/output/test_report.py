@@ -56,6 +56,7 @@ def open_report(browser, directory, width):
     return page, problems
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["toy", "real", "82 bins"])
 def test_the_report_loads_offline_with_no_error(browser, request, ntuples, tmp_path, kind):
     if kind == "toy":
@@ -95,6 +96,7 @@ def test_the_report_loads_offline_with_no_error(browser, request, ntuples, tmp_p
     )
 
 
+@pytest.mark.slow
 def test_names_stay_text_in_the_page(browser, hostile):
     page, problems = open_report(browser, hostile[1], 1300)
     assert "<script>alert(1)<&.npz" in page.inner_text("body")

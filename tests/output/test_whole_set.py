@@ -69,6 +69,7 @@ def text_files(cms_like, other, tmp_path_factory):
     return {path.name.split("_")[3]: path for path in written}, said
 
 
+@pytest.mark.slow
 def test_one_file_has_the_official_names_and_inputs(whole_file, corrections, cms_like):
     schemav2.CorrectionSet.model_validate_json(gzip.decompress(whole_file.read_bytes()))
     plain = ["JetEta", "JetPt"]
@@ -86,6 +87,7 @@ def test_one_file_has_the_official_names_and_inputs(whole_file, corrections, cms
     assert_compound_agrees(cms_like, corrections)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -106,6 +108,7 @@ def test_the_compound_of_any_chain_agrees_with_apply(options, tmp_path):
     assert_compound_agrees(calibration, corrections, awkward_values)
 
 
+@pytest.mark.slow
 def test_a_chain_after_a_correctionlib_file_holds_that_file(whole_file, tmp_path):
     x, y, v = sample(3, 30_000)
     calibration = quietly(
@@ -133,6 +136,7 @@ def test_five_features_stay_under_20_megabytes(tmp_path):
     assert_compound_agrees(calibration, corrections)
 
 
+@pytest.mark.slow
 def test_the_resolution_is_the_calibrations(corrections, text_files, cms_like):
     x, _, v = sample(8, 5000)
     wanted = quietly(cms_like.resolution, x, eta=v["eta"], rho=v["rho"])
@@ -185,6 +189,7 @@ def test_text_uncertainties_are_those_of_the_json(text_files, corrections):
             assert np.asarray(found[key]) == pytest.approx(1 + np.outer(wanted, [1, -1]), abs=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -206,6 +211,7 @@ def test_text_in_eta_and_phi_loses_what_the_export_says(options, tmp_path):
     assert np.sqrt(np.mean(misses**2)) < 2 * stated < 0.01
 
 
+@pytest.mark.slow
 def test_no_name_misleads(calibration, cms_like, tmp_path):
     name = named("PtResolution")
     quietly(jetcal.export, calibration, path := tmp_path / f"{name}.json")
@@ -263,7 +269,9 @@ def test_the_resolution_is_within_two_percent_of_a_known_truth():
             assert found == pytest.approx(wanted, rel=0.02, abs=4 * error)
 
 
+@pytest.mark.slow
 def test_coffea_corrects_and_varies_real_jets_from_our_file_alone(samples, tmp_path):
+    # Twin: test_coffea_corrects_and_smears_from_correctionlib
     source = samples / "cms_nanov5_1000.root"
     study = quietly(jetcal.derive_files, source, offset=True, feature="eta")
     calibration = study.calibrations["median"]

@@ -63,6 +63,7 @@ def test_pulls_have_unit_width(shape, weighted, size):
             assert 0.85 < pulls[found.usable].std() < 1.15, (name, value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "jets", "value"),
     [

@@ -182,6 +182,7 @@ DAMAGE = {
 }
 
 
+@pytest.mark.slow
 @settings(max_examples=150)
 @given(
     seed=st.integers(0, 2**32),

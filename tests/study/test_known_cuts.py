@@ -50,7 +50,7 @@ def assert_biased_up_to(study, x):
 def test_the_edge_of_nanoaods_stored_pt_gives_each_jet_its_raw_threshold(tmp_path):
     study = jetcal.derive_files(write_jets(tmp_path / "a.root", 3000, cut=15))
     # The mean raw value at the edge is 15 × (0.8 + 4 / 17), and 200 jets show it to 0.15.
-    raw = re.search(r"near (\S+) \(Jet_pt is cut off at 15", said_of_thresholds(study))[1]
+    raw = re.search(r"near (\S+) GeV \(Jet_pt is cut off at 15", said_of_thresholds(study))[1]
     assert float(raw) == pytest.approx(15.5, abs=0.5)
     assert_biased_up_to(study, 20)
 
@@ -58,9 +58,9 @@ def test_the_edge_of_nanoaods_stored_pt_gives_each_jet_its_raw_threshold(tmp_pat
 @pytest.mark.parametrize(
     ("options", "cause", "biased"),
     [
-        ({"cut": "reco > 30"}, "near 30 (from the cut on reco)", 36),
-        ({"cut": "10 < reco && 30 <= reco"}, "near 30 (from the cut on reco)", 36),
-        ({"cut": "Jet_pt*(1-Jet_rawFactor) > 30"}, "near 30 (from the cut on reco)", 36),
+        ({"cut": "reco > 30"}, "near 30 GeV (from the cut on reco)", 36),
+        ({"cut": "10 < reco && 30 <= reco"}, "near 30 GeV (from the cut on reco)", 36),
+        ({"cut": "Jet_pt*(1-Jet_rawFactor) > 30"}, "near 30 GeV (from the cut on reco)", 36),
         ({"cut": "Jet_pt > 30"}, "(Jet_pt is cut off at 30", 33),
         ({"cut": "Jet_pt > 30", "reco": "Jet_ptRaw"}, "(Jet_pt is cut off at 30", 33),
         ({"cut": "Jet_copy > 30", "threshold_on": "Jet_copy"}, "(Jet_copy is cut off at 30", 33),
@@ -86,7 +86,7 @@ def test_a_cut_on_a_branch_is_in_its_stored_unit(tmp_path):
 def test_an_upper_cut_is_known_too_and_a_cut_on_truth_is_none(tmp_path):
     path = write_jets(tmp_path / "a.root", 2000)
     study = jetcal.derive_files(path, cut="reco < 80")
-    assert "an upper limit on reco near 80 (from the cut on reco)" in said_of_thresholds(study)
+    assert "an upper limit on reco near 80 GeV (from the cut on reco)" in said_of_thresholds(study)
     assert study.closure["status"][-1] == "saturated"
     assert (
         said_of_thresholds(jetcal.derive_files(path, cut=["truth > 30", "GenJet_pt < 150"])) == ""
@@ -112,7 +112,7 @@ def test_a_stored_edge_is_converted_to_raw_values():
     stored = rng.normal(truth, np.sqrt(9 + truth))
     jets = {"truth": truth, "reco": stored / 2, "stored": stored}
     study = jetcal.derive_files(jets, cut="stored > 30", threshold_on="stored")
-    assert "near 15 (stored is cut off at 30)" in said_of_thresholds(study)
+    assert "near 15 GeV (stored is cut off at 30 GeV)" in said_of_thresholds(study)
     assert set(study.closure["status"][study.closure["x_low"] >= 60]) == {"ok"}
 
 
@@ -125,8 +125,8 @@ def test_of_two_known_cuts_the_tighter_counts(tmp_path, first, second):
         jetcal.derive_files(path, cut=cuts),
         jetcal.derive_files(tmp_path / "skim.root", cut=cuts[1]),
     ):
-        assert "threshold near 30 (from the cut on reco)" in said_of_thresholds(study)
-        assert "limit on reco near 120 (from the cut on reco)" in said_of_thresholds(study)
+        assert "threshold near 30 GeV (from the cut on reco)" in said_of_thresholds(study)
+        assert "limit on reco near 120 GeV (from the cut on reco)" in said_of_thresholds(study)
 
 
 def test_a_cut_on_some_of_the_jets_survives_a_skim_and_a_histogram_file(tmp_path):

@@ -59,7 +59,7 @@ def test_ordinary_negative_values_and_fine_rounding_get_no_warning(sample, step)
 
 def test_coarse_rounding_is_named(sample):
     x, y, _ = sample
-    assert "rounded to steps of 4," in with_warnings(jetcal.derive, x, np.round(y / 4) * 4)[1]
+    assert "rounded to steps of 4 GeV," in with_warnings(jetcal.derive, x, np.round(y / 4) * 4)[1]
 
 
 @pytest.mark.parametrize("jets", [300, 30_000])

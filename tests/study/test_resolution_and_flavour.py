@@ -33,6 +33,7 @@ def test_the_fit_finds_a_known_resolution_within_its_error(estimator, power, tmp
     assert (calibration.resolution(np.geomspace(1e-3, 1e9)) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [[], ["eta"]], ids=["a curve", "a chain"])
 def test_the_error_of_the_resolution_is_neither_too_small_nor_too_large(features):
     pulls = []
@@ -70,6 +71,7 @@ def flavoured():
     return x, x * np.vectorize(SCALES.get)(flavour) * rng.normal(1, 0.1, len(x)), flavour
 
 
+@pytest.mark.slow
 def test_each_flavour_gets_its_own_curve_also_in_the_export(flavoured, tmp_path):
     x, y, flavour = flavoured
     calibration = quietly(jetcal.derive, x, y, by={"flavour": flavour})
@@ -93,6 +95,7 @@ def test_a_flavour_never_borrows_from_another(flavoured):
     assert "flavour b" in said
 
 
+@pytest.mark.slow
 def test_closure_by_flavour_shows_what_an_inclusive_calibration_leaves(cli, flavoured):
     x, y, flavour = flavoured
     np.savez("jets.npz", x=x, y=y, flavour=flavour)

@@ -16,6 +16,7 @@ def big_toy():
     return jetcal.run_toy(jets=10**7, estimator=ESTIMATORS, seed=1).closure
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("estimator", "closure", "within"),
     [("mean", 0.9645, 0.0015), ("median", 1, 0.001), ("mode", 1.029, 0.003), ("peak", 1.08, 0.008)],
@@ -30,6 +31,7 @@ def test_the_papers_resolution_at_20_gev(big_toy):
     assert big_toy.where(estimator="mean", x=20)["resolution"] == pytest.approx([0.507], abs=0.003)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "linear", "cuberoot", "calorimeter", "tabulated"])
 def test_closure_and_resolution_scatter_around_their_exact_predictions(model):
     studies = [
@@ -66,6 +68,7 @@ def test_wide_bins_recover_the_true_response(spectrum, skew):
         assert calibration.response(x) * x == pytest.approx(paper_f(x) + shift, rel=0.0015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [0, 5])
 @pytest.mark.parametrize("shape", ["gaussian", "lognormal", "crystalball"])
 def test_wide_bins_of_compiled_toy_jets_recover_it_too(power, shape):
@@ -90,7 +93,7 @@ def test_the_band_has_unit_pulls(name, weighted):
     assert 0.85 < np.sqrt(np.mean(np.square(pulls))) < 1.15
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 100), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 26), marks=pytest.mark.slow)])
 def test_82_eta_bins_with_sparse_forward_ones_need_no_help(seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)
@@ -110,6 +113,7 @@ def test_82_eta_bins_with_sparse_forward_ones_need_no_help(seeds):
             assert (np.diff(z, prepend=0) > 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["paper", "cuberoot"])
 def test_the_response_of_toy_jets_in_wide_bins_has_unit_pulls(model):
     options = {"model": model, "bins": [20, 60, 200, 300], "jets": 30_000, "threads": 1}

@@ -50,7 +50,7 @@ def test_a_weighted_histogram_gives_the_calibration_of_its_jets(estimator):
         np.abs(found.resolution(X) - wanted.resolution(X)) < 4 * wanted.resolution_error(X)
     ).all()
     assert said.startswith("the axes of the histogram were read as truth, response")
-    assert "threshold of" not in said
+    assert "reco threshold" not in said
 
 
 @pytest.mark.slow

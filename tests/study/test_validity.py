@@ -35,7 +35,7 @@ def test_derive_closure_and_apply_count_the_jets_outside_the_by_edges(cli, pairs
         cli("apply", "a/calibration_median.json", pairs, "-o", "d"),
     ):
         assert counted in printed.out + printed.err
-        assert "outside = nearest" in printed.out + printed.err
+        assert "--outside nearest" in printed.out + printed.err
         assert "10,000 outside the by bins." in printed.out
     with pytest.warns(jetcal.JetcalWarning, match=r"1 of 2 jets \(50%\) lie outside"):
         assert jetcal.load("a/calibration_median.json").apply(50, pileup=[59, 60])[1] == 50
@@ -67,6 +67,7 @@ def test_a_calibration_of_format_1_still_leaves_those_jets_raw():
     assert jetcal.load(ROOT / "tests/stored/calibration_v1_plain.json").outside == "raw"
 
 
+@pytest.mark.slow
 def test_infinite_edges_work_from_the_fill_to_the_report(cli, pairs, tmp_path):
     edges = ("--by", "pileup=-inf,30,inf", "--bins", "30,100,inf")
     assert "outside" not in cli("derive", pairs, *edges, "-o", "a").out
@@ -138,7 +139,7 @@ def test_bins_that_the_frozen_factor_distorts_are_marked(estimator, offset):
     assert frozen["distorted"][0]
     assert "distorted" in repr(frozen)
     assert "at truth 10 to " in warnings["constant"]
-    assert "try linear extrapolation" in warnings["constant"]
+    assert "try --extrapolation linear" in warnings["constant"]
     assert (linear["distorted"].any(), warnings["linear"]) == (False, "")
 
 

@@ -31,6 +31,7 @@ def test_a_shift_of_all_jets_fails_however_many_regions_there_are(exact, tmp_pat
     assert "all jets together" in verdict.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shift", "place"),
     [
@@ -63,7 +64,7 @@ def test_a_calibration_at_the_tolerance_everywhere_fails_at_most_once_in_40():
         (
             300_000,
             {"bins": [15, 30, 300]},
-            "Too coarsely binned to test: 77% of the jets, at truth 30 to 300.",
+            "Too coarsely binned to test: 77% of the jets, at truth 30 to 300 GeV.",
         ),
         (300_000, {"cut": "reco > 30"}, "Not measured: "),
     ],

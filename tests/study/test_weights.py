@@ -38,6 +38,7 @@ OF_TRUTH = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("estimator", ["median", "mean", "mode"])
 @pytest.mark.parametrize("kind", OF_TRUTH)
 def test_a_weight_of_truth_alone_changes_neither_fit_nor_band_nor_bins(sample, kind, estimator):
@@ -50,6 +51,7 @@ def test_a_weight_of_truth_alone_changes_neither_fit_nor_band_nor_bins(sample, k
     assert weighted[3] == plain[3]
 
 
+@pytest.mark.slow
 @given(st.floats(-8, 8), st.floats(11, 2000), st.floats(-6, 6))
 def test_nor_much_with_a_step_inside_a_cell_and_a_part_that_is_not_of_truth(
     sample, power, step, decades
@@ -63,6 +65,7 @@ def test_nor_much_with_a_step_inside_a_cell_and_a_part_that_is_not_of_truth(
     assert np.median(weighted[1] / plain[1]) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regions", [1, 82])
 def test_a_weight_that_goes_with_the_response_counts_even_in_sparse_regions(regions):
     rng = np.random.default_rng(3)
@@ -83,6 +86,7 @@ def test_a_given_bin_keeps_the_samples_own_spectrum(sample):
     assert table["x"] == pytest.approx(np.average(x, weights=x**-5 * (x >= 20) * (x < 2000)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spectrum", [scenarios.slices, scenarios.flat])
 @pytest.mark.parametrize(("estimator", "regions"), [("median", 82), ("mode", 20)])
 def test_curves_of_weighted_qcd_reach_the_highest_jets(spectrum, estimator, regions):
@@ -101,9 +105,9 @@ def test_weights_that_ruin_the_precision_get_one_warning_with_the_range_and_the_
     x = sample[0]
     weight = np.where((x < 50) & (np.arange(len(x)) % 25 == 0), 1000.0, 1)
     (said,) = (line for line in results(sample, weight)[3].splitlines() if "weight" in line)
-    assert "at truth 10 to 50; weight = 1 would make the errors there" in said
+    assert "at truth 10 to 50 GeV, so the errors there are" in said
     # One jet in 25 is left by the weights, and nearly all by a cut on the heaviest.
-    gains = re.findall(r"(\S+) times smaller", said)
+    gains = re.findall(r"(\S+) times", said)
     assert list(map(float, gains)) == pytest.approx([5, 5], abs=0.6)
 
 
@@ -120,8 +124,10 @@ def test_healthy_weights_get_no_warning(kind):
         assert "weight" not in with_warnings(jetcal.derive, x, rng.normal(x, 3), weight)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("events", ["event < 120000000", "event % 5 != 0"])
 def test_tev_jets_of_other_events_close_in_a_real_qcd_sample(samples, events):
+    # Twin: test_curves_of_weighted_qcd_reach_the_highest_jets
     path = samples / "pythia_qcd.root"
     study = jetcal.derive_files(path, by="abseta=cms", tolerance=0.02, cut=events)
     others = jetcal.read_pairs(path, cut=[f"!({events})", "truth > 800"])

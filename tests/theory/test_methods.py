@@ -33,6 +33,7 @@ def test_the_exact_method_closes_from_histograms_alone(seed):
     assert not study.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["iterated", "corrected", "exact"])
 @pytest.mark.parametrize("extrapolation", ["constant", "linear"])
 def test_each_method_improves_on_measured_jets_and_saves(method, extrapolation, tmp_path):
@@ -104,6 +105,6 @@ def test_iterating_says_when_it_does_harm():
         jetcal.derive_model("peak", sigma=9.8, method="iterated")._chain.last.parts[0].method_result
     )
     assert (
-        "worse than with plain inversion at truth 20: 25.7% off, from 15.2%"
+        "worse than with plain inversion at truth 20 GeV: 25.7% off, from 15.2%"
         in method_result.shortfall
     )

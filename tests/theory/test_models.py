@@ -9,6 +9,7 @@ from jetcal.toy.shapes import CrystalBall, Gaussian, LogNormal
 GOOD = '[response]\nkind = "linear"\nslope = 0.8\n[resolution]\nnoise = 4\n'
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [Gaussian(), LogNormal(), CrystalBall(), CrystalBall(alpha_low=0.4, n_low=3.5)]
 )

@@ -1,6 +1,7 @@
 """Writes the files beside it, which hold what uproot cannot write. It needs ROOT."""
 
 import os
+import tempfile
 from pathlib import Path
 
 import numpy as np
@@ -70,6 +71,60 @@ def write_histograms():
         dense.Write()
 
 
+# Objects are split into one branch for each member, as in Delphes and PHYSLITE.
+CLASSES = """
+struct Candidate : TObject { float pt; int charge; double cone[2]; ClassDef(Candidate, 1) };
+struct Store { std::vector<float> pt; std::vector<int> label; double rho; };
+
+void write_branches() {
+  TFile file("branches.root", "RECREATE");
+  TTree tree("t", "");
+  TRandom3 random(1);
+  int n; bool flag; short small; unsigned char byte; ULong64_t event;
+  float fixed[3]; double counted[6]; bool flags[6]; struct { float a; int b; } leaves;
+  std::string text; std::vector<float> floats; std::vector<long> longs; std::vector<bool> bools;
+  std::vector<std::vector<float>> nested; TClonesArray candidates("Candidate"); Store store;
+  tree.Branch("n", &n); tree.Branch("flag", &flag); tree.Branch("small", &small);
+  tree.Branch("byte", &byte); tree.Branch("event", &event);
+  tree.Branch("fixed", fixed, "fixed[3]/F"); tree.Branch("counted", counted, "counted[n]/D");
+  tree.Branch("flags", flags, "flags[n]/O"); tree.Branch("leaves", &leaves, "a/F:b/I");
+  tree.Branch("text", &text); tree.Branch("floats", &floats); tree.Branch("longs", &longs);
+  tree.Branch("bools", &bools); tree.Branch("nested", &nested);
+  tree.Branch("Candidate", &candidates); tree.Branch("Aux.", &store);
+  tree.SetAutoFlush(25);
+  for (int entry = 0; entry < 60; entry++) {
+    n = random.Integer(6); flag = n % 2; small = -entry; byte = 190 + entry;
+    event = (1ULL << 63) + entry; leaves = {entry / 3.f, -n}; text = std::to_string(entry);
+    for (float &value : fixed) value = random.Gaus();
+    floats.clear(); longs.clear(); bools.clear(); nested.clear(); candidates.Clear();
+    store = {{}, {}, random.Exp(20)};
+    for (int k = 0; k < n; k++) {
+      float pt = random.Exp(50);
+      counted[k] = pt; flags[k] = pt > 30;
+      floats.push_back(pt); longs.push_back(-1e9 * pt); bools.push_back(pt < 20);
+      nested.push_back(floats); store.pt.push_back(2 * pt); store.label.push_back(k - 2);
+      auto candidate = (Candidate *) candidates.ConstructedAt(k);
+      candidate->pt = 3 * pt; candidate->charge = k - 1;
+      candidate->cone[0] = k; candidate->cone[1] = pt;
+    }
+    tree.Fill();
+  }
+  tree.Write();
+}
+"""
+
+
+def write_branches():
+    """Every usual kind of branch, each in three baskets."""
+    with tempfile.TemporaryDirectory() as scratch:
+        source = Path(scratch) / "classes.C"
+        headers = ("TClonesArray.h", "TFile.h", "TRandom3.h", "TTree.h")
+        source.write_text("".join(f"#include <{name}>\n" for name in headers) + CLASSES)
+        ROOT.gROOT.LoadMacro(f"{source}+")
+        ROOT.write_branches()
+
+
 if __name__ == "__main__":
+    write_branches()
     write_packed()
     write_histograms()

@@ -1,0 +1,77 @@
+"""Which tests run a line of the source, from a run of all tests under coverage."""
+
+import re
+from collections import Counter, defaultdict
+from xml.etree import ElementTree
+
+import coverage
+
+
+def _passed_tests(junit_path):
+    """The seconds that each took."""
+    seconds = {}
+    for case in ElementTree.parse(junit_path).iter("testcase"):
+        if not any(part.tag in ("failure", "error", "skipped") for part in case):
+            file = case.get("classname").replace(".", "/")
+            seconds[f"{file}.py::{case.get('name')}"] = float(case.get("time"))
+    return seconds
+
+
+class Covering:
+    def __init__(self, coverage_path, junit_path):
+        self._data = coverage.CoverageData(str(coverage_path))
+        self._data.read()
+        self._seconds = _passed_tests(junit_path)
+
+    def _tests_by_line(self, path):
+        """A fixture runs once, but serves every test of its file."""
+        tests = defaultdict(set)
+        for line, contexts in self._data.contexts_by_lineno(str(path)).items():
+            for context in contexts:
+                test, _, phase = context.rpartition("|")
+                if phase == "setup":
+                    start = test.partition("::")[0] + "::"
+                    tests[line].update(name for name in self._seconds if name.startswith(start))
+                elif test in self._seconds:
+                    tests[line].add(test)
+        return tests
+
+    def _tests_of_compiled(self, path):
+        """Coverage cannot see into a kernel. These tests run a line that names one of the file."""
+        names = re.findall(r"^def ([a-z]\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        naming = re.compile(rf"\b({'|'.join(names)})\(")
+        tests = {name for name in self._seconds if name.startswith("tests/kernels/")}
+        for other in path.parents[1].rglob("*.py"):
+            lines = other.read_text(encoding="utf-8").splitlines()
+            if numbers := [k for k, line in enumerate(lines, start=1) if naming.search(line)]:
+                by_line = self._tests_by_line(other)
+                tests.update(*(by_line[number] for number in numbers))
+        return tests
+
+    def tests_for(self, bug, budget):
+        """Those that run its line, the most promising first, up to `budget` seconds of them.
+
+        A test promises more if it is quick, and if few other tests run the lines that it runs in
+        that file. Each further case of one test promises less.
+        """
+        by_line = self._tests_by_line(bug.path)
+        tests = by_line[bug.line]
+        if not tests and bug.path.parent.name == "kernels":
+            tests = self._tests_of_compiled(bug.path)
+        rarity = Counter()
+        for own in by_line.values():
+            rarity.update(dict.fromkeys(own & tests, 1 / max(len(own), 1)))
+        cost = {test: (self._seconds[test] + 1) / (rarity[test] + 1e-3) for test in tests}
+        cases = Counter()
+        for test in sorted(tests, key=lambda test: (cost[test], test)):
+            function = test.partition("[")[0]
+            cases[function] += 1
+            cost[test] *= cases[function]
+        chosen = []
+        for test in sorted(tests, key=lambda test: (cost[test], test)):
+            if budget > 0:
+                chosen.append(test)
+                budget -= self._seconds[test]
+        # Each file's tests stay together, so that its fixtures are made once.
+        files = list(dict.fromkeys(test.partition("::")[0] for test in chosen))
+        return sorted(chosen, key=lambda test: files.index(test.partition("::")[0]))
