@@ -84,6 +84,7 @@ def test_overlapping_studies_give_blas_its_threads_back():
         assert (seen, blas_threads()) == ({1}, before)
 
 
+@pytest.mark.slow
 def test_editing_a_helper_of_a_kernel_compiles_it_again(tmp_path):
     package, ignored = tmp_path / "jetcal", shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(jetcal.__file__).parent, package, ignore=ignored)

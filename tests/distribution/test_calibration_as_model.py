@@ -160,6 +160,7 @@ def test_a_chain_gives_the_raw_jets_at_each_eta(chain):
     assert rows["response"] == pytest.approx(wanted, abs=0.015)
 
 
+@pytest.mark.slow
 def test_a_chain_s_raw_jets_calibrate_to_its_quantiles(chain):
     calibration = jetcal.load(chain)
     given = {"eta": 3.0, "rho": 30.0, "area": 0.5, "tracks": 4.0}

@@ -82,6 +82,7 @@ def test_the_simulated_truth_is_found_and_every_step_is_shown(study, fresh):
     assert shown == {"all", "rho", "eta", "tracks", "pileup", "flavour", "stored value"}
 
 
+@pytest.mark.slow
 def test_ignoring_eta_or_pileup_is_warned_of_only_where_they_matter(files, study, ntuples):
     def ignored(study):
         return re.findall(r"closure depends on (\w+), which", "\n".join(study.warnings))

@@ -147,6 +147,7 @@ def test_the_verdict_finds_a_narrow_miss_with_its_place_and_size(
     assert closure == pytest.approx(1 + size, abs=abs(size) / 3)
 
 
+@pytest.mark.slow
 def test_a_pass_is_conclusive_only_if_every_part_of_a_feature_had_the_jets(flat):
     jets = sample(8, 200_000)
     assert verdict_on(flat["median"], jets).conclusive

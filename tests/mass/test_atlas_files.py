@@ -194,6 +194,7 @@ def test_the_mass_scale_gives_the_calibrated_mass(tmp_path, quantity):
     assert not (tmp_path / "Jets_JMS.root").exists()
 
 
+@pytest.mark.slow
 def test_a_chain_that_the_format_cannot_hold_is_refused(detector_study, jets, tmp_path):
     truth, reco, eta = (values[:20_000] for values in jets)
     cases = {

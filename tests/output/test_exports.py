@@ -78,6 +78,7 @@ def test_correctionlib_reads_what_apply_gives(case, tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_coffea_reads_what_apply_gives(case, tmp_path):
     from coffea.jetmet_tools import FactorizedJetCorrector
 

@@ -196,6 +196,7 @@ def test_a_feature_may_lie_far_from_zero(zero, tmp_path):
     assert RECO * evaluate(compound, RECO, own) == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_each_level_asks_for_what_it_needs(chain):
     def inputs(kind, level):
         return [item.name for item in chain(kind)[2][named(level)].inputs]
@@ -206,6 +207,7 @@ def test_each_level_asks_for_what_it_needs(chain):
         assert inputs(kind, "L1FastJet") == ["JetA", "JetEta", "JetPt", "Rho"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", AFTER)
 def test_the_offset_of_an_earlier_correction_stays_the_l1(chain, kind):
     """Type-1 MET uses that level alone."""

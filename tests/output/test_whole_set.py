@@ -175,6 +175,7 @@ def test_the_non_closure_source_is_what_plain_inversion_leaves(tmp_path):
     assert found[x > 80].max() < 4 * error[x > 80].max()
 
 
+@pytest.mark.slow
 def test_text_uncertainties_are_those_of_the_json(text_files, corrections):
     x, _, v = sample(8, 2000)
     for level, names in {

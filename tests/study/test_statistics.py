@@ -27,6 +27,7 @@ def test_the_papers_closure_at_20_gev(big_toy, estimator, closure, within):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_resolution_at_20_gev(big_toy):
     assert big_toy.where(estimator="mean", x=20)["resolution"] == pytest.approx([0.507], abs=0.003)
 

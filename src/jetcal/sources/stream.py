@@ -27,7 +27,7 @@ from jetcal.response.pairs import CutFlow, Pairs, add_cutflow
 from jetcal.response.regions import Regions
 
 # Beyond this, the scratch file is hardly slower while the system has room to cache it.
-MEMORY_BYTES = 64 << 20
+MEMORY_BYTES = 16 << 20
 # The scratch file leaves this much of its disk free.
 _DISK_RESERVE_BYTES = 1 << 30
 
