@@ -10,8 +10,10 @@ import jetcal
 from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.surface import SurfaceGrid
 from jetcal.features.model import FitJets, ResponseModel
+from jetcal.features.selection import is_sampled
 from jetcal.features.term import BaseTerm
 from jetcal.histograms.filling import is_held_out
+from jetcal.response.pairs import Pairs
 from jetcal.sources.stream import VETOED
 
 
@@ -186,3 +188,12 @@ def test_and_with_the_feature_costs_only_the_jets_that_it_acts_on():
     )
     assert_right(study.calibrations["median"], [20, 30], within=0.04, eta=4)
     assert set(study.closure["status"]) == {"ok"}
+
+
+@pytest.mark.parametrize("share", [0.01, 0.3])
+def test_the_sample_has_its_share_of_the_jets(share):
+    count = 100_000
+    truth = np.random.default_rng(0).uniform(20, 200, count)
+    pairs = Pairs(truth, truth, np.ones(count), np.arange(count, dtype=np.uint64) // 3, {})
+    error = np.sqrt(share * (1 - share) / count)
+    assert is_sampled(pairs, share).mean() == pytest.approx(share, abs=4 * error)

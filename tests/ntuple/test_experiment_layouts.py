@@ -1,5 +1,6 @@
 """Known jets under the branch names of each experiment. These are the twins of the real files."""
 
+import re
 import shlex
 from pathlib import Path
 
@@ -155,7 +156,9 @@ def test_lepton_overlap_removes_just_the_jets_of_identified_leptons(files, tree)
 
 @pytest.mark.parametrize("tree", LAYOUTS)
 def test_the_line_that_inspect_suggests_finds_the_response(cli, files, tree):
-    words = shlex.split(cli("inspect", files[tree]).out.splitlines()[-1])
+    printed = cli("inspect", files[tree]).out
+    assert re.search(rf"^ *{tree} +{EVENTS} *$", printed, re.MULTILINE)
+    words = shlex.split(printed.splitlines()[-1])
     cli(*words[1:], "--no-report")
     found = jetcal.load("out")
     assert found.response(100) == pytest.approx(RESPONSE, abs=4 * found.response_error(100))

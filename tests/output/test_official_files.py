@@ -185,7 +185,7 @@ def test_short_names_in_correctionlib(calibration, cli):
         assert by_jetcal(f"jec.json.gz:{name}") == pytest.approx(wanted.evaluate(JETS["eta"], RECO))
     with pytest.raises(jetcal.JetcalError, match="no 'Total' among its corrections"):
         by_jetcal("jec.json.gz:Total")
-    with pytest.raises(jetcal.JetcalError, match="several corrections"):
+    with pytest.raises(jetcal.JetcalError, match=r"several corrections.*It holds .*AK4PF$"):
         by_jetcal("jec.json.gz:AK4PF")
     assert "Jetcal_V1_MC_PtResolution_AK4PF" in cli("inspect", "jec.json.gz").out
 

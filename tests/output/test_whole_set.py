@@ -295,3 +295,12 @@ def test_coffea_corrects_and_varies_real_jets_from_our_file_alone(samples, tmp_p
     assert ak.all(built.JES_Statistical.up.pt > built.pt)
     assert ak.all(built.JES_Total.down.pt < built.pt)
     assert ak.any(built.JER.up.pt != built.pt)
+
+
+@pytest.mark.slow
+def test_text_has_bins_in_phi_whichever_step_depends_on_it(tmp_path):
+    calibration = derive(20_000, ["eta", "phi"], offset=True)
+    assert calibration.steps.index("phi") > 0
+    quietly(jetcal.export, calibration, f"{tmp_path}/", name=named("L2Relative"))
+    (path,) = tmp_path.glob("*L2Relative*.txt")
+    assert path.read_text().startswith("{2 JetEta JetPhi 1 JetPt ")
