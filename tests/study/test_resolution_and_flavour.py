@@ -108,3 +108,17 @@ def test_closure_by_flavour_shows_what_an_inclusive_calibration_leaves(cli, flav
     inclusive = np.median(y / x)
     wanted = np.array([0.90, 0.88, 0.85, 0.80]) / inclusive
     assert (np.abs(table["closure"] - wanted) < 5 * table["closure_error"]).all()
+
+
+def test_the_first_order_resolution_of_a_chain_is_that_after_its_steps():
+    """The feature explains most of the raw width, which the formula must not keep."""
+    rng = np.random.default_rng(0)
+    truth = rng.uniform(50, 500, 20_000)
+    depth = rng.uniform(-1, 1, len(truth))
+    reco = truth * (1 + 0.3 * depth) * rng.normal(0.8, 0.04, len(truth))
+    jets = {"truth": truth, "reco": reco, "depth": depth}
+    table = jetcal.derive_files(jets, feature="depth", bins=[100, 200, 400]).closure
+    assert (table["resolution_uncalibrated"] > 0.15).all()
+    assert table["resolution_first_order"] == pytest.approx(
+        table["resolution"], abs=4 * table["resolution_error"].max()
+    )
