@@ -23,7 +23,9 @@ branches.read_object_any = lambda: None
     "numba has moved its modules": """
 import importlib
 find = importlib.import_module
-importlib.import_module = lambda name, *rest: find(name.replace("numba.core", "numba.gone"), *rest)
+def moved(name, package=None):
+    return find(name.replace("numba.core", "numba.gone"), package)
+importlib.import_module = moved
 """,
     "numba's cache has other parts": """
 from numba.core import caching
