@@ -64,7 +64,7 @@ def study_outcome(
         shown.append(study)
     else:
         more = len(warnings) - _MOST_WARNINGS
-        rest = [f"{more} more warnings are in the report and in summary.json."] if more > 0 else []
+        rest = [f"Further warnings: {more}, in the report and in summary.json."] if more > 0 else []
         notes = [closure_note(study), *validity_notes(study), *warnings[:_MOST_WARNINGS], *rest]
         notes.append(study.verdict.message)
         shown.append(replace(overview(study.closure, quantity_of(study)), notes=notes))

@@ -110,7 +110,7 @@ class FeatureFit:
         if not len(jets):
             raise JetcalError(
                 f"{len(self.sample.truth)} unbiased pairs are too few to fit a response to, so no "
-                "feature or offset can be fitted"
+                "feature or offset can be fitted; add files, or leave out feature and offset"
             )
         return Backfit(
             jets,

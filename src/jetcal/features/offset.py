@@ -47,7 +47,10 @@ def pileup_axis(pileup: Floats) -> FeatureAxis:
     pileup = pileup[np.isfinite(pileup)]
     low, high = np.quantile(pileup if len(pileup) else 0.0, [_TAIL_SHARE, 1 - _TAIL_SHARE])
     if not high > max(low, 0):
-        raise JetcalError("offset: rho × area is not above zero, so the offset cannot be fitted")
+        raise JetcalError(
+            "offset: rho × area is not above zero, so the offset cannot be fitted; "
+            "check the branches of rho and area, or leave out offset"
+        )
     return FeatureAxis(PILEUP_IN_JET, np.linspace(max(low, 0), high, _FITTED_INTERVALS + 1))
 
 

@@ -30,17 +30,18 @@ def _check_alike(first: HistogramFile, other: HistogramFile, names: str) -> None
     keys = sorted((set(ours) | set(theirs)) - _FREE_KEYS)
     if not (_has_jets(first.record) and _has_jets(other.record)):
         keys = [key for key in keys if key in _KNOWN_WITHOUT_JETS]
+    advice = "fill all shards with the same options"
     for key in keys:
         if ours.get(key) != theirs.get(key):
             kind = "binnings" if key in ("bins", "by", "points") else "settings"
             values = f"{ours.get(key)!s:.80} and {theirs.get(key)!s:.80}"
-            raise JetcalError(f"{names} have different {kind}: {key} is {values}")
+            raise JetcalError(f"{names} have different {kind}: {key} is {values}; {advice}")
     if first.binning != other.binning:
-        raise JetcalError(f"{names} have different binnings")
+        raise JetcalError(f"{names} have different binnings; {advice}")
     if first.record.calibrations != other.record.calibrations:
-        raise JetcalError(f"{names} were filled with different calibrations")
+        raise JetcalError(f"{names} were filled with different calibrations; {advice}")
     if set(first.packed.histograms) != set(other.packed.histograms):
-        raise JetcalError(f"{names} hold different histograms")
+        raise JetcalError(f"{names} hold different histograms; {advice}")
 
 
 def _check_shards(shards: Sequence[tuple[PathLike, ShardRecord]]) -> None:

@@ -175,7 +175,7 @@ class JoinedTree:
         found = [(tree, own) for tree in trees if (own := own_name(tree, name))]
         if len(found) > 1:
             choices = ", ".join(f"{tree.name}.{own}" for tree, own in found[:6])
-            raise JetcalError(f"{self.path}: {name!r} could be any of {choices}")
+            raise JetcalError(f"{self.path}: {name!r} could be any of {choices}; type one of those")
         return found[0] if found else None
 
     def owner(self, name: str) -> tuple[Tree, str]:

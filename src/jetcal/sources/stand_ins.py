@@ -207,7 +207,8 @@ def _check_settings(settings: FileSettings, table: _Table, needed: Sequence[str]
         inner = [edge for edge in edges if own.min() < edge < own.max()]
         if off := [edge for edge in inner if not np.isclose(own, edge, atol=1e-6).any()]:
             raise JetcalError(
-                f"by: {off[0]:g} is no edge of the histogram's axis in {table.eta_name}"
+                f"by: {off[0]:g} is no edge of the histogram's axis in {table.eta_name}, and a "
+                "bin cannot be divided; take edges of that axis, or leave out by to get them all"
             )
 
 

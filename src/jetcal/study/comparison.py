@@ -14,18 +14,6 @@ from jetcal.calibration.chain import Chain
 from jetcal.calibration.existing_correction import ExistingCorrection
 from jetcal.calibration.steps.step import Step, apply_steps, variables_of_steps
 
-# A comparison has these, and one for each further variable.
-COLUMNS = (
-    "name",
-    "eta",
-    "reco",
-    "factor",
-    "factor_error",
-    "resolution",
-    "fitted",
-    "ratio",
-    "ratio_error",
-)
 # For two official files, which hold no jets of their own.
 _USUAL = {"area": 0.5, "rho": 20.0, "phi": 0.0}
 
@@ -47,6 +35,11 @@ class Compared:
     @property
     def variables(self) -> tuple[str, ...]:
         return variables_of_steps([*self.steps, *([self.resolution] if self.resolution else [])])
+
+
+def held_variables(items: Sequence[Compared]) -> list[str]:
+    """Those besides eta, which a comparison does not scan. Each known one has a column."""
+    return sorted({name for item in items for name in item.variables} - {"eta", "abseta"})
 
 
 def _variables(
@@ -119,22 +112,20 @@ def compare_on_grid(
     items: Sequence[Compared], reco: Floats, eta: Floats, at: Mapping[str, float]
 ) -> ComparisonTable:
     """At every pair of `reco` and `eta`. The error on a ratio takes the two as independent."""
-    used = {name for item in items for name in item.variables} - {"eta", "abseta"}
-    if unused := sorted(set(at) - used):
+    used = held_variables(items)
+    if unused := sorted(set(at) - set(used)):
         raise JetcalError(
-            f"at: {unused[0]} is not one of the variables besides eta: "
-            f"{', '.join(sorted(used)) or 'none'}"
+            f"at: {unused[0]} is not one of the variables besides eta: {', '.join(used) or 'none'}"
         )
     reco, eta = (values.ravel() for values in np.meshgrid(reco, eta))
     variables = _variables(items, reco, eta, at)
     tables = []
-    used &= set(variables)
+    held = {name: variables[name] for name in used if name in variables}
     found = [_rows(item, reco, variables) for item in items]
     for item, own in zip(items, found, strict=True):
         ratio = own["factor"] / found[0]["factor"]
         errors = (each["factor_error"] / each["factor"] for each in (own, found[0]))
         error = np.abs(ratio) * np.hypot(*errors) * (own is not found[0])
-        held = {name: variables[name] for name in sorted(used)}
         tables.append(
             Table(
                 {
@@ -150,7 +141,7 @@ def compare_on_grid(
         )
     columns = stack(tables)
     table = ComparisonTable({name: columns[name] for name in ("name", "eta", "reco")} | columns)
-    values = [f"{name} {np.median(variables[name]):.3g}" for name in sorted(used)]
+    values = [f"{name} {np.median(column):.3g}" for name, column in held.items()]
     if values:
         table.notes = [f"All are given the same jets, which typically have {', '.join(values)}."]
     return table

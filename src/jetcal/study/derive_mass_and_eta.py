@@ -145,7 +145,10 @@ def _clear_of_the_ends(sample: Pairs) -> _AsEtaShift:
     shift = np.abs(eta - sample.variables[TRUTH_ETA])
     known = np.isfinite(shift)
     if not shift[known].any():
-        raise JetcalError("no jet has a reco eta that differs from its true one")
+        raise JetcalError(
+            "no jet has a reco eta that differs from its true one; check truth_eta and reco_eta, "
+            "or leave out eta_correction"
+        )
     margin = np.quantile(shift[known], 1 - _FARTHEST_SHARE)
     return _AsEtaShift(eta[known].min() + margin, eta[known].max() - margin)
 

@@ -238,7 +238,10 @@ def _one_level(request: ExportRequest) -> dict[Path, str]:
         files[path] = write_uncertainty(request, uncertainty_table(request), request.content)
     elif level == OFFSET:
         if not (offset := _offset_text(request)):
-            raise JetcalError("CMS text cannot hold an offset that follows another correction")
+            raise JetcalError(
+                "CMS text cannot hold an offset that follows another correction; "
+                "export to correctionlib"
+            )
         files[path] = offset
         _note_loss_of_offset(request, offset)
     else:

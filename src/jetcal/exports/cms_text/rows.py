@@ -21,7 +21,10 @@ def row(bins: Sequence[float], values: Sequence[float]) -> str:
 
 def check_distinct(edges: Sequence[float], variable: str) -> None:
     if not (np.diff(to_single(np.array(edges))) > 0).all():
-        raise JetcalError(f"two {variable} edges are the same in the single precision of CMS text")
+        raise JetcalError(
+            f"two {variable} edges are the same in the single precision of CMS text; "
+            "export to correctionlib"
+        )
 
 
 def refuse_other_variables(

@@ -214,7 +214,8 @@ class Tree(ABC):
         """The stored name for `name`, and the members to descend through."""
         found = self.candidates(name)
         if len(found) > 1:
-            raise JetcalError(f"{self.path}: {name!r} could be any of {', '.join(found[:6])}")
+            choices = ", ".join(found[:6])
+            raise JetcalError(f"{self.path}: {name!r} could be any of {choices}; type one of those")
         if located := (found[0], []) if found else self._member(name):
             return located
         nearest = suggest(name, map(self.short_name, self.branch_names))

@@ -1,6 +1,7 @@
 """Corrections side by side, each with its ratio to the first below."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jetcal.report.plots import style
 from jetcal.report.plots.style import styled
 from jetcal.report.typical_curves import can_occur, describe_variables
 from jetcal.study.closure_table import overview_rows
-from jetcal.study.comparison import COLUMNS, Compared
+from jetcal.study.comparison import Compared, held_variables
 
 _SHOWN_ETAS = (0.4, 1.9, 3.6)
 _DASHES = ("-", "--", "-.", ":")
@@ -19,7 +20,14 @@ _DASHES = ("-", "--", "-.", ":")
 
 @styled
 def _with_ratio(
-    table: Table, along: str, column: str, title: str, symbol: str, *, label: str | None
+    table: Table,
+    along: str,
+    column: str,
+    title: str,
+    *,
+    held: Sequence[str],
+    symbol: str,
+    label: str | None,
 ) -> Figure:
     """Lines are faint where a calibration is extrapolated."""
     figure, (top, bottom) = style.panels(title, (2, 1))
@@ -45,8 +53,8 @@ def _with_ratio(
     top.set_ylabel("Correction factor" if column == "factor" else "Resolution")
     bottom.set_ylabel("Ratio")
     columns = 2 if max(map(len, names)) < 35 else 1
-    held = describe_variables({name: table[name] for name in table if name not in COLUMNS})
-    style.legend_above_data(top, columns, 0.12, held and f"For jets with {held}")
+    values = describe_variables({name: table[name] for name in table if name in held})
+    style.legend_above_data(top, columns, 0.12, values and f"For jets with {values}")
     if along == "eta":
         style.label_x(bottom, style.variable_label("eta"))
     else:
@@ -89,19 +97,17 @@ def comparison_figures(
     table = table.where(is_possible) if is_possible.any() else table
     etas = _nearest(table["eta"], _SHOWN_ETAS)
     reco = table["reco"]
+    draw = partial(_with_ratio, held=held_variables(items), symbol=symbol, label=label)
     for column, kind in (("factor", "correction"), ("resolution", "resolution")):
         for eta in etas if np.isfinite(table[column]).any() else ():
             title = kind.capitalize() + (f" at η = {eta:.2g}" if len(etas) > 1 else "")
-            yield (
-                f"{kind}_eta_{eta:.2g}",
-                _with_ratio(table.where(eta=eta), "reco", column, title, symbol, label=label),
-            )
+            yield f"{kind}_eta_{eta:.2g}", draw(table.where(eta=eta), "reco", column, title)
         for value in _nearest(reco, np.geomspace(reco.min(), reco.max(), 7)[1:6:2]):
             if column == "factor" and len(np.unique(table["eta"])) > 1:
                 title = f"Correction at a raw {symbol} of {value:g} GeV"
                 yield (
                     f"correction_at_{value:g}",
-                    _with_ratio(table.where(reco=value), "eta", column, title, symbol, label=label),
+                    draw(table.where(reco=value), "eta", column, title),
                 )
     if studies := [item for item in items if item.closure is not None]:
         yield "closure", _closures(studies, symbol, label=label)

@@ -82,7 +82,11 @@ def _joined(x: Floats, y: Floats) -> tuple[Floats, Floats]:
 
 
 def _draw_beside_predictions(
-    axes: Axes, table: Table, column: str, lines: dict[str, tuple[str, str]]
+    axes: Axes,
+    table: Table,
+    column: str,
+    lines: dict[str, tuple[str, str]],
+    from_zero: bool = False,
 ) -> None:
     """Usable bins set the scale, and the others are drawn hollow."""
     usable = table.where(usable_rows(table))
@@ -106,7 +110,7 @@ def _draw_beside_predictions(
     if not usable_rows(table).any():
         axes.text(0.5, 0.7, "no bin could be measured", ha="center", transform=axes.transAxes)
     low, high = axes.get_ylim()
-    axes.set_ylim(0 if column == "resolution" else low, high + 0.3 * (high - low))
+    axes.set_ylim(0 if from_zero else low, high + 0.3 * (high - low))
     for name, rows in by_estimator(flagged):
         style.draw_points(
             axes,
@@ -207,7 +211,8 @@ def resolution(
     axes.set_ylabel("Resolution: width of calibrated / truth")
     if isinstance(result, Study):
         _draw_resolution_fits(axes, result, table)
-    _draw_beside_predictions(axes, table, "resolution", _true_line(result) | _RESOLUTION_LINES)
+    lines = _true_line(result) | _RESOLUTION_LINES
+    _draw_beside_predictions(axes, table, "resolution", lines, from_zero=True)
     style.truth_axis(axes, table["x"], symbol_of(result))
     return figure
 

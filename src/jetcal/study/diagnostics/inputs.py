@@ -43,7 +43,7 @@ def input_warnings(record: FillRecord, filled: HistogramSet) -> list[Finding]:
         )
     if broken := sum(fates.get("non-finite", 0) for fates in filled.cutflow.values()):
         found.append(
-            Finding("non_finite", f"{broken} jets or events with non-finite values were left out")
+            Finding("non_finite", f"{broken:,} jets or events with non-finite values were left out")
         )
     return found
 

@@ -23,7 +23,7 @@ def in_regions(regions: Regions, indices: Sequence[int]) -> str:
     if not regions.names:
         return ""
     if len(indices) == regions.count:
-        return f" in all {regions.count} regions"
+        return f" in all {regions.count} regions" if regions.count > 2 else " in every region"
     names = some_of([regions[index].label for index in indices])
     return f" in {len(indices)} of {regions.count} regions ({names})"
 
