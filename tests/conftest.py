@@ -27,6 +27,10 @@ settings.register_profile(
 settings.load_profile("quick")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--accept", action="store_true", help="rewrite tests/reference/results")
+
+
 @pytest.fixture(scope="session", autouse=True)
 def ledger(tmp_path_factory):
     """What the tests write stays out of the user's own ledger."""

@@ -13,7 +13,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from validation.mutations.bugs import draw_bugs
-from validation.mutations.covering import Covering
+from validation.mutations.covering import REFERENCE, Covering
 
 ROOT = Path(__file__).resolve().parents[2]
 SOURCE = ROOT / "src" / "jetcal"
@@ -21,7 +21,7 @@ COVERAGE = ROOT / ".coverage"
 DURATIONS = ROOT / ".coverage-tests.xml"
 
 _PYTEST = [sys.executable, "-m", "pytest", "-q", "-m", "not services"]
-# Beyond thrice its budget, a run may take this long to compile. After that it is taken to hang.
+# Beyond twice its two budgets, a run may take this long to compile. After that it is taken to hang.
 _SECONDS_TO_COMPILE = 240
 
 
@@ -99,7 +99,7 @@ def main():
     if not options.reuse:
         measure_coverage()
     covering = Covering(COVERAGE, DURATIONS)
-    seconds = 3 * options.budget + _SECONDS_TO_COMPILE
+    seconds = 4 * options.budget + _SECONDS_TO_COMPILE
     idle_copies = queue.Queue()
 
     def try_bug(number, tests):
@@ -112,7 +112,7 @@ def main():
         outcome = f"caught by {catcher:.130}" if catcher else f"MISSED by {len(tests)} tests"
         place = f"{bug.path.relative_to(SOURCE)}:{bug.line}"
         print(f"{number} {place}: {bug.before:.70} -> {bug.after:.70}\n    {outcome}", flush=True)
-        return catcher is not None
+        return catcher
 
     with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(options.jobs) as pool:
         for job in range(options.jobs):
@@ -124,8 +124,12 @@ def main():
             pool.submit(try_bug, number, covering.tests_for(bugs[number], options.budget))
             for number in numbers
         ]
-        caught = sum(run.result() for run in runs)
-    print(f"{caught} of {len(runs)} bugs were caught. Some of the others may change nothing.")
+        catchers = [catcher for run in runs if (catcher := run.result())]
+    by_reference = sum(catcher.startswith(REFERENCE) for catcher in catchers)
+    print(
+        f"{len(catchers)} of {len(runs)} bugs were caught, {by_reference} of them only by the "
+        "reference results. Some of the others may change nothing."
+    )
 
 
 if __name__ == "__main__":

@@ -6,6 +6,8 @@ from xml.etree import ElementTree
 
 import coverage
 
+REFERENCE = "tests/reference/"
+
 
 def _passed_tests(junit_path):
     """The seconds that each took."""
@@ -24,9 +26,12 @@ class Covering:
         self._seconds = _passed_tests(junit_path)
 
     def _tests_by_line(self, path):
-        """A fixture runs once, but serves every test of its file."""
+        """A fixture runs once, but serves every test of its file. So does an import for all."""
         tests = defaultdict(set)
+        at_import = []
         for line, contexts in self._data.contexts_by_lineno(str(path)).items():
+            if "" in contexts:
+                at_import.append(line)
             for context in contexts:
                 test, _, phase = context.rpartition("|")
                 if phase == "setup":
@@ -34,13 +39,15 @@ class Covering:
                     tests[line].update(name for name in self._seconds if name.startswith(start))
                 elif test in self._seconds:
                     tests[line].add(test)
+        of_file = set().union(*tests.values())
+        tests.update({line: of_file for line in at_import if not tests[line]})
         return tests
 
     def _tests_of_compiled(self, path):
         """Coverage cannot see into a kernel. These tests run a line that names one of the file."""
         names = re.findall(r"^def ([a-z]\w+)", path.read_text(encoding="utf-8"), re.MULTILINE)
         naming = re.compile(rf"\b({'|'.join(names)})\(")
-        tests = {name for name in self._seconds if name.startswith("tests/kernels/")}
+        tests = {name for name in self._seconds if name.startswith(("tests/kernels/", REFERENCE))}
         for other in path.parents[1].rglob("*.py"):
             lines = other.read_text(encoding="utf-8").splitlines()
             if numbers := [k for k, line in enumerate(lines, start=1) if naming.search(line)]:
@@ -48,11 +55,20 @@ class Covering:
                 tests.update(*(by_line[number] for number in numbers))
         return tests
 
+    def _within(self, tests, budget):
+        chosen = []
+        for test in tests:
+            if budget > 0:
+                chosen.append(test)
+                budget -= self._seconds[test]
+        return chosen
+
     def tests_for(self, bug, budget):
         """Those that run its line, the most promising first, up to `budget` seconds of them.
 
         A test promises more if it is quick, and if few other tests run the lines that it runs in
-        that file. Each further case of one test promises less.
+        that file. Each further case of one test promises less. The reference results notice a
+        change without knowing what is right, so they come last, with a budget of their own.
         """
         by_line = self._tests_by_line(bug.path)
         tests = by_line[bug.line]
@@ -67,11 +83,9 @@ class Covering:
             function = test.partition("[")[0]
             cases[function] += 1
             cost[test] *= cases[function]
-        chosen = []
-        for test in sorted(tests, key=lambda test: (cost[test], test)):
-            if budget > 0:
-                chosen.append(test)
-                budget -= self._seconds[test]
+        ranked = sorted(tests, key=lambda test: (cost[test], test))
+        chosen = self._within([test for test in ranked if not test.startswith(REFERENCE)], budget)
+        chosen += self._within([test for test in ranked if test.startswith(REFERENCE)], budget)
         # Each file's tests stay together, so that its fixtures are made once.
         files = list(dict.fromkeys(test.partition("::")[0] for test in chosen))
         return sorted(chosen, key=lambda test: files.index(test.partition("::")[0]))
