@@ -57,7 +57,8 @@ def first_failure(copy, tests, seconds, **environment):
         os.killpg(process.pid, signal.SIGKILL)
         return "a test that hangs"
     if failure := re.search(r"^(FAILED|ERROR) (.*)", printed, re.MULTILINE):
-        return failure[2]
+        named = (test for test in tests if f"{failure[2]} ".startswith(f"{test} "))
+        return next(named, f"the import of {failure[2]}")
     if process.returncode < 0 or "while loading conftest" in printed:
         return "a crash"
     if process.returncode:
@@ -125,6 +126,10 @@ def main():
             for number in numbers
         ]
         catchers = [catcher for run in runs if (catcher := run.result())]
+        # A test that fails anyway would seem to catch every bug.
+        tests = sorted({catcher for catcher in catchers if catcher.startswith("tests/")})
+        if tests and (failure := first_failure(copy, tests, None)):
+            sys.exit(f"with no bug at all, {failure} fails")
     by_reference = sum(catcher.startswith(REFERENCE) for catcher in catchers)
     print(
         f"{len(catchers)} of {len(runs)} bugs were caught, {by_reference} of them only by the "

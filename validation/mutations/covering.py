@@ -7,6 +7,8 @@ from xml.etree import ElementTree
 import coverage
 
 REFERENCE = "tests/reference/"
+# The times of most tests leave out the fixtures, which a run has to make again for each file.
+_SECONDS_FOR_FIXTURES = 5
 
 
 def _passed_tests(junit_path):
@@ -56,12 +58,14 @@ class Covering:
         return tests
 
     def _within(self, tests, budget):
-        chosen = []
+        """Each file's tests stay together, so that its fixtures are made once."""
+        by_file = defaultdict(list)
         for test in tests:
             if budget > 0:
-                chosen.append(test)
-                budget -= self._seconds[test]
-        return chosen
+                own = by_file[test.partition("::")[0]]
+                budget -= self._seconds[test] + (0 if own else _SECONDS_FOR_FIXTURES)
+                own.append(test)
+        return [test for own in by_file.values() for test in own]
 
     def tests_for(self, bug, budget):
         """Those that run its line, the most promising first, up to `budget` seconds of them.
@@ -84,8 +88,6 @@ class Covering:
             cases[function] += 1
             cost[test] *= cases[function]
         ranked = sorted(tests, key=lambda test: (cost[test], test))
-        chosen = self._within([test for test in ranked if not test.startswith(REFERENCE)], budget)
-        chosen += self._within([test for test in ranked if test.startswith(REFERENCE)], budget)
-        # Each file's tests stay together, so that its fixtures are made once.
-        files = list(dict.fromkeys(test.partition("::")[0] for test in chosen))
-        return sorted(chosen, key=lambda test: files.index(test.partition("::")[0]))
+        reference = [test for test in ranked if test.startswith(REFERENCE)]
+        others = [test for test in ranked if test not in reference]
+        return self._within(others, budget) + self._within(reference, budget)
