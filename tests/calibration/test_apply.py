@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jetcal
+from jetcal.calibration.jet_arrays import flatten_jets
 
 RECO, ETA = np.array([30.0, 45, 80, 200, 12, 900]), np.array([0.1, 0.1, -2, 1.5, 1.5, 1.5])
 
@@ -149,3 +150,13 @@ def test_the_error_on_a_calibrated_value_is_the_band_carried_through(calibration
     )
     slope = (calibration.apply(y + step, eta=1) - x) / step
     assert calibration.error(y, eta=1) == pytest.approx(shift * slope, rel=1e-2)
+
+
+def test_masked_jets_are_left_out_of_a_fit_and_the_rest_keep_their_events():
+    values = np.ma.masked_less([[1, -1, 2], [-1, 3, 4.0]], 0)
+    flat, event = flatten_jets({"reco": values, "rho": np.array([10, 20.0])})
+    assert [each.tolist() for each in (*flat, event)] == [
+        [1, 2, 3, 4],
+        [10, 10, 20, 20],
+        [0, 0, 1, 1],
+    ]

@@ -16,6 +16,8 @@ _NAME = "Ref_V1_MC_L2Relative_AK4PF"
 def toy():
     return """
     toy --jets 20000 --estimator mean,mode,median,peak --points 20,25,35,50,80 --tolerance 0.2 -o a
+    toy --model calorimeter --jets 5000 --by abseta=0,1,3,4 --points 30,100 --estimator median -o b
+    toy --jets 100000 --estimator mean --method corrected --no-report -o c
     predict --sigma 9.8 --points 20,30 --estimator mean,mode --method exact -o exact.csv
     predict --sigma 9.8 --points 20,30 --estimator mean --method corrected -o corrected.csv
     predict --model calorimeter --points 30,300 --estimator peak --method iterated -o iterated.csv
@@ -119,6 +121,27 @@ def thresholds():
     """
 
 
+def doubtful_samples():
+    """For the warnings."""
+    rng = np.random.default_rng(5)
+    x = 10 * 100 ** rng.random(30_000)
+    y = rng.normal(0.8 * x, 0.7 * np.sqrt(x))
+    thinning_out = {"truth": x, "reco": y, "eta": rng.exponential(1, len(x))}
+    flavour = rng.choice([1, 21, 5], len(x), p=[0.75, 0.2499, 0.0001])
+    np.savez("sparse.npz", **thinning_out)
+    np.savez("flavours.npz", truth=x, reco=y * np.where(flavour == 21, 0.7, 1), flavour=flavour)
+    np.savez("weights.npz", truth=x, reco=y, weight=rng.lognormal(0, 2, len(x)))
+    np.savez("rounded.npz", truth=x, reco=4 * np.round(y / 4))
+    return """
+    derive sparse.npz --by eta=0,4,6,8,12 --bins 10,30,100,300,9000 --table --no-report -o sparse
+    derive flavours.npz --no-report -o mixed
+    closure mixed flavours.npz --by flavour --tolerance 0.5 -o flavours
+    derive flavours.npz --by flavour --no-report -o by_flavour
+    derive weights.npz --weight weight --no-report -o weights
+    derive rounded.npz --no-report -o rounded
+    """
+
+
 def users_histograms():
     rng = np.random.default_rng(4)
     x = rng.uniform(1 / 1000, 1 / 22, 60_000) ** -1
@@ -145,5 +168,6 @@ STUDIES = [
     offset_as_text,
     large_jets,
     thresholds,
+    doubtful_samples,
     users_histograms,
 ]

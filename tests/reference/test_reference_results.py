@@ -37,7 +37,9 @@ def results_of(commands, cli):
         before = set(Path().rglob("*"))
         printed = cli(*command.split())
         yield f"$ jetcal {command.strip()}"
-        yield from (line.rstrip() for line in printed.out.splitlines() if line)
+        # The widths of a table may follow the length of a path in it.
+        lines = (" ".join(line.strip("─").split()) for line in printed.out.splitlines())
+        yield from filter(None, lines)
         for path in sorted(set(Path().rglob("*")) - before):
             if path.is_file() and not any(map(path.match, LEFT_OUT)):
                 yield f"# {path}"
@@ -45,8 +47,7 @@ def results_of(commands, cli):
 
 
 @pytest.mark.parametrize("study", STUDIES)
-def test_a_study_gives_what_it_gave(study, cli, figures_as_text, monkeypatch, pytestconfig):
-    monkeypatch.setenv("COLUMNS", "120")
+def test_a_study_gives_what_it_gave(study, cli, figures_as_text, pytestconfig):
     text = "\n".join(results_of(study(), cli)) + "\n"
     text = text.replace(f"{Path.cwd()}/", "").replace(jetcal.__version__, "VERSION")
     stored = RESULTS / f"{study.__name__}.txt"

@@ -122,6 +122,8 @@ def test_where_the_jets_cannot_tell_the_bins_are_kept_and_a_warning_says_so():
         found, said = with_warnings(jetcal.derive, x, reco)
         if "cannot tell whether a reco threshold" in said:
             doubts.append(quietly(jetcal.closure, found, x, reco))
+            # It is an average over the cuts that the jets allow. This one does 62% at worst.
+            assert 10 < int(re.search(r"(\d+)% too high, or more", said)[1]) < 62
     assert doubts
     for table in doubts:
         assert "threshold" not in table["status"]

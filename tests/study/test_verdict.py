@@ -4,11 +4,11 @@ import json
 
 import numpy as np
 import pytest
-from scipy.stats import binom
+from scipy.stats import binom, t
 
 import jetcal
 from jetcal.base.table import Table
-from jetcal.study.verdict import judge_closure
+from jetcal.study.verdict import failing_rows, judge_closure
 
 
 @pytest.fixture(scope="module")
@@ -84,3 +84,38 @@ def test_a_pass_is_conclusive_only_if_every_range_was_tested(
 def test_without_a_tolerance_nothing_is_concluded():
     verdict = jetcal.run_toy(jets=1000, estimator="median").verdict
     assert (verdict.passed, verdict.conclusive) == (None, None)
+
+
+def two_bins(closure, **columns):
+    x = np.array([20, 100.0])
+    bins = {"estimator": "median", "x": x, "x_low": x, "x_high": 1.3 * x, "status": "ok"}
+    jets = {"jets": 27, "effective_jets": 27.0, "closure_error": 0.01}
+    return Table(bins | jets | {"closure": np.array(closure)} | columns)
+
+
+@pytest.mark.parametrize("beyond", [0.99, 1.01])
+@pytest.mark.parametrize(
+    ("has_features", "cells", "share"), [(False, 0, 1), (True, 0, 0.2), (False, 2, 0.5)]
+)
+def test_a_bin_fails_where_students_t_passes_its_share_of_the_false_alarms(
+    beyond, has_features, cells, share
+):
+    """Single bins and their pool have half each. 27 jets give the error ten degrees of freedom."""
+    table = two_bins([1, 1 - 0.02 - 0.01 * beyond * t.isf(0.025 * share / 2 / 2, 10)])
+    failing = failing_rows(table, 0.02, has_features, table.where(np.arange(2) < cells))
+    assert failing.tolist() == [False, beyond > 1]
+
+
+@pytest.mark.parametrize("beyond", [0.99, 1.01])
+def test_so_does_their_pool(beyond):
+    closure = 1.02 + beyond * t.isf(0.025 / 2, 20) * 0.01 / np.sqrt(2)
+    verdict = judge_closure(two_bins([closure, closure]), 0.02)
+    assert verdict.passed == (beyond < 1)
+    assert verdict.passed or "± 0.0071 for the median of all jets together" in verdict.message
+
+
+@pytest.mark.parametrize("beyond", [0.99, 1.01])
+def test_and_a_cell_of_the_mass(beyond):
+    closure = 1.02 + 0.01 * beyond * t.isf(0.025 / 2 / 2, 10)
+    cells = two_bins([1, closure], quantity="mass", variable="truth mass", low=50.0, high=80.0)
+    assert judge_closure(two_bins([1, 1]), 0.02, cells=cells).passed == (beyond < 1)

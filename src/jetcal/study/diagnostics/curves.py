@@ -140,7 +140,7 @@ def distortion_warnings(table: Table) -> list[Finding]:
         rows = table.where(table["distorted"], estimator=name)
         bins = list(zip(rows["x_low"].tolist(), rows["x_high"].tolist(), strict=True))
         labels = [region.label for region in regions_in(rows)[1]]
-        where = f" in {len(labels)} regions ({some_of(labels)})" if labels[0] else ""
+        where = f" in {some_of(labels)}" if labels[0] else ""
         found.append(
             Finding(
                 "frozen_factor",

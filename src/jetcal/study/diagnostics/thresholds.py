@@ -74,8 +74,8 @@ def _suspicions(responses: Sequence[RegionResponse]) -> list[Finding]:
             f"{estimator.name}: the jets cannot tell whether a reco threshold near "
             f"{np.median(values):.2g} GeV cuts into the bins below truth {value_range(ends)} "
             f"GeV{in_regions(binning.regions, regions)}. They are kept and marked as doubted. "
-            f"If it does, their response is up to {worst:.0%} too high; give its value as "
-            "--reco-threshold, or --reco-threshold none",
+            f"If it does, their response may be {worst:.0%} too high, or more; give its value "
+            "as --reco-threshold, or --reco-threshold none",
         )
     ]
 
