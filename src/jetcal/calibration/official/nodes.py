@@ -1,7 +1,6 @@
 """The nodes of correctionlib's schema 2."""
 
 import itertools
-import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -18,6 +17,9 @@ MOST_BRACKETS_DEEP = 100
 MOST_OPERATORS = 2000
 MOST_NODES_DEEP = 100
 
+# correctionlib may misread the last digit of a number. An edge that has to lie just past a value is
+# therefore moved by this fraction, and not only to the next float.
+EDGE_MARGIN = 1e-12
 _KEYS_WITH_NODES = ("content", "rule", "flow", "default", "value")
 
 
@@ -155,7 +157,7 @@ def _by_flavour(variable: str, groups: Mapping[str, Node], outside: Node) -> Nod
 def _mirrored_binning(
     variable: str, edges: Sequence[float], nodes: Sequence[Node], outside: Node
 ) -> Node:
-    negative = [-math.nextafter(edge, 0) for edge in reversed(edges)]
+    negative = [-edge * (1 - EDGE_MARGIN) for edge in reversed(edges)]
     if edges[0] == 0:
         return binning(variable, [*negative[:-1], *edges], [*nodes[::-1], *nodes], outside)
     return binning(variable, [*negative, *edges], [*nodes[::-1], outside, *nodes], outside)

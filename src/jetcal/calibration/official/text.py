@@ -11,7 +11,6 @@ variables in, and the parameters. Outside all bins the value is 1.
 """
 
 import ast
-import math
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -161,7 +160,7 @@ def _binned(binned: Sequence[str], rows: list[list[float]]) -> nodes.Node:
             contents.append(1.0)
         edges.append(high)
         contents.append(_binned(binned[1:], inside))
-    edges[-1] = math.nextafter(edges[-1], math.inf)  # coffea includes the top edge.
+    edges[-1] += nodes.EDGE_MARGIN * max(abs(edges[-1]), 1)  # coffea includes the top edge.
     return nodes.binning(binned[0], edges, contents, flow=1.0) if contents else 1.0
 
 

@@ -1,0 +1,116 @@
+"""The bins, polynomials and probes that exports are made of."""
+
+import json
+
+import correctionlib
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.polynomial import Polynomial
+
+import jetcal
+from jetcal.calibration.official import nodes
+from jetcal.calibration.official.atlas import MOST_TERMS
+from jetcal.calibration.official.text import correction_from_text
+from jetcal.exports import eta_bins
+from jetcal.exports.agreement import Probes
+from jetcal.exports.atlas.eta_jes import _best_polynomial
+from jetcal.exports.correctionlib_json.cells import CellTable
+from jetcal.exports.cubic_pieces import pieces_of_function
+from jetcal.response.regions import Regions
+
+
+def evaluator(node, inputs, formulas=()):
+    correction = nodes.correction("a", "", inputs, node, formulas)
+    text = json.dumps({"schema_version": 2, "corrections": [correction]})
+    return correctionlib.CorrectionSet.from_string(text)["a"]
+
+
+@given(st.floats(0.01, 6, width=64) | st.sampled_from([0.5, 2.5, 3.0]))
+def test_a_mirrored_edge_sorts_jets_in_single_precision_as_abseta_does(edge):
+    near = np.float32(edge) * (1 + np.float32(2**-23) * np.arange(-2, 3, dtype=np.float32))
+    near = near.astype(np.float64)
+    assert ((-near < eta_bins.mirrored(edge)) == (near >= edge)).all()
+
+
+def test_bins_cover_all_eta_and_the_outer_ones_stand_for_their_inner_edge():
+    edges = eta_bins.all_eta(eta_bins.signed_edges([0, 1.3], True), [1.3 + 1e-9, 2])
+    assert edges == pytest.approx([-99, -1.3, 0, 1.3, 2, 99], rel=1e-6)
+    assert eta_bins.bin_middles([-99, -1, 2, 99]) == pytest.approx([-1.001, 0.5, 2.001])
+    assert [eta_bins.bin_middles(each) for each in ([-99, 99], [0, 1, 3])] == [[0], [0.5, 2]]
+
+
+def test_bins_share_the_change_of_the_jet_that_changes_most():
+    def edges(change, most):
+        return eta_bins.edges_at_equal_change(
+            lambda e: np.array([-(e**2), e**2 / 2]), [0, 1], change, most
+        )
+
+    assert edges(0.26, 99) == pytest.approx(np.sqrt(np.linspace(0, 1, 5)), abs=1e-4)
+    assert [len(edges(0.01, 7)), len(edges(5, 7))] == [8, 2]
+
+
+def test_the_best_polynomial_misses_the_next_power_by_chebyshevs_bound():
+    t = np.linspace(-1, 1, 400)
+    terms = _best_polynomial(t + 3, t**MOST_TERMS, np.ones(400))
+    worst = np.abs(Polynomial(terms)(t + 3) - t**MOST_TERMS).max()
+    assert worst == pytest.approx(2.0 ** (1 - MOST_TERMS), rel=0.02)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-6])
+def test_cubic_pieces_hold_their_tolerance_with_few_to_spare(tolerance):
+    pieces = pieces_of_function(np.sqrt, np.array([1, 1000.0]), tolerance)
+    y = np.geomspace(1.0001, 999.9, 5000)
+    k = np.searchsorted(pieces.knots, y) - 1
+    found = np.polynomial.polynomial.polyval(y - pieces.knots[k], pieces.terms[k].T, tensor=False)
+    # Halving a piece divides its error by 16, and the worst lies between the points of the check.
+    assert tolerance / 20 < np.abs(found / np.sqrt(y) - 1).max() < 1.5 * tolerance
+
+
+def test_a_jump_cannot_be_written_as_pieces():
+    with pytest.raises(jetcal.JetcalError, match="from 1 to 9 cannot be written"):
+        pieces_of_function(lambda y: y + (y > np.pi), np.array([1, 9.0]), 1e-4)
+
+
+@pytest.mark.parametrize("tolerance", [1e-3, 1e-5])
+@pytest.mark.parametrize("start", [-1, 2000])
+def test_a_table_of_boxes_holds_its_tolerance_near_zero_and_far_from_it(tolerance, start):
+    def calibrate(points):
+        y, a, b = points.T
+        return y * (1.1 + 0.1 * np.sin(2 * (a - start)) * np.exp(b) + 2 / y)
+
+    edges = [np.array([10, 30, 100.0]), start + np.array([0, 2.0]), np.array([0, 1.0])]
+    table = CellTable(["y", "a", "b"], [], tolerance, least_scale=1)
+    written = evaluator(table.node(calibrate, edges, 10_000), table.inputs, table.formulas)
+    points = np.random.default_rng(1).uniform(
+        *np.transpose([e[[0, -1]] for e in edges]), (20_000, 3)
+    )
+    worst = np.abs(written.evaluate(*points.T) * points[:, 0] / calibrate(points) - 1).max()
+    assert tolerance / 10 < worst < 1.2 * tolerance
+
+
+@pytest.mark.parametrize("keep_sign", [False, True])
+@pytest.mark.parametrize("lowest", [0, 0.5])
+def test_the_nodes_for_regions_pick_what_the_regions_do(keep_sign, lowest):
+    regions = Regions.from_edges({"abseta": [lowest, 1, 2.5], "flavour": ["uds", "g"]})
+    node = nodes.by_region(regions, [0.0, 1.0, 2.0, 3.0], str, outside=4.0, keep_sign=keep_sign)
+    grids = np.meshgrid(np.arange(-3, 3.1, 0.25), [-21, -3, 0, 1, 4, 5, 21, 22.0])
+    eta, flavour = (grid.ravel() for grid in grids)
+    wanted = regions.locate({"abseta": np.abs(eta), "flavour": flavour}, len(eta))
+    assert evaluator(node, ["abseta", "flavour"]).evaluate(eta, flavour).tolist() == wanted.tolist()
+
+
+def test_the_worst_probe_is_named_and_a_missing_value_is_the_worst_of_all():
+    probes = Probes(np.array([10, 20, 30.0]), {"eta": np.arange(3.0)})
+    wanted = np.array([np.nan, 0, 40])
+    assert probes.worst(np.array([5, 0.25, 44]), wanted) == (0.25, "reco = 20, eta = 1")
+    assert probes.worst(np.array([5, 0, np.nan]), wanted) == (np.inf, "reco = 30, eta = 2")
+
+
+@pytest.mark.parametrize("top", [-1, 0, 3.75, 5.25])
+def test_a_jet_on_the_top_edge_of_cms_text_lies_inside(top):
+    text = f"{{1 JetEta 1 JetPt [0] Correction L2Relative}}\n-6 {top} 3 1 100 1.5"
+    contents = {"schema_version": 2, "corrections": [correction_from_text(text, "a")]}
+    correction = correctionlib.CorrectionSet.from_string(json.dumps(contents))["a"]
+    assert correction.evaluate(np.array([top, top + 1e-6]), 50.0).tolist() == [1.5, 1]
