@@ -146,8 +146,23 @@ def of_file(path):
     return text.splitlines() if path.suffix == ".drawn" else [of_words([" ".join(text.split())])]
 
 
+def _look(axes):
+    """Every size and opacity that jetcal sets, which would show in a picture."""
+    yield from axes.figure.get_size_inches()
+    yield from axes.get_position(original=True).bounds
+    for line in axes.lines:
+        yield from (line.get_linewidth(), line.get_markersize(), line.get_alpha() or 1)
+    for shape in (*axes.collections, *axes.patches):
+        yield from (*np.ravel(shape.get_linewidth())[:1], shape.get_alpha() or 1)
+    for text in axes.texts:
+        yield from (text.get_fontsize(), *text.get_position())
+    if legend := axes.get_legend():
+        yield from (text.get_fontsize() for text in (legend.get_title(), *legend.get_texts()))
+        yield from (legend._ncols, legend.columnspacing, legend.handletextpad)
+
+
 def of_figure(figure):
-    """The data, limits and words of each panel. Colours, sizes and fonts are free to change."""
+    """The data, the look, the limits and the words of each panel."""
     for axes in figure.axes:
         points = [np.empty((0, 2))]
         for artist in axes.get_children():
@@ -162,6 +177,7 @@ def of_figure(figure):
         x, y = np.vstack(points).T
         colours = [each.get_array() for each in axes.collections if each.get_array() is not None]
         yield "; ".join(map(of_numbers, [x, y, *colours]))
+        yield f"look {of_numbers(list(_look(axes)))}"
         limits = " ".join(f"{end:#.4g}" for end in (*axes.get_xlim(), *axes.get_ylim()))
         texts = [axes.get_title(side) for side in ("left", "center", "right")]
         texts += [axes.get_xlabel(), axes.get_ylabel(), *(text.get_text() for text in axes.texts)]

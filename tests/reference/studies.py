@@ -14,9 +14,11 @@ _NAME = "Ref_V1_MC_L2Relative_AK4PF"
 
 
 def toy():
+    Path("cut.toml").write_text('response = "linear"\nresolution = 5\nthreshold = 16')
     return """
     toy --jets 20000 --estimator mean,mode,median,peak --points 20,25,35,50,80 --tolerance 0.2 -o a
     toy --model calorimeter --jets 5000 --by abseta=0,1,3,4 --points 30,100 --estimator median -o b
+    toy --model cut.toml --jets 20000 --points 20,35 --estimator median --recover --no-report -o d
     toy --jets 100000 --estimator mean --method corrected --no-report -o c
     predict --sigma 9.8 --points 20,30 --estimator mean,mode --method exact -o exact.csv
     predict --sigma 9.8 --points 20,30 --estimator mean --method corrected -o corrected.csv

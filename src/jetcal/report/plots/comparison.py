@@ -51,7 +51,7 @@ def _with_ratio(
                 **line,
             )
     top.set_ylabel("Correction factor" if column == "factor" else "Resolution")
-    bottom.set_ylabel("Ratio")
+    bottom.set_ylabel("Ratio to first")
     columns = 2 if max(map(len, names)) < 35 else 1
     values = describe_variables({name: table[name] for name in table if name in held})
     style.legend_above_data(top, columns, 0.12, values and f"For jets with {values}")
@@ -65,7 +65,7 @@ def _with_ratio(
 @styled
 def _closures(studies: Sequence[Compared], symbol: str, *, label: str | None) -> Figure:
     figure, (top, bottom) = style.panels("As measured, averaged over all regions", (1, 1))
-    style.tolerance_band(top, None)
+    style.tolerance_band(top, None, labelled=True)
     x = np.empty(0)
     for item, look in zip(studies, style.series_looks(), strict=False):
         assert item.closure is not None

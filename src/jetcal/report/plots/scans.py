@@ -18,6 +18,7 @@ from jetcal.study.closure_table import usable_rows
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE, "black")
 _MOST_SERIES = 18
+_UNITS = {"sigma": " [GeV]", "reco_threshold": " [GeV]", "core_window": " [σ]"}
 
 
 def _series(
@@ -56,7 +57,9 @@ def _non_closure(table: Table, column: str, along: str, others: Sequence[str]) -
             for v in places
         ]
         axes.plot(places, 100 * np.array(worst), **look)
-    axes.set(xlabel=along, ylabel="Largest |closure − 1| [%]", ylim=(0, None))
+    axes.set(
+        xlabel=along + _UNITS.get(along, ""), ylabel="Largest |closure − 1| [%]", ylim=(0, None)
+    )
     if table[along].dtype.kind in "if" and table[along].max() > 50 * table[along].min() > 0:
         axes.set_xscale("log")
     return figure
