@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import binom
+from scipy.stats import binom, norm
 from support import signed_weights
 
 from jetcal.response.estimators import estimator_named
@@ -100,3 +100,38 @@ def test_the_scores_of_a_map_are_those_of_its_single_jets(mapped, name, shift):
     pulls = (scores.score / np.sqrt(scores.own_variance))[0]
     # A bin does not know on which side of a step in ψ its jets lie, which adds noise of 0.3.
     assert pulls == pytest.approx(wanted, abs=3 * 0.3, rel=0.05)
+
+
+def test_the_posterior_of_a_window_is_that_of_a_normal_prior():
+    search = Search(np.ones((1, 1), bool), (False,))
+    log_support, size, variance = search._posterior(measured(np.array([[0.06]]), 0.02))
+    shift = np.linspace(-0.3, 0.3, 6001)
+    density = norm.pdf(shift, 0, 0.05) * norm.pdf(0.06, shift, 0.02) * 1e-4
+    mean = np.average(shift, weights=density)
+    assert np.exp(log_support) == pytest.approx(density.sum() / norm.pdf(0.06, 0, 0.02))
+    assert size == pytest.approx(mean)
+    assert variance == pytest.approx(np.average((shift - mean) ** 2, weights=density))
+
+
+@pytest.mark.parametrize(
+    ("odds", "boxes", "is_certain"), [(0.9, 0, False), (1.1, 1, False), (30, 1, True)]
+)
+def test_a_miss_is_taken_from_even_odds_on_and_weighted_by_its_probability(odds, boxes, is_certain):
+    """These are the odds after the jets, from prior ones that are 25 times the usual."""
+    search = Search(np.ones((1, 1), bool), (False,))
+    share = 0.05**2 / (0.05**2 + 0.02**2)
+    miss = 0.02 * np.sqrt((2 * np.log(odds / 0.5) - np.log(1 - share)) / share)
+    found = search.miss(measured(np.array([[miss]]), 0.02).shifted, odds=0.5)
+    assert (len(found.boxes), found.is_certain) == (boxes, is_certain)
+    if not boxes:
+        assert found.mean == pytest.approx(share * miss * odds / (1 + odds))
+
+
+def test_a_map_knows_the_width_and_the_effective_jets_of_its_cells(mapped):
+    found, bins, response, weight = mapped
+    assert found.width.item() == pytest.approx(
+        np.ptp(np.quantile(response, norm.cdf([-1, 1]))) / 2, rel=0.02
+    )
+    assert found.jets[0] == pytest.approx(
+        np.bincount(bins, weight) * weight.sum() / (weight @ weight)
+    )

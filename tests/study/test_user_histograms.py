@@ -127,3 +127,30 @@ def test_what_cannot_be_known_is_refused():
             jetcal.derive_files(histogram)
     found, _ = derived(residual, axes="truth,response-1")
     assert found.response(50) == pytest.approx(response(50), rel=0.01)
+
+
+@pytest.mark.parametrize("field", ["value", "variance"])
+def test_a_histogram_with_an_infinite_sum_is_refused(field):
+    filled = of_response(*central(7, 2000))
+    filled.view()[field][3, 40] = np.inf
+    with pytest.raises(jetcal.JetcalError, match="holds NaN or infinity"):
+        jetcal.derive_files(filled)
+
+
+def test_histograms_add_with_their_factors_and_only_on_the_same_bins(cli):
+    x, y = central(8, 20_000)
+    with uproot.recreate("h.root") as file:
+        file["a"], file["b"] = of_response(x, y), of_response(x, 1.1 * y)
+        file["c"] = hist.Hist.new.Var(EDGES).Reg(100, 0, 3).Weight().fill(x, y / x)
+    weight = np.repeat([1, 3], len(x))
+    wanted, _ = derived(of_response(np.tile(x, 2), np.append(y, 1.1 * y), weight))
+    found, _ = derived(["h.root:a", "h.root:b 3"])
+    assert found.response(X) == pytest.approx(wanted.response(X))
+    assert found.response_error(X) == pytest.approx(wanted.response_error(X))
+    for second, cause in [
+        ("c", "bins differ"),
+        ("b xsec=2", "no xsec"),
+        ("b entries=0:5", "or entries"),
+    ]:
+        with pytest.raises(jetcal.JetcalError, match=cause):
+            jetcal.derive_files(["h.root:a", f"h.root:{second}"])

@@ -7,7 +7,13 @@ from jetcal.base.display import MOST_ROWS, Printout, with_error
 from jetcal.report.typical_curves import describe_variables, round_values
 from jetcal.response.regions import Regions
 from jetcal.response.response_map import MapAxis
-from jetcal.study.diagnostics.wording import count_and_share, in_regions, some_of, truth_ranges
+from jetcal.study.diagnostics.wording import (
+    count_and_share,
+    in_regions,
+    some_of,
+    truth_ranges,
+    value_range,
+)
 
 
 @pytest.mark.parametrize(
@@ -92,3 +98,7 @@ def test_plots_take_round_values_and_state_the_other_variables():
     assert round_values(60, 90).tolist() == [73]
     held = {"rho": np.array([14.2]), "tracks": np.array([3, np.nan, 19.1]), "a": np.array([np.nan])}
     assert describe_variables(held).split() == ["ρ", "14", "GeV,", "tracks", "3", "to", "19"]
+
+
+def test_a_range_of_equal_values_is_one_value():
+    assert [value_range(each) for each in ([30, 20, 25], [20, 20.001])] == ["20 to 30", "20"]
