@@ -21,8 +21,9 @@ COVERAGE = ROOT / ".coverage"
 DURATIONS = ROOT / ".coverage-tests.xml"
 
 _PYTEST = [sys.executable, "-m", "pytest", "-q", "-m", "not services"]
-# Beyond twice its two budgets, a run may take this long to compile. After that it is taken to hang.
-_SECONDS_TO_COMPILE = 240
+# Beyond thrice its budget, a run may take this long to compile and to run the reference studies.
+# After that it is taken to hang.
+_FURTHER_SECONDS = 600
 
 
 def measure_coverage():
@@ -100,7 +101,7 @@ def main():
     if not options.reuse:
         measure_coverage()
     covering = Covering(COVERAGE, DURATIONS)
-    seconds = 4 * options.budget + _SECONDS_TO_COMPILE
+    seconds = 3 * options.budget + _FURTHER_SECONDS
     idle_copies = queue.Queue()
 
     def try_bug(number, tests):

@@ -21,10 +21,19 @@ def _passed_tests(junit_path):
     return seconds
 
 
+def _imports(test_path, module_path):
+    text = test_path.read_text(encoding="utf-8")
+    package, name = module_path.parent.name, module_path.stem
+    if package == "kernels" and test_path.parent.name == "kernels":
+        return True
+    return bool(re.search(rf"\b{package}(\.{name}\b| import .*\b{name}\b)", text))
+
+
 class Covering:
     def __init__(self, coverage_path, junit_path):
         self._data = coverage.CoverageData(str(coverage_path))
         self._data.read()
+        self._root = coverage_path.parent
         self._seconds = _passed_tests(junit_path)
 
     def _tests_by_line(self, path):
@@ -70,9 +79,9 @@ class Covering:
     def tests_for(self, bug, budget):
         """Those that run its line, the most promising first, up to `budget` seconds of them.
 
-        A test promises more if it is quick, and if few other tests run the lines that it runs in
-        that file. Each further case of one test promises less. The reference results notice a
-        change without knowing what is right, so they come last, with a budget of their own.
+        The tests that import the module come first. A test promises more if it is quick, and if few
+        others run the lines that it runs in that file. Each further case of one test promises less.
+        The reference results notice a change without knowing what is right, so all of them follow.
         """
         by_line = self._tests_by_line(bug.path)
         tests = by_line[bug.line]
@@ -82,12 +91,14 @@ class Covering:
         for own in by_line.values():
             rarity.update(dict.fromkeys(own & tests, 1 / max(len(own), 1)))
         cost = {test: (self._seconds[test] + 1) / (rarity[test] + 1e-3) for test in tests}
+        files = {test.partition("::")[0] for test in tests}
+        own_files = {file for file in files if _imports(self._root / file, bug.path)}
         cases = Counter()
         for test in sorted(tests, key=lambda test: (cost[test], test)):
             function = test.partition("[")[0]
             cases[function] += 1
             cost[test] *= cases[function]
-        ranked = sorted(tests, key=lambda test: (cost[test], test))
+        ranked = sorted(tests, key=lambda t: (t.partition("::")[0] not in own_files, cost[t], t))
         reference = [test for test in ranked if test.startswith(REFERENCE)]
         others = [test for test in ranked if test not in reference]
-        return self._within(others, budget) + self._within(reference, budget)
+        return self._within(others, budget) + reference
