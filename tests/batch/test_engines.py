@@ -109,6 +109,7 @@ def test_workers_start_a_local_cluster(cli, ntuples, serial):
     assert_same_table(read_csv("a/closure.csv"), serial)
 
 
+@pytest.mark.slow
 def test_a_tree_is_opened_once_and_on_a_worker_if_there_is_one(client, ntuples, monkeypatch):
     opened_here, open_tree = [], RootTree.__init__
 
@@ -139,10 +140,12 @@ def test_a_worker_killed_mid_run_changes_nothing(client):
     client.wait_for_workers(2)
 
 
+@pytest.mark.slow
 def test_a_calibration_works_inside_a_dask_task(client, calibration):
     assert client.submit(calibration.apply, 50.0, eta=1).result() == calibration.apply(50.0, eta=1)
 
 
+@pytest.mark.slow
 def test_an_error_on_a_worker_reaches_the_user_whole(client, ntuples, tmp_path):
     content = bytearray(ntuples[0].read_bytes())
     content[len(content) // 4 : len(content) // 2] = bytes(len(content) // 2 - len(content) // 4)

@@ -157,6 +157,7 @@ def test_a_pass_is_conclusive_only_if_every_part_of_a_feature_had_the_jets(flat)
     assert re.search(r"Too few jets to rule out a narrow miss: .* at eta (2\.9|3)", verdict.message)
 
 
+@pytest.mark.slow
 def test_closure_from_shards_gives_the_same_verdict(cli, flat):
     jets = sample(9, 50_000, lambda eta, phi: 0.9 - 0.1 * inside(eta, 2.85, 3))
     np.savez("jets.npz", **jets)

@@ -27,6 +27,7 @@ def test_a_known_ratio_is_found():
     assert other["ratio_error"].max() < 0.005
 
 
+@pytest.mark.slow
 def test_factors_are_those_of_apply_at_the_stated_variables(chain, calibration):
     table = jetcal.compare({"chain": chain, "bins": calibration}, at={"rho": 12})
     for name, each in {"chain": chain, "bins": calibration}.items():
@@ -36,12 +37,14 @@ def test_factors_are_those_of_apply_at_the_stated_variables(chain, calibration):
     assert not table.where(np.abs(table["eta"]) > 2.6, name="bins")["fitted"].any()
 
 
+@pytest.mark.slow
 def test_a_calibration_agrees_with_its_own_export(chain, tmp_path):
     quietly(jetcal.export, chain, tmp_path / "jec.json.gz")
     table = jetcal.compare([chain, f"{tmp_path}/jec.json.gz:Jetcal_V1_MC_L1L2L3Res_AK4PF"])
     assert table["ratio"] == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.slow
 def test_an_official_file_gives_what_correctionlib_gives(chain, samples):
     # Twin: test_a_calibration_agrees_with_its_own_export
     path = next((samples / "jec").glob("*jerc*.json*"))
@@ -66,6 +69,7 @@ def test_the_command_compares_studies_and_writes_a_page(cli, ntuples):
     assert page.count("<img") == len(list(Path("both/plots").glob("*.png"))) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "options", "cause"),
     [(1, {}, "2 to 12 corrections"), (2, {"at": {"roh": 1}}, "roh is not one of .* rho")],

@@ -215,6 +215,7 @@ def test_the_offset_of_an_earlier_correction_stays_the_l1(chain, kind):
     assert np.median(np.abs(found / wanted - 1)) < 0.002 < np.median(np.abs(RECO / wanted - 1))
 
 
+@pytest.mark.slow
 def test_the_stack_of_format_2_still_gives_the_calibration(chain):
     calibration, _, corrections = chain("tracks")
     levels = ("L1FastJet", "L2Girth", "L2Relative", "L2Tracks", "L3Absolute")

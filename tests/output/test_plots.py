@@ -110,6 +110,7 @@ def test_a_label_is_divided_outside_its_latex(label, parts):
     assert ExperimentLabel.parse(label) == ExperimentLabel(*parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["closure", "distributions"])
 def test_latex_that_cannot_be_set_is_printed_as_typed(study, name):
     label = r"CMS $\nosuchcommand$, $a^b^c$"
@@ -145,6 +146,7 @@ def test_the_correction_stops_at_the_beam_energy_and_states_the_other_variables(
         assert float(line.get_label().split()[-2]) * np.cosh(etas[np.isfinite(factor)]).max() < 3010
 
 
+@pytest.mark.slow
 def test_the_steps_are_shown_in_the_order_in_which_they_are_applied(study):
     applied = [step for step in study.calibrations["median"].steps if step != "curve"]
     expected = ["no step", *(f"{number}. {step}" for number, step in enumerate(applied, start=1))]

@@ -148,6 +148,7 @@ def test_the_resolution_is_the_calibrations(corrections, text_files, cms_like):
     assert stated / 2 < np.abs(np.asarray(found) / wanted - 1).max() < stated + 0.0005 < 0.05
 
 
+@pytest.mark.slow
 def test_the_sources_are_the_band_and_the_difference(corrections, cms_like):
     x, _, v = sample(8, 20_000)
     chosen = (x > 50) & (x < 500)

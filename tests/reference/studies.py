@@ -161,15 +161,13 @@ def users_histograms():
     """
 
 
-STUDIES = [
+QUICK = [
     toy,
     scan_and_paper,
     binned_ntuple,
     pileup_ntuple,
-    sharp_detector,
-    offset_as_text,
-    large_jets,
     thresholds,
     doubtful_samples,
     users_histograms,
 ]
+SLOW = [sharp_detector, offset_as_text, large_jets]

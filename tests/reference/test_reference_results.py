@@ -1,7 +1,7 @@
 """No number, message or plotted point changes unnoticed.
 
 The stored results are what jetcal gave, so they prove nothing right: the other tests do that. If a
-change is meant, run `scripts/test tests/reference --accept` and read the diff.
+change is meant, run `scripts/test tests/reference -m "" --accept` and read the diff.
 """
 
 from itertools import zip_longest
@@ -10,11 +10,12 @@ from pathlib import Path
 import digest
 import pytest
 from matplotlib.figure import Figure
-from studies import STUDIES, scan_and_paper, toy
+from studies import QUICK, SLOW, scan_and_paper, toy
 
 import jetcal
 from jetcal.report.plots import saving
 
+STUDIES = [*QUICK, *(pytest.param(study, marks=pytest.mark.slow) for study in SLOW)]
 RESULTS = Path(__file__).parent / "results"
 # Inputs again, or what the tables are made from.
 LEFT_OUT = ("config.toml", "histograms.root", "points/*", "*.png", ".*")

@@ -94,7 +94,7 @@ def test_the_band_has_unit_pulls(name, weighted):
     assert 0.85 < np.sqrt(np.mean(np.square(pulls))) < 1.15
 
 
-@pytest.mark.parametrize("seeds", [range(2), pytest.param(range(2, 26), marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [range(1), pytest.param(range(1, 26), marks=pytest.mark.slow)])
 def test_82_eta_bins_with_sparse_forward_ones_need_no_help(seeds):
     for seed in seeds:
         rng = np.random.default_rng(seed)

@@ -22,7 +22,8 @@ def test_its_curve_solves_the_papers_differential_equation():
     assert g(x, 2) == pytest.approx(g(x, 1) ** 2 * (g(x) - paper_f(x)) / 9.8**2, abs=5e-5)
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(k, marks=pytest.mark.slow) for k in (1, 2))])
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(3))
 def test_the_exact_method_closes_from_histograms_alone(seed):
     study = jetcal.run_toy(
         sigma=9.8, jets=10**7, method="exact", estimator="mean,mode,peak", seed=seed

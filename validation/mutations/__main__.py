@@ -27,7 +27,7 @@ _FURTHER_SECONDS = 600
 
 
 def measure_coverage():
-    options = ["-n", "auto", "--dist=loadfile", "--cov", "--cov-context=test", "--cov-report="]
+    options = ["-n", "auto", "--dist=worksteal", "--cov", "--cov-context=test", "--cov-report="]
     subprocess.run([*_PYTEST, *options, f"--junitxml={DURATIONS}"], cwd=ROOT, check=True)
 
 
