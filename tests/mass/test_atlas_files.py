@@ -251,3 +251,11 @@ def test_physlite_becomes_the_files_with_no_expression(samples, cli):
     wanted = jetcal.load("out").apply_mass(jets.energy, mass=jets.mass, eta=jets.eta)
     mirrored = jetcal.load("out").apply_mass(jets.energy, mass=jets.mass, eta=-jets.eta)
     assert found.mass == pytest.approx((wanted + mirrored) / 2, rel=0.03)
+
+
+def test_more_bins_than_eta_jes_holds_are_refused(tmp_path):
+    calibration = jetcal.derive_model(
+        by={"eta": np.linspace(-4, 4, 92).tolist()}, estimator="median"
+    )
+    with pytest.raises(jetcal.JetcalError, match=r"up to 90 bins of signed eta, .* has 91"):
+        jetcal.export(calibration, tmp_path, format="atlas", name="Jets")

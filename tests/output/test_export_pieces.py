@@ -64,6 +64,7 @@ def test_cubic_pieces_hold_their_tolerance_with_few_to_spare(tolerance):
     y = np.geomspace(1.0001, 999.9, 5000)
     k = np.searchsorted(pieces.knots, y) - 1
     found = np.polynomial.polynomial.polyval(y - pieces.knots[k], pieces.terms[k].T, tensor=False)
+    assert np.histogram(pieces.probes(), pieces.knots)[0].min() >= 5
     # Halving a piece divides its error by 16, and the worst lies between the points of the check.
     assert tolerance / 20 < np.abs(found / np.sqrt(y) - 1).max() < 1.5 * tolerance
 

@@ -119,6 +119,7 @@ def test_what_cms_reads_and_coffea_does_not(tmp_path):
     [
         (TEXTS["L2Relative"] + "4 5 -3 3 5 5 900 1.2\n", "line 5 does not have the 10 numbers"),
         (TEXTS["L3Absolute"] + "-5.191 5.191 2 4 5000\n", "the same bin"),
+        (TEXTS["L3Absolute"] + "6 7 2 4\n", "does not have the 5 numbers"),
         (TEXTS["L3Absolute"] * 2, "several sections"),
         (TEXTS["L3Absolute"].replace("Correction", "Response"), "no formula for a factor"),
         (TEXTS["L3Absolute"].replace("Pt 1 ", "Pt open(x) "), r"has open\(x\)"),
@@ -126,7 +127,7 @@ def test_what_cms_reads_and_coffea_does_not(tmp_path):
         (TEXTS["Uncertainty"], "corrects nothing"),
         (TEXTS["PtResolution"], "corrects nothing"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_text_that_is_no_correction_is_refused(text, cause, tmp_path):
     (tmp_path / "a.txt").write_text(text)

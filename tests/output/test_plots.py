@@ -12,7 +12,7 @@ from jetcal.api.ntuples import simulate
 from jetcal.base.progress import no_progress
 from jetcal.config.settings import SimulationSettings
 from jetcal.report.plots.experiment_label import ExperimentLabel
-from jetcal.report.plots.style import draw_points
+from jetcal.report.plots.style import draw_points, truth_axis
 
 
 @pytest.fixture(scope="module")
@@ -152,3 +152,13 @@ def test_the_steps_are_shown_in_the_order_in_which_they_are_applied(study):
     expected = ["no step", *(f"{number}. {step}" for number, step in enumerate(applied, start=1))]
     assert [row[1] for row in study.steps._printout().rows] == expected
     assert set(expected) < set(texts(jetcal.plots.steps(study)))
+
+
+@pytest.mark.parametrize(
+    ("top", "ticks"), [(900, [10, 20, 50, 100, 200, 500]), (20_000, [10, 100, 1000, 10_000])]
+)
+def test_a_wide_truth_axis_has_round_ticks(top, ticks):
+    axes = Figure().subplots()
+    axes.set_xlim(10, top)
+    truth_axis(axes, np.array([10, top]))
+    assert [tick for tick in axes.get_xticks() if 10 <= tick <= top] == pytest.approx(ticks)

@@ -113,3 +113,14 @@ def test_a_step_is_placed_at_the_edge_of_its_bin_and_a_ramp_is_none(side):
 )
 def test_a_spike_stands_far_above_all_neighbours_but_one(counts, spikes):
     assert np.flatnonzero(is_spike(np.array(counts, float))).tolist() == spikes
+
+
+def test_the_chance_for_a_ramp_averages_over_the_jets_missed_before_the_first():
+    def chance(missed):
+        foot, end = np.sqrt([missed, missed + 9])
+        share = (((foot + end) / 2) ** 2 - missed) / 9
+        return stats.binom.sf(5, 9, share)
+
+    assert edges._chance_for_a_ramp(6, 3, 0.5) == pytest.approx(
+        stats.expon.expect(chance), rel=0.01
+    )

@@ -152,3 +152,10 @@ def test_the_band_grows_beyond_the_last_jets_and_a_warning_says_where_they_end()
     assert "the top is extrapolated" in said
     miss = abs(found.response(900) - response(900))
     assert miss / 3 < found.response_error(900) < 3 * miss
+
+
+def test_calibrations_in_different_bins_are_not_measured_together(jets, calibration):
+    truth, reco, eta = jets
+    inclusive = jetcal.derive_model("mean")
+    with pytest.raises(jetcal.JetcalError, match="the same `by`"):
+        jetcal.closure_files([calibration, inclusive], {"truth": truth, "reco": reco, "eta": eta})
