@@ -26,8 +26,9 @@ def figures_as_text(monkeypatch):
     """Pixels depend on the fonts at hand, and take most of the time."""
 
     def describe(figure, path, **_):
-        path.with_suffix(".png").touch()
-        path.with_suffix(".drawn").write_text("\n".join(digest.of_figure(figure)), "utf-8")
+        if path.suffix == ".png":  # Each figure is saved as a PDF too.
+            path.touch()
+            path.with_suffix(".drawn").write_text("\n".join(digest.of_figure(figure)), "utf-8")
 
     monkeypatch.setattr(Figure, "savefig", describe)
     monkeypatch.setattr(saving, "_join_minor_ticks", lambda figure: None)
