@@ -202,15 +202,21 @@ def _within(item: InputFile, outer: InputFile) -> InputFile:
     )
 
 
+def _numbers_between(first: str, last: str) -> Iterator[str]:
+    """Upwards or downwards. A leading zero on either end gives all of them the same width."""
+    step = 1 if int(first) <= int(last) else -1
+    is_padded = any(end != str(int(end)) for end in (first, last))
+    width = max(len(first), len(last)) if is_padded else 0
+    return (str(number).zfill(width) for number in range(int(first), int(last) + step, step))
+
+
 def _without_braces(text: str, depth: int = 0) -> Iterator[str]:
     """As a shell and uproot read a{1,2}.root and a{01..12}.root."""
     if depth > _MOST_DEEP or not (found := _BRACES.search(text)):
         yield text
         return
     first, last, listed = found.groups()
-    choices: Any = listed.split(",") if listed else range(int(first), int(last) + 1)
-    for choice in choices:
-        word = str(choice).zfill(len(first)) if first else choice
+    for word in listed.split(",") if listed else _numbers_between(first, last):
         yield from _without_braces(text[: found.start()] + word + text[found.end() :], depth + 1)
 
 
