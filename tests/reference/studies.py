@@ -31,8 +31,11 @@ def scan_and_paper():
     Path("scan.toml").write_text(
         f'command = "toy"\njets = 3000\nestimator = "mean"\n[grid]\n{grid}'
     )
+    seeds = "points = [20, 40, 80]\n[grid]\nseed = [1, 2, 3, 4]\nsigma = [5, 9]"
+    Path("seeds.toml").write_text(f'command = "toy"\njets = 1000\nestimator = "mean"\n{seeds}')
     return """
     scan scan.toml -o scan
+    scan seeds.toml -o seeds
     paper --jets 5000 -o paper
     """
 

@@ -18,7 +18,13 @@ from jetcal.study.closure_table import usable_rows
 
 _COLOURS = (style.BLUE, style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE, "black")
 _MOST_SERIES = 18
-_UNITS = {"sigma": " [GeV]", "reco_threshold": " [GeV]", "core_window": " [σ]"}
+_UNITS = {"sigma": "GeV", "reco_threshold": "GeV", "core_window": "σ"}
+
+
+def _setting(key: str, value: Any) -> str:
+    """Such as ``sigma 5 GeV``. A word such as ``auto`` has no unit."""
+    has_unit = key in _UNITS and not isinstance(value, str)
+    return f"{key} {value!s:.30}" + (f" {_UNITS[key]}" if has_unit else "")
 
 
 def _series(
@@ -28,7 +34,7 @@ def _series(
     found = groups(table, keys)
     looks = itertools.product(("-", "--", ":"), zip(_COLOURS, "os^Dv*", strict=True))
     for (values, members), (dashes, (colour, marker)) in zip(found.items(), looks, strict=False):
-        label = ", ".join(f"{key} {value!s:.30}" for key, value in zip(keys, values, strict=True))
+        label = ", ".join(map(_setting, keys, values))
         look = {"label": label, "linestyle": dashes, "color": colour, "marker": marker}
         yield table.where(np.isin(np.arange(len(table)), members)), look
     if keys:
@@ -57,9 +63,8 @@ def _non_closure(table: Table, column: str, along: str, others: Sequence[str]) -
             for v in places
         ]
         axes.plot(places, 100 * np.array(worst), **look)
-    axes.set(
-        xlabel=along + _UNITS.get(along, ""), ylabel="Largest |closure − 1| [%]", ylim=(0, None)
-    )
+    axes.set_xlabel(f"{along} [{_UNITS[along]}]" if along in _UNITS else along)
+    axes.set(ylabel="Largest |closure − 1| [%]", ylim=(0, None))
     if table[along].dtype.kind in "if" and table[along].max() > 50 * table[along].min() > 0:
         axes.set_xscale("log")
     return figure
@@ -93,7 +98,8 @@ def _coverage(table: Table, keys: Sequence[str]) -> Figure:
         )
         bottom.plot(rows["x"], rows["response_coverage"], markersize=3, **look)
     top.axhline(0, color=style.GREY, linewidth=0.8)
-    bottom.axhline(0.683, color=style.GREY, linewidth=0.8)
+    expected = bottom.axhline(0.683, color=style.GREY, linewidth=0.8, label="Expected")
+    bottom.legend(handles=[expected], loc="lower right")
     top.set_ylabel("Bias [%]")
     bottom.set(ylabel="±1σ coverage", ylim=(0, 1.05))
     style.truth_axis(bottom, table["x"])
@@ -118,7 +124,7 @@ def scan_figures(
             last = rows[keys[0]][-1]
             shown = rows.where(rows[keys[0]] == last)
             varied = keys[1:]
-            where = f"{keys[0]} {last}"
+            where = _setting(keys[0], last)
         yield f"closure_{name}", _closure(shown, column, varied, where)
     if seeds is not None and "response_coverage" in list(seeds):
         for name, rows in by_estimator(seeds):
