@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jetcal import JetcalError
 from jetcal.calibration.distribution.quantile_surface import LOG_WIDTH, QuantileSurface
 from jetcal.kernels import fill
 from jetcal.response.distributions import Distributions
 from jetcal.response.estimators import estimator_named
-from jetcal.study.distribution import surface_fit
+from jetcal.response.estimators.quantile_grid import QUANTILE_SCORES
+from jetcal.study.distribution import from_jets, surface_fit
 from jetcal.study.distribution.surface_fit import Slices, _Classes
 
 EDGES = np.linspace(-8, 8, 3201)
@@ -65,3 +67,85 @@ def test_the_fit_takes_off_the_blur_and_has_a_gaussians_error_on_its_width():
     assert np.exp(found.parameters(middle)[0, LOG_WIDTH]) == pytest.approx(0.4, rel=2e-3)
     # Between that of all jets together and that of one row.
     assert 1 / np.sqrt(2 * 2e6) < found.width_error(middle) < 1 / np.sqrt(2 * 1e5)
+
+
+def test_a_known_distribution_is_stored_with_its_median_width_and_skew():
+    place = np.linspace(3, 5, 30)
+
+    def quantile(at, score):
+        return 0.01 * at + 0.5 / at * np.expm1(0.2 * score)
+
+    found = surface_fit.surface_through(place, quantile(place[:, None], QUANTILE_SCORES))
+    for score in (-2.5, 0, 1):
+        wanted = quantile(place, score)
+        assert found.quantile(place, np.full(30, score)) == pytest.approx(wanted, abs=3e-4)
+
+
+@pytest.mark.parametrize("name", ["mean", "median"])
+def test_the_centre_of_the_estimator_is_put_at_zero(name):
+    skewed = stats.skewnorm(3, -0.5)
+    slices = slices_of(skewed, 1e5, rows=5)
+    start = QuantileSurface.gaussian((0, 1), slices.place, np.full(5, 0.6))
+    found = surface_fit.fit_surface(slices, start, estimator_named(name))
+    wanted = skewed.ppf(stats.norm.cdf([-2, 0, 2])) - getattr(skewed, name)()
+    assert found.quantile(np.full(3, 0.5), np.array([-2, 0, 2.0])) == pytest.approx(
+        wanted, abs=0.003
+    )
+
+
+def test_a_negative_weight_is_set_off_against_both_neighbours():
+    slices = slices_of(stats.norm, 0)
+    in_classes = np.searchsorted(EDGES, [0.1, 0.35, 0.6])
+    slices.rows.counts[0, in_classes] = [6, -2, 4]
+    slices.rows.sums[0, fill.W] = 8
+    weight = _Classes(slices, np.zeros((1, ROWS))).weight()[0]
+    assert weight[17:20] == pytest.approx([5, 0, 3])
+
+
+def test_the_limits_of_a_cell_are_those_of_all_but_a_fiftieth_of_its_jets():
+    ramp = np.arange(101.0)
+    jets = from_jets._Jets(ramp, np.ones(101, int), ramp, ramp, floor=ramp, ceiling=200 + ramp)
+    floor, ceiling = jets.as_pulls(centre=2, unit=4).limits(cells=2)
+    assert floor.tolist() == [-np.inf, 24]
+    assert ceiling.tolist() == [np.inf, 50]
+
+
+def test_scores_are_made_normal_along_the_feature_that_they_follow():
+    rng = np.random.default_rng(1)
+    a, b = rng.uniform(2, 3, (2, 50_000))
+    normal = rng.normal(size=len(a))
+    scores = normal * (a - 1.5)
+    features = [from_jets._Feature.of(name, v, scores) for name, v in (("b", b), ("a", a))]
+    assert np.bincount(features[1].number)[1:39] == pytest.approx(len(a) / 39.5, rel=0.12)
+    assert len(np.unique(features[1].number)) == 40
+    maps = from_jets._fit_score_maps(features, scores, np.ones(len(a)))
+    with_errors = [each.variable for each in maps if each.surface.errors]
+    assert with_errors == ["b", "a"]
+    assert np.std(scores - normal) < 0.05
+    assert from_jets._fit_score_maps(features, normal, np.ones(len(a))) == []
+    assert from_jets._Feature.of("a", 0 * a, scores) is None
+
+
+@pytest.mark.parametrize(
+    ("changed", "said"),
+    [
+        ({"ends": (1, 1)}, "ends must ascend"),
+        ({"coefficients": [[0]] * 3}, "one length, of two or more"),
+        ({"coefficients": [[0, 0], [0, 0], [0, 0, 0]]}, "one length, of two or more"),
+        ({"errors": [[0] * 6] * 9}, "wrong size"),
+        ({"width_errors": []}, "wrong size"),
+    ],
+)
+def test_a_stored_surface_of_the_wrong_shape_is_refused(changed, said):
+    sound = {"ends": (0, 1), "coefficients": [[0, 0]] * 3}
+    sound |= {"errors": [[0] * 7] * 9, "width_errors": [0] * 9}
+    QuantileSurface.parse(sound)
+    with pytest.raises(JetcalError, match=said):
+        QuantileSurface.parse(sound | changed)
+
+
+def test_a_gaussian_through_one_width_is_level_and_goes_on_beyond_the_table():
+    found = QuantileSurface.gaussian((3, 5), np.array([3.2]), np.array([0.1]))
+    place, score = np.array([2.0, 4, 5]), np.array([-11.0, 1, 20])
+    assert found.quantile(place, score) == pytest.approx(0.1 * score)
+    assert not found.error(place, score).any()

@@ -6,7 +6,6 @@ import pytest
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.features import knots
 from jetcal.features.roughness import Roughness
-from jetcal.features.thresholds import _beyond_the_rest
 
 EVEN = np.linspace(0, 1, 100_001)
 
@@ -85,16 +84,6 @@ def test_a_straight_line_has_no_curvature_on_any_knots():
         assert np.abs(curvature @ line**2).min() > 0.01
 
 
-def test_the_modes_of_a_prior_have_its_covariance():
-    roughness = Roughness.along_feature(FeatureAxis("phi", np.linspace(0, 6, 7), periodic=True))
-    roughness.log_precisions += np.random.default_rng(2).normal(size=len(roughness.log_precisions))
-    precisions = np.exp(roughness.log_precisions[roughness.groups])
-    shapes, _ = roughness.modes()
-    wanted = np.linalg.inv(roughness.rows.T * precisions @ roughness.rows)
-    assert shapes @ shapes.T == pytest.approx(wanted)
-    assert (np.diff(np.linalg.norm(shapes, axis=0)) <= 1e-12).all()
-
-
 def test_well_measured_precisions_move_to_the_ratio_of_expected_to_found():
     roughness = Roughness.along_x(5)
     expected = np.full(len(roughness.rows), 1e6)
@@ -103,21 +92,26 @@ def test_well_measured_precisions_move_to_the_ratio_of_expected_to_found():
     assert gain == pytest.approx(expected.sum() * (np.log(1.1) + 1 / 1.1 - 1) / 2, rel=0.03)
 
 
+def test_an_angle_has_even_knots_all_round():
+    assert knots.choose_axis("phi", 6 * EVEN, 8).breaks == pytest.approx(
+        np.arange(-4, 5) * np.pi / 4
+    )
+
+
 @pytest.mark.parametrize(
-    ("reach", "of_region", "own"),
-    [
-        ([0, 0, 0, 0, 9], 0, [0, 0, 0, 9, 9]),
-        ([0, 1, 0], 0, [0, 1, 0]),
-        ([5, 7, 8], 0, [0, 0, 8]),
-        ([5, 7, 8], 6, [0, 0, 0]),
-        ([5, 7, 9], 6, [0, 0, 9]),
-        ([5, -1, 7], 0, [0, 0, 0]),
-    ],
+    ("jets", "name", "intervals"),
+    [(10, "a", 4), (8100, "a", 20), (1e9, "a", 100), (1000, "eta", 40), (1000, "beta", 9)],
 )
-def test_a_slice_has_a_cut_of_its_own_where_it_reaches_clearly_beyond_the_rest(
-    reach, of_region, own
-):
-    """-1 stands for a slice with no jets."""
-    reach = np.array([reach])
-    found = _beyond_the_rest(np.maximum(reach, 0), np.array([of_region]), reach >= 0)
-    assert found.tolist() == [own]
+def test_intervals_grow_with_the_jets_and_faster_along_a_position(jets, name, intervals):
+    assert knots.intervals_for(jets, name) == intervals
+
+
+def test_closure_edges_are_round_and_hold_every_value():
+    edges = knots.closure_edges("a", 0.123456 + EVEN, 6000, np.zeros_like)
+    assert (edges[0], edges[-1]) == (0.123456, np.nextafter(0.123456 + 1, 2))
+    assert edges[1:-1] == [float(f"{edge:.3g}") for edge in edges[1:-1]]
+    assert edges[1:-1] != [float(f"{edge:.2g}") for edge in edges[1:-1]]
+    assert len(set(knots.closure_edges("a", 1e4 + EVEN, 6000, np.zeros_like))) == 11
+    flag = np.repeat([0.0, 1], 50)
+    assert knots.closure_edges("a", flag, 6000, np.zeros_like) == [0, 1, np.nextafter(1, 2)]
+    assert knots.closure_edges("a", flag * np.nan, 6000, np.zeros_like) == [-np.inf, np.inf]

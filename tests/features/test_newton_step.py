@@ -111,6 +111,7 @@ def test_the_modes_of_a_prior_are_independent_and_the_largest_comes_first(seed, 
     assert on_rows == pytest.approx(scaled @ shapes)
     assert on_rows.T @ on_rows == pytest.approx(np.eye(len(shapes)), abs=1e-7)
     sizes = np.linalg.norm(shapes, axis=0)
+    assert (np.diff(sizes) <= 1e-6 * sizes[0]).all()
     assert sizes[:5] == pytest.approx(1 / np.linalg.svd(scaled)[1][::-1][:5], rel=1e-4)
 
 

@@ -95,3 +95,13 @@ def test_sample_and_fill_equals_numpy_on_the_same_normals(shape, threshold):
     # Single precision may move a jet that sits on an edge.
     assert np.abs(np.cumsum(counts[0] - wanted)).max() <= 2
     assert sums[0] == pytest.approx([x.sum(), x @ x, r.sum(), r @ r], rel=1e-6)
+
+
+@pytest.mark.parametrize("fine", [0, 1, 300])
+def test_the_rarest_bits_give_the_far_tail(fine):
+    """The halves are given here, and are not those of the words that were drawn."""
+    halves = np.repeat(np.array([0, fine], np.int32), random.PAIRS)
+    out = np.empty(random.BLOCK, np.float32)
+    random.draw_normals(random.seed_lanes(1), 0, np.empty(random.PAIRS, np.uint64), halves, out)
+    radius = np.hypot(*out.reshape(2, -1))
+    assert radius == pytest.approx(np.sqrt(-2 * np.log((fine + 0.5) / 2**40)), rel=1e-6)

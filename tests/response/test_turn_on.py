@@ -9,7 +9,7 @@ from scipy.special import gamma, kv, logsumexp, ndtr, ndtri
 from scipy.stats import multivariate_normal
 
 from jetcal.response.odd_values import OddValues
-from jetcal.response.thresholds import turn_on
+from jetcal.response.thresholds import smeared, turn_on
 from jetcal.response.thresholds.selection_model import SCORES, TruthScale, TurnOns
 from jetcal.response.thresholds.turn_on import LowCells, weigh_turn_ons
 
@@ -141,3 +141,37 @@ def test_the_slope_is_that_of_the_upper_rows_unless_the_lower_are_steeper():
     assert slope(0.8 * X + 3) == pytest.approx(0.8)
     assert slope(0.8 * np.maximum(X, 20)) == pytest.approx(0.8)
     assert slope(np.sqrt(X)) == pytest.approx(0.5 / np.sqrt(X), rel=0.02)
+
+
+@pytest.mark.parametrize(("lost", "chance"), [(0.3, 1), (0.9, 0.2)])
+def test_matching_alone_seldom_leaves_under_half_of_the_best_efficiency(lost, chance):
+    efficiency = 0.8 * np.append(1 - lost, np.ones(len(X) - 1))
+    low = replace(low_cells(-100), jets=1000 * efficiency, lost=1000 * (1 - efficiency))
+    assert np.exp(low.log_chance_without_cut) == pytest.approx(chance)
+
+
+@pytest.mark.parametrize("inherited", [0, 3])
+def test_the_probability_of_a_cut_is_against_no_loss_and_a_loss_of_another_kind(inherited):
+    counts, shapes = np.array([2.0, 6]), np.array([5.0, 0.5])
+    found = turn_on.Evidence(np.log(counts), np.log(shapes))
+    with np.errstate(divide="ignore"):
+        further = np.log([0.0, inherited])
+    probability, log_weights = smeared._posterior(low_cells(-100), found, 0.2, further)
+    with_cut = (0.1 + np.array([0, inherited])) * counts * shapes
+    assert probability == pytest.approx(with_cut.sum() / (with_cut.sum() + 1 + 0.1 * counts.sum()))
+    assert np.exp(log_weights) == pytest.approx(with_cut / with_cut.sum())
+
+
+def test_candidates_run_from_three_resolutions_below_the_jets_to_half_of_the_top():
+    for resolution, step in ((4.0, 0.25), (0.1, 380 / 60)):
+        found = TurnOns.covering(X, np.full(len(X), resolution))
+        midpoints = np.unique(found.midpoint)
+        assert midpoints == pytest.approx(np.arange(-3, (50 - 12) / resolution, step))
+        assert found.depth(np.array([found.scale.truth(found.end[-1])]))[-1] == pytest.approx(2)
+
+
+def test_four_rows_in_which_reco_rises_are_needed():
+    low = low_cells(-100)
+    assert low.only(np.arange(len(X)) < 3) is None
+    assert len(low.only(np.arange(len(X)) < 4).x) == 4
+    assert replace(low, quantiles=low.quantiles[::-1]).only(X > 0) is None
