@@ -63,6 +63,11 @@ def distributions_of(samples, weights=None):
     return Distributions(rows[0].edges, *parts)
 
 
+def evenly(shape, jets):
+    """Values with a distribution of SciPy's, and no noise."""
+    return shape.ppf((np.arange(jets) + 0.5) / jets)
+
+
 def signed_weights(rng, size):
     """Spread over a factor of a few, and a fifth of them negative."""
     return rng.lognormal(0, 0.4, size) * np.where(rng.random(size) < 0.2, -1, 1)

@@ -2,14 +2,17 @@
 
 import struct
 
+import awkward as ak
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 from jetcal.base.byte_source import LocalBytes
+from jetcal.ntuple.expressions import Branch
 from jetcal.ntuple.formats import root_baskets, root_branches
 from jetcal.ntuple.formats.root_baskets import Baskets
+from jetcal.ntuple.formats.tree import picked, to_column
 
 KEY_BYTES = 40
 
@@ -87,3 +90,14 @@ def test_a_referenced_object_is_two_bytes_longer(is_referenced):
     head = struct.pack(">IHHII", 0, 3, 1, 0, 1 << 4 if is_referenced else 0)
     skimmer = root_branches._Skimmer(b"abc" + head, origin=0)
     assert skimmer._after_object(3) == 3 + len(head) + 2 * is_referenced
+
+
+@given(
+    st.lists(st.lists(st.integers(-9, 9), max_size=3), min_size=1), st.sampled_from([0, 2, "count"])
+)
+def test_both_readers_pick_the_same_element_of_a_list(lists, pick):
+    array = ak.values_astype(ak.Array([[1], *lists]), np.int32)[1:]
+    wanted = [len(own) if pick == "count" else [*own, *[np.nan] * 3][pick] for own in lists]
+    flat = to_column(array, Branch("a"))
+    for found in (picked(flat, Branch("a", pick)), to_column(array, Branch("a", pick))):
+        np.testing.assert_array_equal(found.values, wanted)

@@ -8,15 +8,19 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
+from scipy import stats
 
 import jetcal
+from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.official import nodes
 from jetcal.calibration.official.atlas import MOST_TERMS
 from jetcal.calibration.official.text import correction_from_text
+from jetcal.calibration.steps.step import apply_steps
 from jetcal.exports import eta_bins
 from jetcal.exports.agreement import Probes
 from jetcal.exports.atlas.eta_jes import _best_polynomial
 from jetcal.exports.correctionlib_json.cells import CellTable
+from jetcal.exports.correctionlib_json.factors import Factor, in_turn
 from jetcal.exports.cubic_pieces import pieces_of_function
 from jetcal.response.regions import Regions
 
@@ -115,3 +119,42 @@ def test_a_jet_on_the_top_edge_of_cms_text_lies_inside(top):
     contents = {"schema_version": 2, "corrections": [correction_from_text(text, "a")]}
     correction = correctionlib.CorrectionSet.from_string(json.dumps(contents))["a"]
     assert correction.evaluate(np.array([top, top + 1e-6]), 50.0).tolist() == [1.5, 1]
+
+
+@pytest.mark.parametrize(("most", "boxes"), [(1, 4), (7, 7)])
+def test_boxes_that_run_short_are_used_up_exactly(most, boxes):
+    table = CellTable(["y"], [], tolerance=1e-12, least_scale=1)
+    node = table.node(lambda points: np.sqrt(points[:, 0]), [np.array([1, 10, 100.0])], most)
+
+    def leaves(node):
+        return sum(map(leaves, node["content"])) if node["nodetype"] == "binning" else 1
+
+    assert leaves(node) == boxes
+
+
+def test_scrambled_probes_reach_ten_times_further_and_keep_eta_with_its_size():
+    eta = np.linspace(-3, 3, 5000)
+    found = Probes(np.geomspace(20, 200, 5000), {"eta": eta, "abseta": np.abs(eta)}).scrambled()
+    assert (found.reco.min(), found.reco.max()) == pytest.approx((2, 2000), rel=0.02)
+    assert (np.sort(found.variables["eta"]) == eta).all()
+    assert (found.variables["abseta"] == np.abs(found.variables["eta"])).all()
+
+
+def test_probes_like_the_fit_have_its_range_and_its_resolution(calibration):
+    chain = chain_of(calibration)
+    probes = Probes.like_the_fit(chain, 20_000)
+    assert (probes.truth.min(), probes.truth.max()) == pytest.approx((15, 600), rel=0.1)
+    calibrated = apply_steps(chain.steps, probes.reco, probes.variables)
+    width = chain.resolution_and_error(probes.truth, probes.variables)[0]
+    pulls = (calibrated / probes.truth - 1) / width
+    assert stats.kstest(pulls[probes.truth > 40], stats.t(8).cdf).pvalue > 1e-3
+
+
+def test_factors_in_turn_each_get_the_value_that_those_before_have_left():
+    def factor(formula):
+        return Factor(nodes.formula_reference(0, [2.0]), [nodes.formula(formula, "y")], {}, "")
+
+    node, formulas = in_turn([factor("1+[0]/x"), factor("[0]"), factor("x/[0]")], "y")
+    y = np.array([1.0, 8])
+    found = evaluator(node, ["JetEta", "y"], formulas).evaluate(0.0, y)
+    assert found * y == pytest.approx((2 * (y + 2)) ** 2 / 2)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import distributions_of
+from support import distributions_of, evenly
 
 from jetcal.kernels import fill
 from jetcal.response import status
@@ -16,10 +16,6 @@ from jetcal.response.estimators.estimator import Estimates
 from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.region_response import RegionResponse, steady_errors
 from jetcal.response.regions import Regions
-
-
-def evenly(shape, jets):
-    return shape.ppf((np.arange(jets) + 0.5) / jets)
 
 
 def test_a_run_has_the_mean_and_the_variance_of_the_logarithms_of_its_jets():

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import distributions_of
+from support import distributions_of, evenly
 
 from jetcal.response.binning import given_binning
 from jetcal.response.histogram import ResponseHistogram
@@ -11,11 +11,6 @@ from jetcal.response.multimodality import multimodal
 from jetcal.response.odd_values import OddValues, RepeatedValue, find_odd_values
 from jetcal.response.regions import Regions
 from jetcal.study.diagnostics import sample
-
-
-def evenly(shape, jets):
-    """Values with no noise."""
-    return shape.ppf((np.arange(jets) + 0.5) / jets)
 
 
 def histogram_of(reco, truth=100.0, weight=1.0, bins=(10, 200)):
