@@ -1,5 +1,6 @@
 """How work is batched and bounded, which files may be merged, and how results are put in place."""
 
+import time
 from types import SimpleNamespace
 
 import pytest
@@ -8,6 +9,9 @@ from support import with_warnings
 from jetcal import JetcalError
 from jetcal.config.provenance import InputRecord
 from jetcal.execution import cluster, threads
+from jetcal.execution.checkpoints import Checkpoints
+from jetcal.execution.engine import Engine
+from jetcal.execution.job import ArraySums
 from jetcal.histograms import merging
 from jetcal.report.directory import OutputDirectory
 
@@ -49,6 +53,34 @@ def test_entries_may_be_in_only_one_of_the_merged_files(first, second, is_twice)
             merging._check_entries(inputs)
     else:
         merging._check_entries(inputs)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "running", "saved"), [(60, 0, []), (60, 61, [3]), (0, 0, [1, 2, 3])]
+)
+def test_a_pass_is_saved_from_time_to_time_and_at_its_end_in_a_long_study(
+    tmp_path, seconds, running, saved
+):
+    checkpoints = Checkpoints(tmp_path / "run", resume=True, seconds=seconds)
+    job = SimpleNamespace(empty=lambda: ArraySums({}), load=id, add=lambda *_: None)
+    seen = set()
+
+    def look(*_):
+        seen.add(checkpoints.restore("pass", job.empty()))
+
+    engine = Engine(progress=look, checkpoints=checkpoints, started=time.monotonic() - running)
+    engine.run("pass", job, [SimpleNamespace(entries=1)] * 3)
+    look()
+    assert sorted(seen - {0}) == saved
+
+
+def test_only_the_same_run_fills_a_histogram_file_again(cli):
+    toy = ("fill", "--model", "paper", "--jets", "100", "-o", "h.root")
+    cli(*toy, "--shard", "0/2")
+    cli(*toy, "--shard", "0/2")
+    for other in (("--shard", "1/2"), ("--shard", "0/2", "--seed", "1")):
+        assert "another run's histograms" in cli(*toy, *other, status=2).err
+    cli(*toy, "--force")
 
 
 def publish(directory, run, files, **options):

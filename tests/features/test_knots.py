@@ -27,6 +27,7 @@ def test_a_placeholder_draws_few_knots_and_a_lone_outlier_none():
     ("values", "breaks"),
     [
         ([np.nan], [0, 1]),
+        ([-5], [-5, 0]),
         ([-5, -5], [-5, 0]),
         ([0.1, np.nextafter(0.1, 1)], [0.1, 1.1]),
         ([2] * 5000 + [7], [2, 7]),

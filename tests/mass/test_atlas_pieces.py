@@ -102,3 +102,11 @@ def test_the_mass_scale_is_linear_between_centres_flat_beyond_and_one_past_its_e
 def test_a_loss_is_given_as_rms_and_worst():
     said = read_back._rms_and_worst(np.array([0.01, -0.07, np.nan]), ".1%")
     assert said == "5.0% rms and by up to 7.0%"
+
+
+@pytest.mark.parametrize(("energy", "read_at"), [(5.0, 8 * np.cosh(2)), (9000.0, 2500)])
+def test_the_response_of_a_pt_allows_for_the_shift_in_eta_as_atlas_reads_it(plain, energy, read_at):
+    own = EtaBin(with_power(plain, 1), "pt", 1.9, 2.1)
+    vars(own)["shift_terms"] = np.array([0, 0.01])
+    wanted = 0.5 * np.cosh(2) / np.cosh(2 - 0.01 * np.log(read_at))
+    assert own.response(np.array([energy])) == pytest.approx(wanted)

@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from support import quietly, unbinned_core
 
 import jetcal
+from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.steps.mass import LOG_TRUTH
 from jetcal.calibration.steps.step import apply_steps, undo_steps
 from jetcal.response.pairs import MASS_RATIO, TRUE_MASS_RATIO
@@ -295,3 +296,14 @@ def test_the_mass_of_held_out_pythia_jets_closes(samples):
     rows = table.where(is_heavy, quantity="mass", variable="truth mass", status="ok")
     assert len(rows) > 20
     assert (np.abs(rows["closure"] - 1) < np.maximum(0.015, 2 * rows["closure_error"])).all()
+
+
+def test_an_error_on_the_value_moves_the_mass_as_far_as_that_depends_on_it(joint):
+    """At a fixed entering mass, a change of the true value in G changes the true mass."""
+    step = chain_of(joint).mass_step
+    y, jets = np.array([300.0, 800]), {MASS_RATIO: np.array([0.1, 0.05])}
+    own, both = (step.relative_mass_error(y, jets, np.full(2, error)) for error in (0, 0.1))
+    x = step._solved(y, jets).x
+    entering = jets[MASS_RATIO] * y
+    low, high = (np.log(step._true_ratio(entering, at, jets) * at) for at in (x, 1.001 * x))
+    assert np.sqrt(both**2 - own**2) == pytest.approx(100 * np.abs(high - low), abs=0.002)

@@ -1,3 +1,4 @@
+import re
 from functools import partial
 
 import awkward as ak
@@ -6,7 +7,7 @@ import correctionlib
 import numpy as np
 import pytest
 import uproot
-from support import quietly
+from support import quietly, with_warnings
 
 import jetcal
 from validation.mass import Jets, centres
@@ -112,7 +113,10 @@ def test_the_default_name_has_the_type_of_jets_and_text_is_refused(fat_study, tm
 @pytest.mark.slow
 def test_correctionlib_holds_all_however_a_framework_treats_the_mass(detector_study, tmp_path):
     calibration = detector_study.calibrations["median"]
-    quietly(jetcal.export, calibration, tmp_path / "x.json", name="T_V1_MC_L2Relative_J")
+    _, said = with_warnings(
+        jetcal.export, calibration, tmp_path / "x.json", name="T_V1_MC_L2Relative_J"
+    )
+    assert all(float(miss) <= 1e-2 for miss in re.findall(r"with apply_\w+ to (\S+)", said))
     file = correctionlib.CorrectionSet.from_file(f"{tmp_path}/x.json")
     jets = Jets.drawn(2, 5000, detector=True)
     jets.raw_mass[:3] = 0, -1, np.nan

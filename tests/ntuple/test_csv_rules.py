@@ -8,6 +8,7 @@ import pytest
 from jetcal import JetcalError
 from jetcal.base.byte_source import LocalBytes
 from jetcal.config.input_files import InputFile
+from jetcal.ntuple.expressions import Branch
 from jetcal.ntuple.formats import delimited_text as csv
 
 
@@ -17,7 +18,8 @@ def tree_of(path, text):
 
 
 def column(tree, name, start=0, stop=None):
-    return tree._array(name, start, tree.entries if stop is None else stop).to_list()
+    (found,) = tree.read([Branch(name)], start, tree.entries if stop is None else stop).values()
+    return found.values.tolist()
 
 
 @pytest.mark.parametrize(

@@ -42,6 +42,9 @@ def results_of(commands, cli):
         # The widths of a table may follow the length of a path in it.
         lines = (" ".join(line.strip("─").split()) for line in printed.out.splitlines())
         yield from filter(None, lines)
+        # The accuracy of an export is that of its worst box, which rounding decides.
+        warnings = (line for line in printed.err.splitlines() if line.startswith("Warning"))
+        yield from (line for line in warnings if " agrees with apply" not in line)
         for path in sorted(set(Path().rglob("*")) - before):
             if path.is_file() and not any(map(path.match, LEFT_OUT)):
                 yield f"# {path}"

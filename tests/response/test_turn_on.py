@@ -175,3 +175,14 @@ def test_four_rows_in_which_reco_rises_are_needed():
     assert low.only(np.arange(len(X)) < 3) is None
     assert len(low.only(np.arange(len(X)) < 4).x) == 4
     assert replace(low, quantiles=low.quantiles[::-1]).only(X > 0) is None
+
+
+def test_shapes_that_no_candidate_describes_are_weaker_evidence():
+    """Every other row is a fifth wider, which no cut explains."""
+    low = low_cells(cut=15)
+    stretch = np.resize([1, 1.2], len(X))[:, None]
+    ragged = low.median[:, None] + (low.quantiles - low.median[:, None]) * stretch
+    clean, poor = (
+        evidence(own)[1].of_shapes.max() for own in (low, replace(low, quantiles=ragged))
+    )
+    assert 0 < poor < clean / 2

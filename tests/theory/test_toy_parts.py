@@ -109,7 +109,7 @@ def test_a_wide_bin_shares_its_jets_as_the_spectrum_does():
         own = slice(*span)
         assert jets[own] == pytest.approx(1000 * integrals[own] / integrals[own].sum(), abs=1)
         assert jets[own].sum() == layout.closure_jets(binning, jets, 1)[own].sum() == 1000
-    for bins in ([0, 10], [10, np.inf]):
+    for bins in ([0, 10], [10, 20, np.inf]):
         with pytest.raises(jetcal.JetcalError, match="finite edges above zero"):
             layout.plan_jets(spec, Regions(), 1000, np.empty(0), bins)
 
