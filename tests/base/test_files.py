@@ -99,6 +99,12 @@ def test_a_users_file_stops_all_writing_unless_it_has_the_very_bytes(tmp_path):
     assert new.exists()
 
 
+def test_two_files_of_one_size_are_both_noted_in_the_users_ledger(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
+    own_files.write_own_files({tmp_path / "a": b"a", tmp_path / "b": b"b"}, own_files.TABLE)
+    assert len(list(tmp_path.glob("state/jetcal/written/1/*"))) == 2
+
+
 def test_a_manifest_proves_only_unchanged_files_inside_its_directory(tmp_path):
     directory = tmp_path / "study"
     directory.mkdir()

@@ -13,7 +13,9 @@ from jetcal.execution.checkpoints import Checkpoints
 from jetcal.execution.engine import Engine
 from jetcal.execution.job import ArraySums
 from jetcal.histograms import merging
+from jetcal.ntuple.finding import find_files
 from jetcal.report.directory import OutputDirectory
+from jetcal.sources.shards import histogram_file_inputs
 
 
 @pytest.mark.parametrize(
@@ -72,6 +74,12 @@ def test_a_pass_is_saved_from_time_to_time_and_at_its_end_in_a_long_study(
     engine.run("pass", job, [SimpleNamespace(entries=1)] * 3)
     look()
     assert sorted(seen - {0}) == saved
+
+
+@pytest.mark.parametrize("option", ["2", "xsec=2", "entries=0:1"])
+def test_no_histogram_file_takes_a_weight_or_a_range(option):
+    with pytest.raises(JetcalError, match="takes no factor, xsec or entries"):
+        histogram_file_inputs(find_files(["a.root", f"b.root {option}"]).files)
 
 
 def test_only_the_same_run_fills_a_histogram_file_again(cli):

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 from numpy.polynomial import Polynomial
 
+from jetcal.calibration.calibration import chain_of
 from jetcal.calibration.curve import Curve
 from jetcal.calibration.region import MethodResult
 from jetcal.config.settings import ModelSettings
+from jetcal.exports.agreement import Probes
 from jetcal.exports.atlas import eta_jes, read_back
 from jetcal.exports.atlas.eta_jes import EtaBin
 from jetcal.exports.atlas.mass_scale import MassScale
@@ -110,3 +112,16 @@ def test_the_response_of_a_pt_allows_for_the_shift_in_eta_as_atlas_reads_it(plai
     vars(own)["shift_terms"] = np.array([0, 0.01])
     wanted = 0.5 * np.cosh(2) / np.cosh(2 - 0.01 * np.log(read_at))
     assert own.response(np.array([energy])) == pytest.approx(wanted)
+
+
+def test_the_jets_on_which_a_loss_is_measured_have_the_energy_of_the_fit(joint):
+    chain = chain_of(joint)
+    seen = []
+
+    def tool(jets):
+        seen.append(jets)
+        return jets
+
+    read_back.describe_losses(tool, chain, "energy")
+    assert np.median(seen[0].mass / seen[0].energy) > 0.05
+    np.testing.assert_allclose(seen[0].energy, Probes.like_the_fit(chain, len(seen[0].pt)).reco)

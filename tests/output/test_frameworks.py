@@ -304,3 +304,13 @@ def test_no_name_is_replaced_in_silence(chain, cli):
     assert "holds the correction factor" in cli("export", "out", "-o", f"{named('HF')}.json").err
     cli("export", "out", "--format", "correctionlib", "-o", "set/")
     assert correctionlib.CorrectionSet.from_file("set/jet_jerc.json.gz").compound
+
+
+@pytest.mark.slow
+def test_the_offset_alone_is_the_text_that_the_whole_set_has(chain, tmp_path):
+    calibration = chain("offset")[0]
+    name = f"{named('L1FastJet')}.txt"
+    (alone,) = quietly(jetcal.export, calibration, tmp_path / name)
+    quietly(jetcal.export, calibration, f"{tmp_path}/set/", name=named("L2Relative"))
+    (in_set,) = tmp_path.glob("set/*L1FastJet*")
+    assert alone.read_text() == in_set.read_text()

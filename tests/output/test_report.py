@@ -10,6 +10,7 @@ from rich.console import Console
 from support import quietly, read_csv
 
 import jetcal
+from jetcal.report import figures
 
 AWKWARD_NAME = "=a$b$<img src=x>[red]"
 
@@ -141,3 +142,10 @@ def test_a_table_gives_up_columns_to_fit_a_narrow_terminal(calibration, jets):
     rows = console.file.getvalue().splitlines()[3:]
     assert len(rows) == 4
     assert all(row.endswith("ok") and "±" in row for row in rows)
+
+
+def test_each_estimator_has_figures_under_its_own_name(ntuples):
+    study = quietly(jetcal.derive_files, ntuples[0], estimator="mean,median", by="abseta=0,2,5")
+    names = [name for name, _ in figures._closure(study)]
+    assert len(set(names)) == len(names)
+    assert {"closure_against_pt_mean", "closure_against_pt_median"} < set(names)

@@ -124,3 +124,13 @@ def test_the_chance_for_a_ramp_averages_over_the_jets_missed_before_the_first():
     assert edges._chance_for_a_ramp(6, 3, 0.5) == pytest.approx(
         stats.expon.expect(chance), rel=0.01
     )
+
+
+def test_a_spread_cut_has_its_loss_read_from_a_spread_further_in():
+    """Just below a sharp end there are no jets, so read there, nothing would seem lost."""
+    rows = distributions_of([above(1.5)])
+    value, edges = 50 * (1 - 1.5 * WIDTH), np.array([50, 55])
+    sharp, spread = (
+        tails.effect_of_cut(rows, edges, "low", value, own, False).median_shift for own in (0, 3)
+    )
+    assert spread >= sharp > 0

@@ -5,7 +5,9 @@ import pytest
 
 from jetcal.base.table import Table
 from jetcal.calibration.non_closure import NonClosure, NonClosureCurve
+from jetcal.config.settings import ModelSettings
 from jetcal.study.non_closure import _largest, _of_rows, _source
+from jetcal.study.predictions import calibrate_model
 
 X = np.array([20, 40, 80, 160.0])
 INF = np.inf
@@ -43,3 +45,12 @@ def test_of_two_views_the_larger_counts_and_equal_bins_are_joined():
     assert list(found.eta_edges) == [-INF, -2, 2, INF]
     assert [curve.x for curve in found.curves] == [[20, 40, 160], [20, 160], [20, 40, 160]]
     assert found(-3, X) == pytest.approx([0.03, 0.02, 0.02, 0.02])
+
+
+@pytest.mark.parametrize(("name", "mirror"), [("abseta", -2), ("eta", 2)])
+def test_a_models_non_closure_is_that_of_its_own_bin_in_eta(name, mirror):
+    settings = ModelSettings(model="calorimeter", by={name: [0, 1, 3]})
+    left = calibrate_model(settings, "mean").non_closure
+    x = np.array([20.0])
+    assert left(mirror, x) == left(2, x) != left(0.5, x)
+    assert left.is_absolute == (name == "abseta")
