@@ -85,6 +85,16 @@ def test_a_straight_line_has_no_curvature_on_any_knots():
         assert np.abs(curvature @ line**2).min() > 0.01
 
 
+def test_the_modes_of_a_prior_have_its_covariance():
+    roughness = Roughness.along_feature(FeatureAxis("phi", np.linspace(0, 6, 7), periodic=True))
+    roughness.log_precisions += np.random.default_rng(2).normal(size=len(roughness.log_precisions))
+    precisions = np.exp(roughness.log_precisions[roughness.groups])
+    shapes, _ = roughness.modes()
+    wanted = np.linalg.inv(roughness.rows.T * precisions @ roughness.rows)
+    assert shapes @ shapes.T == pytest.approx(wanted)
+    assert (np.diff(np.linalg.norm(shapes, axis=0)) <= 1e-12).all()
+
+
 def test_well_measured_precisions_move_to_the_ratio_of_expected_to_found():
     roughness = Roughness.along_x(5)
     expected = np.full(len(roughness.rows), 1e6)

@@ -45,6 +45,7 @@ def test_packed_numbers_are_right_to_their_last_bit(name, step):
 @pytest.mark.parametrize(
     ("marks", "first", "placeholder", "second"),
     [
+        (("rawpt", "jtpt"), "refparton_flavor", -999, "refparton_flavorForB"),
         (("rawpt", "jtpt"), "refparton_flavor", -99, "refparton_flavorForB"),
         (("jtpt",), "refpdgid", 0, "refpdgid_physicsDef"),
     ],

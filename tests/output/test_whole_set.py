@@ -299,19 +299,20 @@ def test_coffea_corrects_and_varies_real_jets_from_our_file_alone(samples, tmp_p
 
 
 @pytest.mark.slow
-def test_text_has_bins_in_phi_whichever_step_depends_on_it(tmp_path):
+@pytest.mark.parametrize("reach", [None, 1.8])
+def test_text_has_bins_in_phi_whichever_step_depends_on_it(tmp_path, reach):
     rng = np.random.default_rng(0)
     truth = 20 * 30 ** rng.random(20_000)
     eta = rng.uniform(-2, 2, len(truth))
     phi = rng.uniform(-np.pi, np.pi, len(truth))
     reco = rng.normal(truth * (0.9 + 0.05 * np.cos(phi)) + 2 * eta**2, 0.03 * truth)
-    calibration = quietly(
-        jetcal.derive, truth, reco, by={"eta": (eta, [-1.8, 1.8])}, feature={"eta": eta, "phi": phi}
-    )
+    by = {"eta": (eta, [-reach, reach])} if reach else {}
+    calibration = quietly(jetcal.derive, truth, reco, by=by, feature={"eta": eta, "phi": phi})
     assert calibration.steps[:2] == ["eta", "phi"]
     quietly(jetcal.export, calibration, path := tmp_path / f"{named('L2Relative')}.txt")
     corrector = jetmet_tools.FactorizedJetCorrector(**read_text(path))
     factor = np.asarray(corrector.getCorrection(JetEta=eta, JetPhi=phi, JetPt=reco.copy()))
     misses = factor * reco / quietly(calibration.apply, reco, eta=eta, phi=phi) - 1
     assert np.sqrt(np.mean(misses**2)) < 0.01
-    assert (factor[np.abs(eta) > 1.8] == 1).all()
+    if reach:
+        assert (factor[np.abs(eta) > reach] == 1).all()
