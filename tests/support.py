@@ -48,14 +48,24 @@ def read_csv(path):
     return {name: column(name) for name in rows[0]}
 
 
+def filled(binning, truth, reco, weight=1.0, region=0, stored=None):
+    """The histogram of these jets, with its spectra. One number serves for all jets."""
+    truth, reco, weight = (
+        np.broadcast_to(each, len(reco)).astype(float) for each in (truth, reco, weight)
+    )
+    region = np.broadcast_to(region, len(reco)).astype(np.int32)
+    histogram = ResponseHistogram(binning)
+    histogram.fill(truth, reco, weight, region)
+    histogram.fill_spectra(reco, stored, weight, region)
+    return histogram
+
+
 def distributions_of(samples, weights=None):
     """One row for each array of responses."""
     rows = []
     for k, responses in enumerate(samples):
-        histogram = ResponseHistogram(given_binning([1, 1.1], Regions()))
-        ones = np.ones(len(responses))
-        region = np.zeros(len(ones), np.int32)
-        histogram.fill(ones, responses, ones if weights is None else weights[k], region)
+        weight = 1.0 if weights is None else weights[k]
+        histogram = filled(given_binning([1, 1.1], Regions()), 1.0, responses, weight)
         rows.append(histogram.cells(0))
     parts = (
         np.vstack([getattr(r, name) for r in rows]) for name in ("counts", "variances", "sums")

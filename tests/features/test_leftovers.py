@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from fit_makers import fit_jets
 from scipy.stats import chi2
-from test_newton_step import fit_jets
 
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.surface import SurfaceGrid

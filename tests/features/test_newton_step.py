@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from fit_makers import fit_jets, terms_in_a_and_b
 from hypothesis import given
 from hypothesis import strategies as st
 from support import quietly
@@ -12,38 +13,15 @@ from jetcal.calibration.surface import Surface, SurfaceGrid
 from jetcal.features import selection
 from jetcal.features.equations import Moments
 from jetcal.features.influence import Influence
-from jetcal.features.model import FitJets, ResponseModel
+from jetcal.features.model import ResponseModel
 from jetcal.features.moments import SampleResiduals, SurfaceMoments
 from jetcal.features.roughness import Roughness
-from jetcal.features.term import BaseTerm, Term
+from jetcal.features.term import BaseTerm
 from jetcal.kernels.surface_moments import SIZE
 from jetcal.response.estimators import estimator_named
 from validation.known_truth import jets, rms
 
 MEAN = Influence.of(estimator_named("mean"))
-
-
-def fit_jets(rng, size):
-    """With two features that say much the same, and pulls of unit width."""
-    x, a = np.exp(rng.uniform(3, 5, size)), rng.uniform(0, 1, size)
-    ones = np.ones(size)
-    return FitJets(
-        reco=x * rng.normal(1, 0.1, size),
-        argument=x,
-        centre=x,
-        width=0.1 * x,
-        weight=ones,
-        region=np.zeros(size, np.int32),
-        variables={"a": a, "b": np.clip(rng.normal(a, 0.2), 0, 1)},
-        floor=-np.inf * ones,
-        ceiling=np.inf * ones,
-        clearance=ones,
-    )
-
-
-def terms_in_a_and_b():
-    a, b = (FeatureAxis(name, np.linspace(0, 1, 4)) for name in "ab")
-    return [Term(SurfaceGrid(10, 5, *axes), regions=1) for axes in ((a,), (b,), (a, b))]
 
 
 def residuals_and_moments(terms, sample, threads=1):

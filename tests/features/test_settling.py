@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from test_newton_step import fit_jets, terms_in_a_and_b
+from fit_makers import fit_jets, terms_in_a_and_b
 
 from jetcal.calibration.feature_axis import FeatureAxis
 from jetcal.calibration.steps.fitted_surface import FittedSurface

@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from support import filled
 
 from jetcal.config.settings import SampleSettings
 from jetcal.features import selection, thresholds
 from jetcal.features.first_fit import FirstFit
 from jetcal.features.selection import JetSelection
 from jetcal.response.binning import Binning, given_binning
-from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.pairs import Pairs
 from jetcal.response.regions import Regions
 from jetcal.response.response_map import REGION
@@ -45,10 +45,8 @@ def selection_of_all(binning):
 
 
 def histogram_of(jets, binning):
-    histogram = ResponseHistogram(binning)
     region = binning.regions.locate(jets.variables, len(jets.truth))
-    histogram.fill(jets.truth, jets.reco, jets.weight, region)
-    return histogram
+    return filled(binning, jets.truth, jets.reco, jets.weight, region)
 
 
 def test_a_jet_is_selected_in_a_sound_cell_with_a_partner_and_a_weight():

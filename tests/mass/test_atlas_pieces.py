@@ -24,10 +24,10 @@ def plain():
     return calibrate_model(ModelSettings(model=model), "median")
 
 
-def with_power(chain, power, extrapolation="constant"):
+def with_power(chain, power):
     """f = 10 (x / 20) ^ power, from x = 20 to 500."""
     x = np.geomspace(20, 500, 100)
-    curve = Curve.through(x, 10 * (x / 20) ** power, extrapolation)
+    curve = Curve.through(x, 10 * (x / 20) ** power, "constant")
     part = replace(chain.last.parts[0], method_result=MethodResult(curve))
     return replace(chain, last=replace(chain.last, parts=(part,)))
 

@@ -13,10 +13,10 @@ PAIRED = {"truth": "t", "reco": "r"}
 ANGLES = {"truth_eta": "t_eta", "truth_phi": "t_phi", "reco_eta": "r_eta", "reco_phi": "r_phi"}
 
 
-def flat_rows(rows=200, **columns):
-    truth = np.linspace(20, 100, rows)
-    zeros = dict.fromkeys([*ANGLES.values(), "dr"], np.zeros(rows))
-    return {"t": truth, "r": 0.8 * truth, "Jet_pt": truth} | zeros | columns
+def flat_rows():
+    truth = np.linspace(20, 100, 200)
+    zeros = dict.fromkeys([*ANGLES.values(), "dr"], np.zeros_like(truth))
+    return {"t": truth, "r": 0.8 * truth, "Jet_pt": truth} | zeros
 
 
 def opened(columns, **options):

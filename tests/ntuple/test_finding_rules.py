@@ -63,12 +63,12 @@ def test_lists_may_nest_twenty_deep(made):
         find_files("list0.txt")
 
 
-@pytest.mark.parametrize(("tables", "ending"), [(10, "9"), (11, "9 and 1 more")])
+@pytest.mark.parametrize(("tables", "ending"), [(10, ""), (11, " and 1 more")])
 def test_a_directory_names_ten_of_the_files_that_it_leaves_out(made, tables, ending):
     made("d/a.root.1", "d/.b.root", *(f"d/{k:x}.csv" for k in range(tables)))
     found = find_files("d")
     assert names(found) == ["a.root.1"]
-    assert f"{ending.replace('9', '9.csv (CSV or HDF5)')}; name any" in found.warnings[0]
+    assert f"9.csv (CSV or HDF5){ending}; name any" in found.warnings[0]
 
 
 def test_a_repeat_must_be_read_alike_and_another_tree_is_no_repeat(made):

@@ -1,5 +1,7 @@
 """A known truth to derive chains from, and other programs' readers for their exports."""
 
+import json
+
 import correctionlib
 import numpy as np
 from coffea.lookup_tools import extractor
@@ -46,6 +48,12 @@ def derive(size, features, offset=False, by=None, seed=1, **options):
 def exported(calibration, path, **options):
     _, said = with_warnings(jetcal.export, calibration, path, name=named("L2Relative"), **options)
     return correctionlib.CorrectionSet.from_file(str(path)), said
+
+
+def loaded(correction):
+    """One correction, as correctionlib reads it from a file."""
+    text = json.dumps({"schema_version": 2, "corrections": [correction]})
+    return correctionlib.CorrectionSet.from_string(text)[correction["name"]]
 
 
 def evaluate(correction, reco, variables):

@@ -1,8 +1,8 @@
 """Which correction of an official file is meant, and the rules of CMS text at its corners."""
 
-import correctionlib.schemav2
 import numpy as np
 import pytest
+from export_helpers import loaded
 
 from jetcal import JetcalError
 from jetcal.calibration.official import nodes
@@ -14,10 +14,6 @@ from jetcal.exports.correctionlib_json.surfaces import _End, _with_frozen_ends
 def file_with(*names):
     corrections = [{"name": name, "inputs": []} for name in names]
     return OfficialFile.of_json({"schema_version": 2, "corrections": corrections})
-
-
-def loaded(correction):
-    return correctionlib.schemav2.Correction.model_validate(correction).to_evaluator()
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
 """The bins, polynomials and probes that exports are made of."""
 
-import json
-
-import correctionlib
 import numpy as np
 import pytest
+from export_helpers import loaded
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
@@ -26,9 +24,7 @@ from jetcal.response.regions import Regions
 
 
 def evaluator(node, inputs, formulas=()):
-    correction = nodes.correction("a", "", inputs, node, formulas)
-    text = json.dumps({"schema_version": 2, "corrections": [correction]})
-    return correctionlib.CorrectionSet.from_string(text)["a"]
+    return loaded(nodes.correction("a", "", inputs, node, formulas))
 
 
 @given(st.floats(0.01, 6, width=64) | st.sampled_from([0.5, 2.5, 3.0]))
@@ -116,8 +112,7 @@ def test_the_worst_probe_is_named_and_a_missing_value_is_the_worst_of_all():
 @pytest.mark.parametrize("top", [-1, 0, 3.75, 5.25])
 def test_a_jet_on_the_top_edge_of_cms_text_lies_inside(top):
     text = f"{{1 JetEta 1 JetPt [0] Correction L2Relative}}\n-6 {top} 3 1 100 1.5"
-    contents = {"schema_version": 2, "corrections": [correction_from_text(text, "a")]}
-    correction = correctionlib.CorrectionSet.from_string(json.dumps(contents))["a"]
+    correction = loaded(correction_from_text(text, "a"))
     assert correction.evaluate(np.array([top, top + 1e-6]), 50.0).tolist() == [1.5, 1]
 
 

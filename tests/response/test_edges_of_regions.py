@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 from scipy import stats
+from support import evenly, filled
 
 from jetcal.kernels.spectrum import EDGES
 from jetcal.response.binning import given_binning
-from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.regions import Regions
 from jetcal.response.thresholds import edges, sharp
 from jetcal.response.thresholds.known import KnownCuts, PartialCut
@@ -14,15 +14,10 @@ from jetcal.response.thresholds.sharp import Edge
 
 
 def histogram_of(*regions, stored=None):
-    """Each region is a list of reco values, all at truth 50. `stored` turns reco into that."""
+    """Each region is a list of reco values, all at truth 50."""
     binning = given_binning([50, 55], Regions.from_edges({"eta": list(range(len(regions) + 1))}))
-    histogram = ResponseHistogram(binning)
-    reco = np.concatenate(regions).astype(float)
-    region = np.repeat(np.arange(len(regions), dtype=np.int32), list(map(len, regions)))
-    ones = np.ones(len(reco))
-    histogram.fill(50 * ones, reco, ones, region)
-    histogram.fill_spectra(reco, stored and stored(reco), ones, region)
-    return histogram
+    region = np.repeat(range(len(regions)), list(map(len, regions)))
+    return filled(binning, 50, np.concatenate(regions), region=region, stored=stored)
 
 
 def flat(low, high, jets=2000):
@@ -30,7 +25,7 @@ def flat(low, high, jets=2000):
 
 
 def test_the_resolution_is_half_the_68_percent_range_of_reco():
-    normal = stats.norm(40, 5).ppf(flat(0, 1)[1:])
+    normal = evenly(stats.norm(40, 5), 2000)
     assert sharp._resolution(histogram_of(normal))(40) == pytest.approx(5, rel=0.01)
 
 
@@ -56,7 +51,7 @@ def test_a_stored_edge_is_as_spread_in_raw_terms_as_the_ratio_of_the_jets_near_i
     is_near = np.abs(stored / value - 1) < 0.26
     ratio = np.where(is_near, np.resize([0.7, 0.9], len(stored)), 0.1)
     sparse = stored[is_near][100:109]
-    histogram = histogram_of(stored * ratio, sparse, stored=lambda _: np.append(stored, sparse))
+    histogram = histogram_of(stored * ratio, sparse, stored=np.append(stored, sparse))
     own, borrowed = (
         sharp._in_raw_terms(Edge(side, value, ""), histogram.stored_spectrum, k) for k in (0, 1)
     )

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from scipy import stats
-from support import distributions_of, evenly
+from support import distributions_of, evenly, filled
 
 from jetcal.kernels import fill
 from jetcal.response import status
@@ -13,7 +13,6 @@ from jetcal.response.binning import given_binning
 from jetcal.response.distributions import Distributions
 from jetcal.response.estimators import estimator_named
 from jetcal.response.estimators.estimator import Estimates
-from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.region_response import RegionResponse, steady_errors
 from jetcal.response.regions import Regions
 
@@ -21,8 +20,7 @@ from jetcal.response.regions import Regions
 def test_a_run_has_the_mean_and_the_variance_of_the_logarithms_of_its_jets():
     binning = given_binning([20, 30], Regions())
     truth = evenly(stats.truncpareto(3, 1.5, scale=20), 10_000)
-    histogram = ResponseHistogram(binning)
-    histogram.fill(truth, truth, np.ones(len(truth)), np.zeros(len(truth), np.int32))
+    histogram = filled(binning, truth, truth)
     response = RegionResponse(histogram.cells(0), binning, estimator_named("mean"))
     mean, variance = response.log_truth([(0, 1), (0, binning.cells)])
     runs = np.log(truth[truth < binning.edges[1]]), np.log(truth)

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 from scipy import stats
-from support import distributions_of, evenly
+from support import distributions_of, evenly, filled
 
 from jetcal.response.binning import given_binning
-from jetcal.response.histogram import ResponseHistogram
 from jetcal.response.multimodality import multimodal
 from jetcal.response.odd_values import OddValues, RepeatedValue, find_odd_values
 from jetcal.response.regions import Regions
@@ -14,12 +13,7 @@ from jetcal.study.diagnostics import sample
 
 
 def histogram_of(reco, truth=100.0, weight=1.0, bins=(10, 200)):
-    histogram = ResponseHistogram(given_binning(bins, Regions()))
-    truth, weight = (np.broadcast_to(each, len(reco)).astype(float) for each in (truth, weight))
-    region = np.zeros(len(reco), np.int32)
-    histogram.fill(truth, reco, weight, region)
-    histogram.fill_spectra(reco, None, weight, region)
-    return histogram
+    return filled(given_binning(bins, Regions()), truth, reco, weight)
 
 
 def odd_values(*parts):

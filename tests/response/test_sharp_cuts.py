@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy import stats
 from scipy.special import ndtr
-from support import distributions_of
+from support import distributions_of, evenly
 
 from jetcal.kernels.spectrum import EDGES
 from jetcal.response.odd_values import is_spike
 from jetcal.response.thresholds import edges, recovery, tails
 from jetcal.response.thresholds.recovery import OtherLoss
 
-SCORES = stats.norm.ppf((np.arange(100_000) + 0.5) / 100_000)
+SCORES = evenly(stats.norm, 100_000)
 WIDTH = 0.2
 
 
